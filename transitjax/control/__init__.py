@@ -1,0 +1,1 @@
+"""Observation in, hold and speed out: the rules and the optimiser."""

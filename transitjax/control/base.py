@@ -1,0 +1,59 @@
+"""What a controller is."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from transitjax.control.observation import Observation
+from transitjax.model.visit import Order
+from transitjax.scenario.network import Network
+from transitjax.scenario.table import NEVER
+from transitjax.solvers.base import Status
+
+
+class Controller(eqx.Module):
+    """Subclass this and write `decide` in JAX. Float and array fields are its tunable parameters."""
+
+    @abc.abstractmethod
+    def decide(self, observation: Observation) -> Order:
+        """The order for the bus that has just entered a stop."""
+
+    def prepare(self, network: Network) -> "Controller":
+        """Called once before a day is run, inside the compiled program: the place for look-up tables."""
+        return self
+
+
+def parameter(default: float | None, low: float = -np.inf, high: float = np.inf) -> Any:
+    """A number of a controller, with the range that options are checked against and tuning stays in."""
+    return eqx.field(default=default, converter=_number, metadata={"range": (low, high)})
+
+
+def _number(value: Any) -> Any:
+    return float(value) if isinstance(value, int) else value
+
+
+def traceable(controller: Controller) -> Controller:
+    """Python floats and flags as arrays, so that changing them compiles nothing."""
+
+    def convert(leaf: Any) -> Any:
+        return np.asarray(leaf, jnp.result_type(leaf)) if isinstance(leaf, float | bool) else leaf
+
+    return jax.tree.map(convert, controller)
+
+
+def permitted(order: Order, observation: Observation) -> Order:
+    """An order as it is passed on: no hold where none is allowed, and no action if it is not a number."""
+    hold, speed, until = (jnp.asarray(field, float) for field in order[:3])
+    broken = jnp.isnan(hold) | jnp.isnan(speed) | jnp.isnan(until) | (jnp.minimum(hold, until) > NEVER / 10)
+    slowest, fastest = observation.speed_range
+    speed = jnp.where(speed > fastest, fastest, jnp.where(speed < slowest, slowest, speed))
+    return Order(
+        hold_s=jnp.where(broken | (hold < 0) | (observation.here.can_hold == 0), 0, jnp.minimum(hold, NEVER)),
+        speed_change_kmh=jnp.where(broken, 0, speed),
+        until=jnp.where(broken, NEVER, jnp.clip(until, -2 * NEVER, 2 * NEVER)),
+        status=jnp.where(broken, int(Status.FAILED), jnp.asarray(order.status, jnp.int32)),
+    )

@@ -1,0 +1,68 @@
+"""The horizon's objective (eqs. 3-8), its optional terms, and the cost-to-go."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon
+from transitjax.model.predict import Prediction, Visits, predict
+from transitjax.model.smooth import positive
+from transitjax.scenario.network import Components
+
+_CELL_AXES = (0, 1, 2)
+
+
+def _of_bus_ahead(cells: Array, first: Array) -> Array:
+    return jnp.concatenate([first[:, None], cells[:, :-1]], axis=1)
+
+
+def _by_visit(horizon: Horizon, actions: Actions, visits: Visits) -> Components:
+    stops = horizon.stops
+    gap = visits.served - _of_bus_ahead(visits.served, stops.served)
+    staying = jnp.where(horizon.active, visits.staying, 0)
+    at_stop = stops.rate[:, None] * gap**2 / 2
+    return Components(
+        riding=(staying + visits.boarded) * (stops.run[:, None] + actions.run_change),  # eq. 5
+        dwell=staying * visits.service,  # eq. 4
+        holding=staying * actions.hold,  # eq. 4
+        waiting=at_stop * (1 - stops.changing[:, None]),  # eq. 6
+        transfer=at_stop * stops.changing[:, None],  # eq. 7, for transfers taken as a steady stream
+        denied=_of_bus_ahead(visits.denied, stops.denied) * gap,  # eq. 8
+    )
+
+
+def passenger_time(horizon: Horizon, actions: Actions, prediction: Prediction) -> Components:
+    """Passenger-seconds inside the horizon, unweighted."""
+    sums = Components(*(part.sum(_CELL_AXES) for part in _by_visit(horizon, actions, prediction.visits)))
+    return sums._replace(transfer=sums.transfer + prediction.transfer_wait)
+
+
+def _extra_terms(horizon: Horizon, extras: Extras, actions: Actions, visits: Visits) -> Array:
+    load = visits.staying + visits.boarded
+    crowding = load * (load / horizon.capacity) ** 2 * (horizon.stops.run[:, None] + actions.run_change)
+    lateness = (visits.arrival - extras.scheduled) ** 2 / 60
+    return jnp.where(horizon.active, extras.crowding_weight * crowding + extras.lateness_weight * lateness, 0)
+
+
+def _cost_to_go(horizon: Horizon, later: CostToGo, actions: Actions, visits: Visits) -> Array:
+    stops, weights = horizon.stops, horizon.weights
+    to_next = stops.next_bus - visits.served[:, -1]
+    # Signed, so that a bus which is about to overtake still feels its headway.
+    gaps = visits.departure - _of_bus_ahead(visits.served, stops.served)
+    squares = jnp.where(horizon.active, (gaps - horizon.headway) ** 2, 0).sum(1) + (to_next - horizon.headway) ** 2
+    gap, denied = positive(to_next), visits.denied[:, -1]
+    left = stops.rate * gap * (weights.waiting * gap / 2 + later.ride) + denied * (weights.denied * gap + later.ride)
+    by_stop = later.last * later.uneven * squares + later.left_behind * left
+    end = jnp.sum(later.last[:, 0] * (visits.departure + actions.run_change)[:, 1, 0], axis=0)
+    return by_stop.sum((0, 1)) + later.delay * end
+
+
+def objective(horizon: Horizon, actions: Actions) -> Array:
+    """Eq. 3, in weighted passenger-seconds, with whichever further terms the horizon carries."""
+    visits, transfer_wait = predict(horizon, actions)
+    cells = _by_visit(horizon, actions, visits).weighted(horizon.weights)
+    if horizon.extras is not None:
+        cells += _extra_terms(horizon, horizon.extras, actions, visits)
+    total = cells.sum(_CELL_AXES) + horizon.weights.transfer * transfer_wait
+    if horizon.cost_to_go is not None:
+        total += _cost_to_go(horizon, horizon.cost_to_go, actions, visits)
+    return total

@@ -1,0 +1,84 @@
+"""Whole numbers of passengers from uniform draws, with usable gradients.
+
+Each count inverts its distribution function, so that two controllers which meet the same draw meet
+nearly the same passengers. A whole number has no derivative; it borrows that of a normal variable with
+the same mean and variance, which is right on average for costs that are locally quadratic.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jax.scipy.special import erfinv
+from jaxtyping import Array, ArrayLike
+
+from transitjax.model.smooth import ratio, with_gradient_of
+
+# Below this mean the distribution function is summed exactly, over this many terms.
+_SMALL_MEAN = 5.0
+_TERMS = 20
+
+
+class Draw(NamedTuple):
+    uniform: Array
+    random: Array
+    """False makes every count equal its mean: a day without noise."""
+
+
+def normal(uniform: Array) -> Array:
+    return 2**0.5 * erfinv(2 * uniform - 1)
+
+
+def _quantile(mean: Array, dispersion: Array, uniform: Array) -> Array:
+    """Binomial, Poisson or negative binomial, as variance / mean is below, at or above 1."""
+    excess = dispersion - 1
+    log_ratio = jnp.where(jnp.abs(excess) < 1e-3, 1 - excess / 2, jnp.log(dispersion) / excess)
+    # Panjer's recursion: P(k) = P(k - 1) (a + b / k).
+    a = excess / dispersion
+    b = mean / dispersion - a
+    mass = below = jnp.exp(-mean * log_ratio)
+    small = jnp.zeros_like(mean)
+    for k in range(1, _TERMS + 1):
+        small = jnp.where(uniform > below, k, small)
+        mass = mass * (a + b * (1 / k))
+        below = below + mass
+    # Cornish-Fisher, less the variance that its skew term and the rounding add.
+    z, skew = normal(uniform), (2 * dispersion - 1) / 6
+    spread = jnp.sqrt(jnp.maximum(mean * dispersion - 1 / 12 - 2 * skew**2, 0))
+    large = jnp.maximum(jnp.round(mean + spread * z + skew * (z * z - 1)), 0)
+    return jnp.where(mean < _SMALL_MEAN, small, large)
+
+
+def _reparameterised(count: Array, mean: Array, variance: Array, draw: Draw) -> Array:
+    count = jnp.where(draw.random, count, mean)
+    # The constant tames the gradient of a rare passenger in a tiny gap.
+    return with_gradient_of(count, mean + stop_gradient((count - mean) / (2 * variance + 0.02)) * variance)
+
+
+def arrivals(mean: Array, draw: Draw | None, dispersion: ArrayLike = 1.0) -> Array:
+    """A Poisson count, or a negative binomial one with variance `dispersion * mean`."""
+    if draw is None:
+        return mean
+    count = _quantile(stop_gradient(mean), stop_gradient(jnp.asarray(dispersion)), draw.uniform)
+    return _reparameterised(count, mean, mean * dispersion, draw)
+
+
+def some_of(total: Array, mean: Array, draw: Draw | None) -> Array:
+    """A binomial count out of `total`."""
+    mean = with_gradient_of(jnp.clip(mean, 0, total), mean)
+    if draw is None:
+        return mean
+    share = ratio(mean, total)
+    n, p = stop_gradient((total, share))
+    # Draw the rarer outcome, which keeps the sum short and well conditioned.
+    flip = p > 0.5
+    rare = jnp.where(flip, 1 - p, p)
+    count = jnp.minimum(_quantile(n * rare, 1 - rare, jnp.where(flip, 1 - draw.uniform, draw.uniform)), n)
+    return _reparameterised(jnp.where(flip, n - count, count), mean, mean * (1 - share), draw)
+
+
+def rounded(value: Array, draw: Draw | None) -> Array:
+    """Up or down to a whole number, with the same mean."""
+    if draw is None:
+        return value
+    return with_gradient_of(jnp.where(draw.random, jnp.floor(value + draw.uniform), value), value)

@@ -1,0 +1,193 @@
+"""The horizon's visits under given actions (eqs. 9-24): deterministic, fluid and differentiable.
+
+A visit depends on the same bus at the stop before and on the bus ahead at the same stop, so the
+sweep goes stop by stop, and bus by bus within a stop. All lines move together.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from transitjax.model.horizon import Actions, ByBus, ByLine, Horizon, Hub, Stops
+from transitjax.model.smooth import positive, ratio
+from transitjax.model.timing import service_time, stretch, time_to_first_boarding
+from transitjax.model.transfers import SAME_INSTANT
+
+
+class Visits(NamedTuple):
+    """Zero, or unchanged from the bus ahead, outside the horizon."""
+
+    arrival: Array
+    departure: Array
+    service: Array
+    staying: Array
+    boarded: Array
+    denied: Array
+    served: Array
+    """The latest departure from this stop so far."""
+
+
+class Prediction(NamedTuple):
+    visits: Visits  # stop bus line
+    transfer_wait: Array
+    """Passenger-seconds at the hub (eq. 7)."""
+
+
+class _Feeders(NamedTuple):
+    """[group, link]: the passengers of each feeder, arrived or still to come."""
+
+    people: Array
+    ready: Array
+    since: Array
+    sharpness: Array
+
+
+def predict(horizon: Horizon, actions: Actions) -> Prediction:
+    stops = len(horizon.active)
+    columns = (jnp.arange(stops), horizon.active, horizon.stops, actions)
+    state = (horizon.arrival, horizon.riders)
+
+    def sweep(state: tuple[Array, Array], part: slice) -> tuple[tuple[Array, Array], Visits]:
+        def step(state: tuple[Array, Array], column: tuple) -> tuple[tuple[Array, Array], Visits]:
+            return _plain_stop(horizon, *state, *column)
+
+        return jax.lax.scan(step, state, jax.tree.map(lambda field: field[part], columns), unroll=UNROLL)
+
+    if horizon.hub is None:
+        return Prediction(sweep(state, slice(None))[1], jnp.zeros(horizon.arrival.shape[2:]))
+    at = len(horizon.hub.bound_for)
+    state, upstream = sweep(state, slice(at))
+    column = jax.tree.map(lambda field: field[at], columns[1:])
+    state, hub, wait = _hub_stop(horizon, horizon.hub, upstream.boarded, *state, at, *column)
+    _, downstream = sweep(state, slice(at + 1, None))
+    return Prediction(jax.tree.map(lambda a, b, c: jnp.concatenate([a, b[None], c]), upstream, hub, downstream), wait)
+
+UNROLL = 1
+
+def _service(
+    horizon: Horizon, rate: ByLine, served: ByLine, arrival: ByLine, alighting: ByLine, queue: ByLine, room: ByLine
+) -> ByLine:
+    """Eqs. 11, 22 and 24 solved together: boardings lengthen the dwell, which brings more boardings."""
+    dwell = horizon.dwell
+    cleared = arrival + time_to_first_boarding(dwell, alighting) + dwell.boarding * queue
+    boarding = queue + rate * stretch(dwell, rate) * positive(cleared - served)
+    return service_time(dwell, alighting, jnp.where(boarding < room, boarding, room))
+
+
+def _leave(
+    active: Array, arrival: Array, service: Array, hold: Array, rate: Array, served: Array
+) -> tuple[Array, Array, Array]:
+    """The departure (eq. 22), the stop's latest one, and those who came since the one before (eq. 11)."""
+    departure = arrival + service + hold
+    gap = jnp.where(active, positive(departure - served), 0)
+    return departure, served + gap, rate * gap
+
+
+def _capacity(active: Array, wanting: Array, room: Array) -> tuple[Array, Array]:
+    """Boarded and denied (eqs. 9 and 19)."""
+    boarded = jnp.where(active, jnp.where(wanting < room, wanting, room), 0)
+    return boarded, wanting - boarded
+
+
+def _run_on(arrival: ByBus, active: Array, stop: Stops, actions: Actions, visits: Visits) -> ByBus:
+    """Eq. 23."""
+    return jnp.where(active, visits.departure + stop.run + actions.run_change, arrival)
+
+
+def _stack(rows: list[Visits]) -> Visits:
+    return jax.tree.map(lambda *fields: jnp.stack(fields), *rows)
+
+
+def _plain_stop(
+    horizon: Horizon, arrival: ByBus, riders: Array, index: Array, active: Array, stop: Stops, actions: Actions
+) -> tuple[tuple[Array, Array], Visits]:
+    load, staying = (jax.lax.dynamic_index_in_dim(riders, index + i, keepdims=False) for i in (0, 1))
+    served, denied, rows = stop.served, stop.denied, []
+    for bus in range(len(arrival)):
+        room = positive(horizon.capacity - staying[bus])
+        service = _service(horizon, stop.rate, served, arrival[bus], load[bus] - staying[bus], denied, room)
+        departure, served, starting = _leave(active[bus], arrival[bus], service, actions.hold[bus], stop.rate, served)
+        boarded, denied = _capacity(active[bus], denied + starting, room)
+        rows.append(Visits(arrival[bus], departure, service, staying[bus], boarded, denied, served))
+    visits = _stack(rows)
+    # Eqs. 10 and 13-16, and eq. 20's proportional cut: those who board keep the stop's mix of destinations.
+    riders = riders + visits.boarded * stop.staying[:, None]
+    return (_run_on(arrival, active, stop, actions, visits), riders), visits
+
+
+def _from_feeders(by_line: Array, axis: int) -> Array:
+    """Each link's value on its feeder line: the partners', then the own line's once for each."""
+    own, partners = jnp.split(by_line, [1], axis)
+    return jnp.concatenate([partners, jnp.broadcast_to(own, partners.shape)], axis)
+
+
+def _at_targets(by_line: Array) -> Array:
+    """Each link's value on the line that its passengers board."""
+    return jnp.concatenate([jnp.broadcast_to(by_line[:1], by_line[1:].shape), by_line[1:]])
+
+
+def _to_targets(by_link: Array) -> ByLine:
+    inbound, outbound = jnp.split(by_link, 2)
+    return jnp.concatenate([inbound.sum(0, keepdims=True), outbound])
+
+
+def _in_time(feeders: _Feeders, departure: ByLine) -> Array:
+    """Eq. 17's indicator, smoothed: the share of each group that is ready by a departure."""
+    margin = _at_targets(departure) - feeders.ready + SAME_INSTANT
+    return 0.5 + 0.5 * jnp.tanh(0.5 * margin * feeders.sharpness)
+
+
+def _hub_stop(
+    horizon: Horizon,
+    hub: Hub,
+    boarded_upstream: Array,
+    arrival: ByBus,
+    riders: Array,
+    index: int,
+    active: Array,
+    stop: Stops,
+    actions: Actions,
+) -> tuple[tuple[Array, Array], Visits, Array]:
+    aboard = hub.aboard + jnp.sum(_from_feeders(boarded_upstream, 2) * hub.bound_for[:, None], axis=0)
+    feeder_arrival = _from_feeders(arrival, 1)
+    feeders = _Feeders(
+        people=jnp.concatenate([jnp.where(_from_feeders(active, 1), aboard, 0), hub.walking]),
+        ready=jnp.concatenate([feeder_arrival + hub.walk, hub.walking_ready]),
+        since=jnp.concatenate([feeder_arrival, hub.walking_since]),
+        sharpness=1 / jnp.maximum(hub.width, 1e-4),
+    )
+
+    def reached(departure: ByLine) -> ByLine:
+        return _to_targets(jnp.sum(feeders.people * _in_time(feeders, departure), axis=0))
+
+    # A bus that already has its order, and still stands here, takes those who are in time for it.
+    served, denied, denied_changing = stop.served, stop.denied, hub.denied_changing
+    gone = reached(served)
+    boarding_times = gone * served
+    load, staying = riders[index], riders[index + 1]
+    rows, changers = [], []
+    for bus in range(len(arrival)):
+        room = positive(horizon.capacity - staying[bus])
+        visit = (horizon, stop.rate, served, arrival[bus], load[bus] - staying[bus])
+        present = positive(reached(arrival[bus] + _service(*visit, denied, room)) - gone)
+        service = _service(*visit, denied + present, room)
+        departure, served, starting = _leave(active[bus], arrival[bus], service, actions.hold[bus], stop.rate, served)
+        changing = reached(served) - gone
+        gone += changing
+        boarding_times += changing * served
+        wanting, wanting_changing = denied + starting + changing, denied_changing + changing + starting * stop.changing
+        boarded, denied = _capacity(active[bus], wanting, room)
+        denied_changing = wanting_changing * ratio(denied, wanting)
+        changers.append(wanting_changing - denied_changing)
+        rows.append(Visits(arrival[bus], departure, service, staying[bus], boarded, denied, served))
+    visits, changed = _stack(rows), jnp.stack(changers)
+    riders = riders + (visits.boarded - changed) * hub.staying[0, :, None] + changed * hub.staying[1, :, None]
+
+    # Whoever misses every bus in the horizon waits for the next. Free, that miss would be worth seeking.
+    next_bus = _at_targets(stop.next_bus)
+    fallback = next_bus + positive(feeders.ready - next_bus)
+    missed = feeders.people * (1 - _in_time(feeders, served))
+    wait = boarding_times.sum(0) + jnp.sum(missed * fallback - feeders.people * feeders.since, axis=(0, 1))
+    return (_run_on(arrival, active, stop, actions, visits), riders), visits, wait

@@ -1,0 +1,21 @@
+"""Small helpers that keep gradients finite and meaningful."""
+
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, ArrayLike
+
+
+def positive(value: Array) -> Array:
+    """max(value, 0), with no gradient at zero. It differentiates to one select; `maximum` to several."""
+    return jnp.where(value > 0, value, 0)
+
+
+def ratio(part: Array, total: Array, empty: ArrayLike = 0.0) -> Array:
+    """part / total, or `empty` where the total is nothing."""
+    some = total > 1e-5
+    return jnp.where(some, part / jnp.where(some, total, 1), empty)
+
+
+def with_gradient_of(value: Array, surrogate: Array) -> Array:
+    """`value`, differentiated as if it were `surrogate`."""
+    return stop_gradient(value) + (surrogate - stop_gradient(surrogate))

@@ -1,0 +1,37 @@
+"""A bus at a stop, and the order that it gets there."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from transitjax.model.smooth import positive
+from transitjax.scenario.table import NEVER
+
+
+class Visit(NamedTuple):
+    line: Array
+    trip: Array
+    bus: Array
+    stop: Array
+    arrival: Array
+    closing: ArrayLike = False
+    """Where transfers board, a bus is served again as it is about to leave, for feeders that came late."""
+
+
+class Order(NamedTuple):
+    """What a bus is told as it enters a stop. The defaults are no action."""
+
+    hold_s: ArrayLike = 0.0
+    """How long to stay once everyone has been served."""
+    speed_change_kmh: ArrayLike = 0.0
+    """Against the mean speed on the next link."""
+    until: ArrayLike = NEVER
+    """Ends the hold early, at this time. It lets a rule aim at a departure before the dwell is known."""
+    status: ArrayLike = -1
+    """The solver's `Status`, or -1 if nothing was solved."""
+
+    def hold(self, ready: Array) -> Array:
+        """The hold of a bus whose service ends at `ready`."""
+        wanted = positive(self.until - ready)
+        return jnp.where(wanted < self.hold_s, wanted, self.hold_s)

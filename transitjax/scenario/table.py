@@ -1,0 +1,73 @@
+"""Named fields stacked in one array.
+
+Each gather or scatter in a compiled loop is a call of its own, so fields that are read together
+are stored together. Everything is a float: whole numbers are exact up to 2**24.
+"""
+
+from typing import Any, Generic, Self, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Row = TypeVar("Row", bound=tuple[Any, ...])
+
+NEVER = 1e7
+"""A time later than any event. Finite, since infinities turn gradients into NaN."""
+
+
+def whole(value: Any) -> Array:
+    """A table's field as an index."""
+    return jnp.asarray(value).astype(jnp.int32)
+
+
+def stack(row: tuple[Any, ...]) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(field, float) for field in row)), axis=-1)
+
+
+class Table(eqx.Module, Generic[Row]):
+    """Rows of a NamedTuple type on a grid. `table[line, stop]` is a row; any NumPy index works."""
+
+    data: Float[Array, "*grid field"]
+    row_type: type[Row] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, rows: Row) -> Self:
+        """From one NamedTuple whose fields broadcast to the grid. NumPy fields stay on the host."""
+        if any(isinstance(field, Array) for field in rows):
+            return cls(stack(rows), type(rows))
+        data: Any = np.stack(np.broadcast_arrays(*rows), axis=-1).astype(float)
+        return cls(data, type(rows))
+
+    @classmethod
+    def zeros(cls, row_type: type[Row], *grid: int) -> Self:
+        return cls(jnp.zeros((*grid, len(row_type._fields))), row_type)  # type: ignore[attr-defined]
+
+    def _unpack(self, data: Any) -> Row:
+        return self.row_type(*(data[..., i] for i in range(data.shape[-1])))
+
+    @property
+    def all(self) -> Row:
+        """Every field over the whole grid."""
+        return self._unpack(self.data)
+
+    def __getitem__(self, index: Any) -> Row:
+        return self._unpack(take(self.data, index))
+
+    def set(self, index: Any, row: Row) -> Self:
+        return type(self)(put(self.data, index, stack(row)), self.row_type)
+
+    def add(self, index: Any, row: Row) -> Self:
+        data = self.data.at[index].add(stack(row), mode="drop", wrap_negative_indices=False)
+        return type(self)(data, self.row_type)
+
+
+def take(array: Any, index: Any) -> Array:
+    """`array[index]`, with indices past either end clipped to it."""
+    return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def put(array: Array, index: Any, value: Any) -> Array:
+    """`array` with `value` at `index`. An index past the end writes nothing."""
+    return array.at[index].set(value, mode="drop", wrap_negative_indices=False)

@@ -1,0 +1,61 @@
+"""Which trips a simulated day runs: the measured ones, and enough around them for a steady state.
+
+Nothing here depends on the level of demand, so that changing it keeps every array's shape.
+"""
+
+import math
+
+import numpy as np
+
+from transitjax.scenario.description import Line, Scenario
+
+# Unmeasured trips that always lead and follow the measured ones.
+_SPARE_TRIPS = 4
+# Allowance for time at stops, as a multiple of running and door times.
+_DWELL_ALLOWANCE = 1.25
+
+
+def _time_to_stops(scenario: Scenario, line: Line) -> np.ndarray:
+    links = [(stop.run_mean_s or 0) + scenario.dwell.door_s for stop in line.stops[:-1]]
+    return np.concatenate([[0], np.cumsum(links)])
+
+
+def plan_trips(scenario: Scenario) -> list[np.ndarray]:
+    """Each line's planned starts, in order, as seconds after the scenario's start."""
+    reach = {line.line: _time_to_stops(scenario, line) for line in scenario.lines}
+    headway = {line.line: line.headway_s for line in scenario.lines}
+    # A disturbance passes back from bus to bus, and bunching reorders buses, over about a trip's length.
+    before = {name: max(reach[name][-1], _SPARE_TRIPS * headway[name]) for name in reach}
+    after = {name: max(reach[name][-1] / 4, _SPARE_TRIPS * headway[name]) for name in reach}
+    for flow in scenario.demand:
+        if flow.to_line is not None and flow.to_origin is not None:
+            feeder = reach[flow.line][flow.destination - 1] * _DWELL_ALLOWANCE + (flow.walk_s or 0)
+            lag = feeder - reach[flow.to_line][flow.to_origin - 1]
+            before[flow.line] = max(before[flow.line], lag + 2 * (headway[flow.line] + headway[flow.to_line]))
+            after[flow.to_line] = max(after[flow.to_line], lag + _SPARE_TRIPS * headway[flow.to_line])
+            after[flow.line] = max(after[flow.line], 2 * headway[flow.line] - lag)
+    return [_starts(scenario, line, before[line.line], after[line.line]) for line in scenario.lines]
+
+
+def _starts(scenario: Scenario, line: Line, before: float, after: float) -> np.ndarray:
+    window, headway = scenario.end - scenario.start, line.headway_s
+    if not line.trips:
+        first = math.ceil((-before - line.offset_s) / headway)
+        last = math.ceil((window + after - line.offset_s) / headway)
+        return line.offset_s + headway * np.arange(first, last)
+    # A timetable is continued at the line's headway, but never inside the measured window.
+    listed = np.sort([trip.departure - scenario.start for trip in line.trips])
+    earlier = np.arange(listed[0] - headway, -before - headway, -headway)[::-1]
+    later = np.arange(listed[-1] + headway, window + after + headway, headway)
+    starts = np.concatenate([earlier[earlier < 0], listed, later[later >= window]])
+    return starts[(starts >= -before - headway) & (starts < window + after + headway)]
+
+
+def bus_slots(scenario: Scenario, starts: list[np.ndarray]) -> int:
+    """Slots enough for the buses on the road on a slow day, and for the next few to leave."""
+    most = 1
+    for line, planned in zip(scenario.lines, starts, strict=True):
+        slow_trip = _time_to_stops(scenario, line)[-1] * _DWELL_ALLOWANCE**2
+        on_road = np.searchsorted(planned, planned + slow_trip) - np.arange(len(planned))
+        most = max(most, min(int(on_road.max(initial=0)) + _SPARE_TRIPS, len(planned)))
+    return most

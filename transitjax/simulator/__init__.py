@@ -1,0 +1,1 @@
+"""The world: random days, one stop visit at a time, many replications at once."""

@@ -1,0 +1,1 @@
+"""Box-constrained minimisers and their implicit derivative. Nothing here knows of buses."""
