@@ -1,6 +1,7 @@
 """What a controller is."""
 
 import abc
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from transitjax.control.observation import Observation
+from transitjax.errors import InputError
 from transitjax.model.visit import Order
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import NEVER
@@ -25,6 +27,14 @@ class Controller(eqx.Module):
     def prepare(self, network: Network) -> "Controller":
         """Called once before a day is run, inside the compiled program: the place for look-up tables."""
         return self
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if "range" in field.metadata and isinstance(value, int | float):
+                low, high = field.metadata["range"]
+                if not (low <= value <= high and np.isfinite(value)):
+                    raise InputError(f"{field.name} is {value:g}; give a number from {low:g} to {high:g}")
 
 
 def parameter(default: float | None, low: float = -np.inf, high: float = np.inf) -> Any:

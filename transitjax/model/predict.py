@@ -53,7 +53,7 @@ def predict(horizon: Horizon, actions: Actions) -> Prediction:
         def step(state: tuple[Array, Array], column: tuple) -> tuple[tuple[Array, Array], Visits]:
             return _plain_stop(horizon, *state, *column)
 
-        return jax.lax.scan(step, state, jax.tree.map(lambda field: field[part], columns), unroll=UNROLL)
+        return jax.lax.scan(step, state, jax.tree.map(lambda field: field[part], columns))
 
     if horizon.hub is None:
         return Prediction(sweep(state, slice(None))[1], jnp.zeros(horizon.arrival.shape[2:]))
@@ -64,7 +64,6 @@ def predict(horizon: Horizon, actions: Actions) -> Prediction:
     _, downstream = sweep(state, slice(at + 1, None))
     return Prediction(jax.tree.map(lambda a, b, c: jnp.concatenate([a, b[None], c]), upstream, hub, downstream), wait)
 
-UNROLL = 1
 
 def _service(
     horizon: Horizon, rate: ByLine, served: ByLine, arrival: ByLine, alighting: ByLine, queue: ByLine, room: ByLine

@@ -1,1 +1,1 @@
-SOLUTION="solution"
+SOLUTION = "solution"

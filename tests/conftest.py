@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import pytest
+
+import transitjax as tj
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+def pytest_configure(config):
+    # Workers and subprocesses share compiled programs, apart from the user's own.
+    os.environ.setdefault("TRANSITJAX_CACHE", str(config.rootpath / ".pytest_cache" / "compiled"))
+    tj.configure(cores=2)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Real feeds, records and scenarios that are kept outside the repository."""
+    if not SHARED.is_dir():
+        pytest.skip("the real data are not beside this checkout")
+    return SHARED
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process, and return its exit code, standard output and standard error."""
+    from transitjax.cli import main
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as ended:
+            main([str(argument) for argument in arguments])
+        return (ended.value.code, *capsys.readouterr())
+
+    return run

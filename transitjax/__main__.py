@@ -1,0 +1,3 @@
+from transitjax.cli import main
+
+main()

@@ -1,0 +1,37 @@
+"""The command line: one thin module per command. Each imports the library only when it runs."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+
+import typer
+
+from transitjax.errors import InputError
+
+app = typer.Typer(
+    help="Real-time bus control: compare, tune and run holding and speed strategies.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _name in ["compare", "check", "example", "tune", "sensitivities", "import-gtfs", "calibrate", "sweep", "advise", "serve", "live-demo"]:
+    try:
+        _module = importlib.import_module(f"transitjax.cli.{_name.replace('-', '_')}")
+    except ModuleNotFoundError:
+        continue
+    app.command(_name)(_module.command)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            app(arguments, prog_name="transitjax")
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2)

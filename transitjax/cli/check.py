@@ -1,0 +1,31 @@
+from transitjax.cli.common import ScenarioArgument
+
+
+def command(scenario: ScenarioArgument) -> None:
+    """Validate a scenario and describe its lines."""
+    import warnings
+
+    import numpy as np
+
+    from transitjax.files.times import format_time
+    from transitjax.scenario.build import build_network
+    from transitjax.scenario.folder import load_scenario
+
+    loaded = load_scenario(scenario)
+    network = build_network(loaded)
+    stops = type(network.stops.all)(*np.moveaxis(np.asarray(network.stops.data), -1, 0))
+    trips = np.asarray(network.trips.all.measured).sum(axis=1)
+    boardings = stops.rate + stops.transfer_rate
+    peak = (stops.usual_load + boardings * stops.headway).max(axis=1)
+    print(f"{loaded.name}: valid, {format_time(loaded.start)}-{format_time(loaded.end)}")
+    for i, line in enumerate(loaded.lines):
+        print(
+            f"line {line.line}: {len(line.stops)} stops, {trips[i]:.0f} trips of "
+            f"{stops.arrival[i, len(line.stops) - 1] / 60:.0f} min, every {line.headway_s / 60:.1f} min, "
+            f"{boardings[i].sum() * 3600:,.0f} boardings/h ({stops.transfer_rate[i].sum() * 3600:,.0f} by transfer), "
+            f"mean peak load {peak[i]:.0f} of {line.capacity}"
+        )
+        if peak[i] > line.capacity:
+            warnings.warn(f"line {line.line} has more passengers than places, so its queues will grow", stacklevel=1)
+    for text in loaded.assumptions:
+        print(f"Assumed: {text}")

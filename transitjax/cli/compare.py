@@ -1,0 +1,54 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from transitjax.cli.common import SPEC_HELP, Json, Overwrite, ScenarioArgument, Seed, print_json, progress_bars
+
+
+def command(
+    scenario: ScenarioArgument,
+    controller: Annotated[
+        list[str] | None,
+        typer.Option("--controller", "-c", metavar="SPEC", help=f"{SPEC_HELP} Repeat it; the first is the baseline."),
+    ] = None,
+    replications: Annotated[int, typer.Option("--replications", "-n", help="Random days per controller.")] = 32,
+    seed: Seed = 0,
+    json: Json = False,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Save the results, with a CSV row per day.")] = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a one-page report.")] = None,
+    trajectories: Annotated[int, typer.Option(help="Keep every stop visit of this many days, for --out.")] = 0,
+    noise: Annotated[bool, typer.Option(help="Without noise, every draw takes its mean.")] = True,
+    chunk: Annotated[int | None, typer.Option(help="Replications to run at a time. It changes no result.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate controllers on the same random days. By default: none, fastest, even-headway and mpc."""
+    from transitjax.files.output import check_target
+    from transitjax.runtime import configure
+    from transitjax.study.compare import DEFAULT_CONTROLLERS, compare
+
+    for target, folder in ((out, True), (report, False)):
+        if target is not None:
+            check_target(target, folder=folder, overwrite=overwrite)
+    configure()
+    with progress_bars(replications) as progress:
+        result = compare(
+            scenario,
+            controller or DEFAULT_CONTROLLERS,
+            replications=replications,
+            seed=seed,
+            trajectories=trajectories or int(report is not None),
+            noise=noise,
+            chunk=chunk,
+            progress=progress,
+        )
+    if json:
+        print_json(result.to_dict())
+    else:
+        print(result)
+    if out is not None:
+        result.save(out, overwrite=overwrite)
+    if report is not None:
+        from transitjax.report.page import write_report
+
+        write_report(result, report, overwrite=overwrite)

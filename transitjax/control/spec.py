@@ -1,0 +1,80 @@
+"""Controllers by name: `even-headway`, `mpc:buses=2,stops=4`, or a file that `tune` wrote."""
+
+import dataclasses
+import difflib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from transitjax.control.base import Controller
+from transitjax.control.rules import EvenHeadway, ForwardHeadway, NoControl, Predictive, Schedule, SimpleControl
+from transitjax.errors import InputError
+
+# Name: the class, and the settings that the name fixes.
+CONTROLLERS: dict[str, tuple[type[Controller], dict[str, Any]]] = {
+    "none": (NoControl, {"fastest": False}),
+    "fastest": (NoControl, {"fastest": True}),
+    "schedule": (Schedule, {}),
+    "even-headway": (EvenHeadway, {}),
+    "forward-headway": (ForwardHeadway, {}),
+    "simple-control": (SimpleControl, {}),
+    "predictive": (Predictive, {}),
+}
+_FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def _choices(word: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, list(known), 1)
+    return (f"did you mean {close[0]}? " if close else "") + f"Choose from {', '.join(known)}"
+
+
+def make_controller(name: str, options: dict[str, Any]) -> Controller:
+    """From a name and options, given as values or as text."""
+    if name not in CONTROLLERS:
+        raise InputError(f"there is no controller {name!r}; {_choices(name, CONTROLLERS)}, or give a file from tune")
+    kind, fixed = CONTROLLERS[name]
+    fields = {field.name: field for field in dataclasses.fields(kind) if field.name not in fixed}
+    for key in options:
+        if key not in fields:
+            remedy = _choices(key, fields) if fields else "it takes none"
+            raise InputError(f"controller {name} has no option {key!r}; {remedy}")
+    try:
+        return kind(**fixed, **{key: _convert(fields[key], value) for key, value in options.items()})
+    except InputError as error:
+        raise InputError(f"controller {name}: {error}") from None
+
+
+def _convert(field: dataclasses.Field[Any], value: Any) -> Any:
+    text = str(value).strip()
+    if isinstance(field.default, bool):
+        if text.lower() not in _FLAGS:
+            raise InputError(f"{field.name} is {text!r}; give true or false")
+        return _FLAGS[text.lower()]
+    if "range" not in field.metadata:
+        return text
+    whole = isinstance(field.default, int)
+    try:
+        return int(text) if whole else float(text)
+    except ValueError:
+        raise InputError(f"{field.name} is {text!r}; give a {'whole ' if whole else ''}number") from None
+
+
+def split_spec(spec: str) -> tuple[str, dict[str, str]]:
+    name, _, rest = spec.partition(":")
+    options: dict[str, str] = {}
+    for item in filter(None, map(str.strip, rest.split(","))):
+        key, equals, value = map(str.strip, item.partition("="))
+        if not equals or key in options:
+            fault = "is given twice" if equals else "has no value"
+            raise InputError(f"controller {spec}: option {key} {fault}; write name:key=value,key=value")
+        options[key] = value
+    return name.strip(), options
+
+
+def load_controller(spec: str | Path) -> Controller:
+    """A controller from its spec."""
+    return make_controller(*split_spec(str(spec)))
+
+
+def as_controller(controller: Controller | str | Path) -> Controller:
+    return load_controller(controller) if isinstance(controller, str | Path) else controller

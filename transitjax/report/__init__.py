@@ -1,0 +1,1 @@
+"""Results for people: figures and the HTML page."""

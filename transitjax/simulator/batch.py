@@ -1,0 +1,180 @@
+"""Many replications: one compiled program, vectorised over lanes, spread over devices, run in chunks."""
+
+import dataclasses
+import functools
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
+
+from transitjax.control.base import Controller, traceable
+from transitjax.errors import InputError
+from transitjax.scenario.build import build_network, round_up
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.network import Network
+from transitjax.scenario.trips import plan_trips
+from transitjax.simulator.day import Day, run_day
+from transitjax.simulator.noise import draw_noise
+
+MAX_REPLICATIONS = 1_000_000
+MAX_SEED = 2**32 - 1
+LANES = 128
+"""Replications that one CPU device runs side by side."""
+_LANES_ON_GPU = 4096
+# A day's random numbers are drawn ahead, so a large network gets fewer lanes.
+_VISITS_PER_CPU_DEVICE = 2**23
+
+
+class Setting(NamedTuple):
+    """The world, and what the controller takes it to be."""
+
+    network: Network
+    beliefs: Network
+
+    @classmethod
+    def of(cls, scenario: Scenario, beliefs: Scenario | None = None) -> "Setting":
+        if beliefs is not None and _layout(beliefs) != _layout(scenario):
+            raise InputError("the beliefs have other lines, stops or transfers than the scenario; derive them from it")
+        starts = plan_trips(scenario)
+        network = build_network(scenario, starts=starts)
+        if beliefs is None and not scenario.disruptions:
+            return cls(network, network)
+        believed = build_network(beliefs or scenario, disrupted=False, starts=starts)
+        return cls(network, believed).with_slots(network.buses)
+
+    def with_slots(self, buses: int) -> "Setting":
+        return Setting(*(dataclasses.replace(network, buses=buses) for network in self))
+
+
+def _layout(scenario: Scenario) -> object:
+    transfers = {
+        (flow.line, flow.destination, flow.to_line, flow.to_origin) for flow in scenario.demand if flow.to_line
+    }
+    return scenario.start, [(line.line, len(line.stops)) for line in scenario.lines], transfers
+
+
+@dataclasses.dataclass
+class RunStats:
+    """What a batch took. `wall_s` and `cpu_s` leave compiling out; `unconverged` includes `failed`."""
+
+    visits: int = 0
+    solves: int = 0
+    unconverged: int = 0
+    failed: int = 0
+    compile_s: float = 0.0
+    wall_s: float = 0.0
+    cpu_s: float = 0.0
+
+
+def split_controller(controller: Controller) -> tuple[Any, Any]:
+    """Its arrays, and a hashable remainder that `join_controller` puts them back into."""
+    if not isinstance(controller, Controller):
+        raise InputError(f"{controller!r:.60} is not a controller; pass an instance of a Controller subclass")
+    arrays, rest = eqx.partition(traceable(controller), eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    return arrays, (tuple(leaves), structure)
+
+
+def join_controller(arrays: Any, rest: Any) -> Controller:
+    return eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0]))
+
+
+def over_devices(function: Callable[[Any, Array], Any], devices: tuple[Any, ...]) -> Callable[[Any, Array], Any]:
+    """`function(shared, replications)`, with the replications and the results' first axis split over devices."""
+    if len(devices) == 1:
+        return function
+    split = PartitionSpec("replication")
+    mesh = Mesh(np.array(devices), ("replication",))
+    return jax.shard_map(function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+
+
+@functools.partial(jax.jit, static_argnames=("rest", "trajectory", "devices"))
+def run_days(shared: Any, replications: Array, *, rest: Any, trajectory: bool, devices: tuple[Any, ...]) -> Day:
+    """The whole program. `shared` is (setting, the controller's arrays, seed, random)."""
+
+    def one(shared: Any, replication: Array) -> Day:
+        (network, beliefs), arrays, seed, random = shared
+        noise = draw_noise(network, seed, replication, random)
+        return run_day(network, beliefs, join_controller(arrays, rest), noise, trajectory)
+
+    return over_devices(jax.vmap(one, in_axes=(None, 0)), devices)(shared, replications)
+
+
+def plan_lanes(network: Network, replications: int, chunk: int | None) -> tuple[tuple[Any, ...], int]:
+    """The devices to use, and the replications that each takes at a time."""
+    devices = tuple(jax.local_devices()[: min(replications, chunk or replications)])
+    if chunk is not None:
+        return devices, -(-min(chunk, replications) // len(devices))
+    most = _LANES_ON_GPU
+    if devices[0].platform == "cpu":
+        most = int(np.clip(_VISITS_PER_CPU_DEVICE // network.visits, 1, LANES))
+    each = -(-replications // len(devices))
+    lanes = -(-each // -(-each // most))
+    return devices, lanes if lanes < 8 else round_up(lanes)
+
+
+def check_count(name: str, value: object, least: int, most: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
+        raise InputError(f"{name} is {value!r}; give a whole number from {least:,} to {most:,}")
+
+
+def run_batch(
+    setting: Setting,
+    controller: Controller,
+    stats: RunStats,
+    *,
+    replications: int,
+    seed: int,
+    first: int = 0,
+    chunk: int | None = None,
+    random: bool = True,
+    trajectory: bool = False,
+) -> Iterator[Day]:
+    """Yield days `first`, `first + 1` and so on, as NumPy arrays with a leading replication axis.
+
+    A day depends on the seed and its number alone. What the run takes is added to `stats`.
+    """
+    check_count("replications", replications, 1, MAX_REPLICATIONS)
+    check_count("seed", seed, 0, MAX_SEED)
+    if chunk is not None:
+        check_count("chunk", chunk, 1, MAX_REPLICATIONS)
+    arrays, rest = split_controller(controller)
+    devices, lanes = plan_lanes(setting.network, replications, chunk)
+    size, end, stranded = lanes * len(devices), first + replications, 0.0
+    planned = np.asarray(setting.network.trips.all.planned)
+    visits = int(np.sum((planned < planned[:, -1:]) * (np.asarray(setting.network.stops.all.last_stop)[:, :1] + 1)))
+    program = None
+    while first < end:
+        shared = (setting, arrays, np.uint32(seed), np.bool_(random))
+        numbers = np.arange(first, first + size, dtype=np.int32)
+        if program is None:
+            began = time.perf_counter()
+            program = run_days.lower(shared, numbers, rest=rest, trajectory=trajectory, devices=devices).compile()
+            stats.compile_s += time.perf_counter() - began
+        wall, cpu = time.perf_counter(), time.process_time()
+        count = min(size, end - first)
+        days = jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], program(shared, numbers))
+        stats.wall_s += time.perf_counter() - wall
+        stats.cpu_s += time.process_time() - cpu
+        if days.counters.late_slots.any():
+            setting, program = setting.with_slots(2 * setting.network.buses), None
+            continue
+        stats.visits += visits * count
+        stats.solves += int(days.counters.solves.sum())
+        stats.unconverged += int(days.counters.unconverged.sum())
+        stats.failed += int(days.counters.failed.sum())
+        stranded += float(days.stranded.sum())
+        first += count
+        yield days
+    if stranded / replications >= 0.5:
+        warnings.warn(
+            f"{stranded / replications:,.1f} passengers a day were still waiting after the last bus, so waits are "
+            "understated; check capacity against demand",
+            stacklevel=2,
+        )

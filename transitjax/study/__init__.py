@@ -1,0 +1,1 @@
+"""Questions put to the simulator: compare, tune, sweep, and their statistics."""

@@ -1,0 +1,93 @@
+"""Run several controllers on the same random days."""
+
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+
+import polars as pl
+
+from transitjax.control.base import Controller
+from transitjax.control.spec import as_controller
+from transitjax.errors import InputError
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.folder import load_scenario
+from transitjax.simulator.batch import MAX_REPLICATIONS, RunStats, Setting, check_count, run_batch
+from transitjax.study.comparison import Comparison
+from transitjax.study.measures import StopTotals, by_replication, by_visit
+
+DEFAULT_CONTROLLERS = ("none", "fastest", "even-headway", "mpc")
+MAX_TRAJECTORY_ROWS = 20_000_000
+
+Controllers = Mapping[str, Controller | str] | Iterable[str]
+
+
+def as_scenario(scenario: Scenario | str | Path) -> Scenario:
+    return scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+
+
+def named_controllers(controllers: Controllers) -> dict[str, Controller]:
+    if isinstance(controllers, Mapping):
+        pairs = list(controllers.items())
+    else:
+        pairs = [(spec, spec) for spec in ([controllers] if isinstance(controllers, str | Controller) else controllers)]
+    names = [name for name, _ in pairs]
+    if not names or not all(isinstance(name, str) and name for name in names):
+        raise InputError('give controllers as specs, ["none", "mpc"], or by name, {"mine": controller}')
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"controller {name} is given twice; give it once")
+    return {name: as_controller(controller) for name, controller in pairs}
+
+
+def compare(
+    scenario: Scenario | str | Path,
+    controllers: Controllers = DEFAULT_CONTROLLERS,
+    *,
+    replications: int = 32,
+    seed: int = 0,
+    trajectories: int = 0,
+    noise: bool = True,
+    beliefs: Scenario | None = None,
+    chunk: int | None = None,
+    progress: Callable[[str, int], None] | None = None,
+) -> Comparison:
+    """Simulate each controller on the same days. The first is the baseline.
+
+    `trajectories` keeps every stop visit of that many days. `noise=False` gives every draw its mean.
+    `beliefs` is the scenario as the controllers take it to be. `chunk` is how many replications run at
+    a time, and changes no result. `progress` is called with a controller's name and its finished days.
+    """
+    scenario, named = as_scenario(scenario), named_controllers(controllers)
+    check_count("replications", replications, 1, MAX_REPLICATIONS)
+    setting = Setting.of(scenario, beliefs)
+    most = max(1, MAX_TRAJECTORY_ROWS // (setting.network.visits * len(named)))
+    check_count("trajectories", trajectories, 0, most)
+    runs = {name: RunStats() for name in named}
+    tables: dict[str, list[pl.DataFrame]] = {"replications": [], "stops": [], "trajectories": []}
+
+    def keep(table: str, name: str, frame: pl.DataFrame) -> None:
+        tables[table].append(frame.select(pl.lit(name).alias("controller"), pl.all()))
+
+    for name, controller in named.items():
+        done, totals = 0, StopTotals(setting.network)
+        if progress:
+            progress(name, 0)
+        for days in run_batch(
+            setting,
+            controller,
+            runs[name],
+            replications=replications,
+            seed=seed,
+            chunk=chunk,
+            random=noise,
+            trajectory=trajectories > 0,
+        ):
+            keep("replications", name, by_replication(setting.network, days, done))
+            if done < trajectories:
+                keep("trajectories", name, by_visit(scenario, setting.network, days, done, trajectories - done))
+            totals.add(days)
+            done += len(days.stranded)
+            if progress:
+                progress(name, done)
+        keep("stops", name, totals.frame(scenario))
+    visits = pl.concat(tables["trajectories"]) if trajectories else None
+    return Comparison(scenario, int(seed), pl.concat(tables["replications"]), pl.concat(tables["stops"]), visits, runs)

@@ -1,0 +1,178 @@
+"""The result of a comparison, and its stored form."""
+
+import dataclasses
+import json
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from transitjax.errors import InputError
+from transitjax.files.output import new_folder, unguarded, write_csv
+from transitjax.files.settings import take_format
+from transitjax.scenario.description import Scenario
+from transitjax.simulator.batch import RunStats
+from transitjax.study.statistics import Estimate, change_pct, estimate, ratio_estimate
+
+FORMAT = 1
+
+# Key: its label in the printed table, and its decimals.
+MEASURES = {
+    "passengers": ("Passengers", 0),
+    "riding_s": ("Riding (s)", 1),
+    "dwell_s": ("Dwell (s)", 1),
+    "holding_s": ("Holding (s)", 1),
+    "waiting_s": ("Waiting (s)", 1),
+    "transfer_s": ("Transfer (s)", 1),
+    "denied_s": ("Denied (s)", 1),
+    "weighted_s": ("Weighted (s)", 1),
+    "change_pct": ("Change (%)", 2),
+    "denied_passengers": ("Denied passengers", 0),
+    "wait_per_transfer_s": ("Wait per transfer (s)", 0),
+    "wait_per_denied_s": ("Wait per denied (s)", 0),
+    "on_time_pct": ("On time (%)", 1),
+    "early_pct": ("Early (%)", 1),
+    "late_pct": ("Late (%)", 1),
+    "trip_s": ("Trip time (s)", 0),
+    "headway_sd_s": ("Headway sd (s)", 1),
+}
+_TABLES = ("replications", "stops", "trajectories")
+_TEXT = ("controller", "line", "stop")
+_WHOLE = ("replication", "sequence", "trip")
+
+
+def summarise(rows: pl.DataFrame, baseline: pl.DataFrame) -> dict[str, Estimate]:
+    """Every measure of one controller's replications. The baseline's are the same days, in the same order."""
+
+    def column(name: str) -> np.ndarray:
+        return rows[name].cast(pl.Float64).to_numpy()
+
+    special = {
+        "change_pct": change_pct(column("weighted_s"), baseline["weighted_s"].cast(pl.Float64).to_numpy()),
+        "wait_per_transfer_s": ratio_estimate(column("transfer_s") * column("passengers"), column("transfers")),
+        "wait_per_denied_s": ratio_estimate(column("denied_s") * column("passengers"), column("denied_passengers")),
+    }
+    return {key: special[key] if key in special else estimate(column(key)) for key in MEASURES}
+
+
+def show(value: Estimate, decimals: int) -> str:
+    if value.mean is None:
+        return "-"
+    mean = f"{value.mean:z,.{decimals}f}"
+    return mean if value.ci95 is None else f"{mean} ± {value.ci95:,.{decimals}f}"
+
+
+def installed_versions() -> dict[str, str]:
+    return {package: version(package) for package in ("transitjax", "jax")}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Controllers on the same random days. Each data frame has a `controller` column."""
+
+    scenario: Scenario
+    seed: int
+    replications: pl.DataFrame
+    """One row per controller and replication."""
+    stops: pl.DataFrame
+    """One row per controller and stop, averaged over replications."""
+    trajectories: pl.DataFrame | None
+    """One row per stop visit, if they were asked for."""
+    runs: dict[str, RunStats]
+    """By controller, in the order given. The first is the baseline."""
+    versions: dict[str, str] = dataclasses.field(default_factory=installed_versions)
+
+    def summary(self) -> dict[str, dict[str, Estimate]]:
+        """Controller: measure: (mean, ci95)."""
+        rows = {name: self.replications.filter(pl.col("controller") == name) for name in self.runs}
+        return {name: summarise(own, next(iter(rows.values()))) for name, own in rows.items()}
+
+    def to_frame(self) -> pl.DataFrame:
+        """The summary as a tidy table: controller, measure, mean, ci95."""
+        rows = [(name, key, *value) for name, values in self.summary().items() for key, value in values.items()]
+        schema = {"controller": pl.String, "measure": pl.String, "mean": pl.Float64, "ci95": pl.Float64}
+        return pl.DataFrame(rows, schema, orient="row")
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `compare --json` prints."""
+        controllers = {
+            name: {
+                **{key: value._asdict() for key, value in values.items()},
+                "run": dataclasses.asdict(self.runs[name]),
+            }
+            for name, values in self.summary().items()
+        }
+        return {
+            "format": FORMAT,
+            "scenario": self.scenario.name,
+            "assumptions": list(self.scenario.assumptions),
+            "seed": self.seed,
+            "replications": self.replications.height // len(self.runs),
+            "versions": self.versions,
+            "controllers": controllers,
+        }
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write a folder that `load_comparison` reads back."""
+        with new_folder(Path(folder), overwrite=overwrite) as draft:
+            stored = {**self.to_dict(), "tables": [name for name in _TABLES if getattr(self, name) is not None]}
+            (draft / "summary.json").write_text(json.dumps(stored, indent=1, allow_nan=False), encoding="utf-8")
+            (draft / "scenario.json").write_text(self.scenario.model_dump_json(exclude_none=True), encoding="utf-8")
+            for name in stored["tables"]:
+                write_csv(getattr(self, name), draft / f"{name}.csv")
+
+    def __repr__(self) -> str:
+        summary = self.summary()
+        rows = [["", *summary]]
+        for key, (label, decimals) in MEASURES.items():
+            rows.append([label, *(show(values[key], decimals) for values in summary.values())])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        table = [
+            "   ".join(
+                cell.rjust(width) if i else cell.ljust(width)
+                for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+            )
+            for row in rows
+        ]
+        days = self.replications.height // len(self.runs)
+        title = f"{self.scenario.name}: {days:,} replications, seed {self.seed}"
+        legend = (
+            f"Means with 95% intervals. Riding to Weighted are per passenger; Change is against {rows[0][1]}, paired."
+        )
+        return "\n".join([title, "", *table, "", legend, *(f"Assumed: {text}" for text in self.scenario.assumptions)])
+
+
+def load_comparison(folder: str | Path) -> Comparison:
+    """Read what `compare --out` or `Comparison.save` wrote."""
+    folder = Path(folder)
+
+    def table(name: str) -> pl.DataFrame:
+        frame = pl.read_csv((folder / f"{name}.csv").read_bytes(), infer_schema=False)
+        return pl.DataFrame([_typed(column) for column in frame])
+
+    try:
+        stored = json.loads((folder / "summary.json").read_text(encoding="utf-8-sig"))
+        take_format(stored, folder / "summary.json", FORMAT)
+        return Comparison(
+            scenario=Scenario(**json.loads((folder / "scenario.json").read_text(encoding="utf-8-sig"))),
+            seed=stored["seed"],
+            replications=table("replications"),
+            stops=table("stops"),
+            trajectories=table("trajectories") if "trajectories" in stored["tables"] else None,
+            runs={name: RunStats(**values["run"]) for name, values in stored["controllers"].items()},
+            versions=stored["versions"],
+        )
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, pl.exceptions.PolarsError) as error:
+        raise InputError(
+            f"{folder} is not a whole saved comparison ({error}); give a folder from compare --out"
+        ) from None
+
+
+def _typed(column: pl.Series) -> pl.Series:
+    if column.name in _TEXT:
+        return unguarded(column)
+    if column.name == "measured":
+        return column == "true"
+    return column.cast(pl.Int64 if column.name in _WHOLE else pl.Float64)
