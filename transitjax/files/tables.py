@@ -1,54 +1,121 @@
-"""The one table reader: every cell is read as text, and converted once, on request."""
+"""The one table reader: every cell is read as text, and converted once, on request.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+    table = read_table(path, ["trip", "arrival"], ["load"], aliases={"trip": ["trip_id", "id_trip"]})
+    table.frame                  text under our names, trimmed, null where empty, with the file's row in `ROW`
+    table.headers                {our name: the file's header} for the columns that were found
+    table.where(condition)       the same table with fewer rows
+    table.refuse(i, column, why) an InputError that names the file, row and column of the frame's row i
+    table.require(*columns)      refuses an empty cell
+    table.ids(column)            text; refuses ids that a spreadsheet has rounded to 1.23457E+11
+    table.numbers(column)        finite Float64, with either decimal mark; `integers` gives Int64
+    table.times(column)          seconds after midnight, which may pass 24 h
+    table.dates(column)          Date; `day_first` is settled from the column, or `DateOrderError` is raised
+    table.timestamps(column)     a frame of `date` (null for a bare time), `seconds` on the clock as written, and
+                                 `offset` from UTC (null if unstated); `zone=` converts those that state one
+
+Conversions keep empty cells null, and refuse the first unreadable one. With `strict=False` that becomes null too,
+for the caller to count and report.
+
+Headers match whatever their case, spaces and punctuation. `aliases` lists other headers for a column, best first.
+`columns={ours: theirs}` is a user's own choice, which must exist. `read_header` lists a file's headers.
+
+Files are read in blocks, so memory follows what is kept and not the file's size: `keep` is a condition on the text
+that rows must meet, and `read_chunks` yields a table per block for callers that summarise as they go. Gzip and a zip
+of one file are unpacked on the fly; `Source(path, member)` names one member of a larger zip.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
 from transitjax.errors import InputError
-from transitjax.files.times import parse_time
+from transitjax.files.cells import SURPLUS, split_cells
+from transitjax.files.columns import ROW, TextTable
+from transitjax.files.header import find_header
+from transitjax.files.source import Source
+from transitjax.files.text import text_blocks
 
-ROW = "__row__"
+__all__ = ["ROW", "Source", "TextTable", "read_chunks", "read_header", "read_table"]
 
-
-@dataclass(frozen=True)
-class TextTable:
-    """Text cells under normalised headers. Empty cells are null; column `ROW` is the row in the file."""
-
-    name: str
-    frame: pl.DataFrame
-
-    def refuse(self, index: int, column: str, fault: str) -> InputError:
-        return InputError(f"{self.name}, row {self.frame[ROW][index]}, column {column}: {fault}")
-
-    def numbers(self, column: str) -> pl.Series:
-        text = self.frame[column]
-        values = text.cast(pl.Float64, strict=False)
-        for index in (values.is_null() & text.is_not_null()).arg_true():
-            raise self.refuse(index, column, f"{text[index]!r} is not a number; write it like 12.5")
-        return values
-
-    def times(self, column: str) -> pl.Series:
-        values = []
-        for index, text in enumerate(self.frame[column]):
-            try:
-                values.append(None if text is None else parse_time(text))
-            except ValueError as error:
-                raise self.refuse(index, column, str(error)) from None
-        return pl.Series(column, values, pl.Float64)
+MAX_ROWS = 200_000_000
+MAX_KEPT_ROWS = 20_000_000
 
 
-def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> TextTable:
-    """Read the named columns. Optional ones that the file lacks are left out."""
-    try:
-        frame = pl.read_csv(path, infer_schema=False)
-    except (OSError, pl.exceptions.PolarsError) as error:
-        raise InputError(f"{path}: cannot be read as a table ({error}); save it as CSV") from None
-    frame = frame.rename(lambda header: header.strip().lower())
-    for column in required:
-        if column not in frame.columns:
-            raise InputError(f"{path}: there is no column {column}; the header needs {', '.join(required)}")
-    kept = [column for column in (*required, *optional) if column in frame.columns]
-    frame = frame.select(pl.col(kept).str.strip_chars().replace("", None))
-    return TextTable(str(path), frame.with_row_index(ROW, offset=2))
+def read_table(
+    source: Path | Source,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    *,
+    aliases: Mapping[str, Sequence[str]] | None = None,
+    columns: Mapping[str, str] | None = None,
+    keep: pl.Expr | None = None,
+    max_rows: int = MAX_KEPT_ROWS,
+) -> TextTable:
+    """Read the named columns. Optional ones that the file lacks are left out. The table may have no rows."""
+    chunks, rows = [], 0
+    for chunk in read_chunks(source, required, optional, aliases=aliases, columns=columns, keep=keep):
+        chunks.append(chunk)
+        rows += chunk.frame.height
+        if rows > max_rows:
+            raise InputError(f"{source}: the table is past the limit of {max_rows:,} rows; use a part of it")
+    return replace(chunks[0], frame=pl.concat([chunk.frame for chunk in chunks], rechunk=True))
+
+
+def read_chunks(
+    source: Path | Source,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    *,
+    aliases: Mapping[str, Sequence[str]] | None = None,
+    columns: Mapping[str, str] | None = None,
+    keep: pl.Expr | None = None,
+) -> Iterator[TextTable]:
+    """As `read_table`, a block at a time. There is always at least one."""
+    name, chosen = str(source), columns or {}
+    wanted = {ours: [ours, *(aliases or {}).get(ours, ())] for ours in (*required, *optional)}
+    wanted |= {ours: [theirs] for ours, theirs in chosen.items()}
+    blocks = _blocks(source)
+    first = next(blocks, "")
+    header = find_header(name, first, wanted, [*required, *chosen])
+    headers = {ours: header.names[place] for ours, place in header.found.items()}
+    body = itertools.chain([first.split("\n", header.row)[-1]], blocks)
+    rows = header.row
+    for cells in split_cells(name, body, header):
+        frame = _tidy(cells, headers, first_row=rows + 1)
+        rows += cells.height
+        if rows > MAX_ROWS:
+            raise InputError(f"{name}: the table is past the limit of {MAX_ROWS:,} rows; use a part of it")
+        if keep is not None:
+            frame = frame.filter(keep)
+        for row in frame.filter(pl.col(SURPLUS).is_not_null())[ROW]:
+            raise InputError(
+                f"{name}, row {row}: there are more cells than the header's {len(header.names)}; "
+                f"put quotation marks around any cell that holds {header.separator!r}"
+            )
+        frame = frame.drop(SURPLUS)
+        if frame.height < cells.height:
+            # Filtered text still points into its whole block. A copy lets the block go.
+            frame = frame.with_columns(pl.col(pl.String) + "")
+        yield TextTable(name, frame, headers, header.separator)
+
+
+def read_header(source: Path | Source, likely: Sequence[str] = ()) -> list[str]:
+    """A table's headers as written. Names that are `likely` among them help to tell the header from a title."""
+    return find_header(str(source), next(_blocks(source), ""), {name: [name] for name in likely}, ()).names
+
+
+def _blocks(source: Path | Source) -> Iterator[str]:
+    return text_blocks(source if isinstance(source, Source) else Source(Path(source)))
+
+
+def _tidy(cells: pl.DataFrame, headers: dict[str, str], first_row: int) -> pl.DataFrame:
+    """Trim and number the rows. Drop the empty ones, and headers that were repeated when files were joined."""
+    frame = cells.select(pl.all().str.strip_chars().replace("", None)).with_row_index(ROW, offset=first_row)
+    if not headers:
+        return frame.clear()
+    filled = pl.any_horizontal(pl.exclude(ROW).is_not_null())
+    repeated = pl.all_horizontal(pl.col(ours).eq_missing(theirs) for ours, theirs in headers.items())
+    return frame.filter(filled & ~repeated)
