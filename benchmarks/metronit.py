@@ -36,8 +36,8 @@ class Free(NamedTuple):
         return Free(*(round(float(value), places) for value, places in zip(self, (-1, 1, 0, 0, 0), strict=True)))
 
 
-FITTED = Free(ride_m=2500, door_s=8, dispatch_sd_s=30, walk_s=60, capacity=100)
-FIRST_GUESS = Free(ride_m=2500, door_s=8, dispatch_sd_s=30, walk_s=60, capacity=100)
+FITTED = Free(ride_m=3030, door_s=9.4, dispatch_sd_s=10, walk_s=108, capacity=89)
+FIRST_GUESS = Free(ride_m=3000, door_s=10, dispatch_sd_s=20, walk_s=90, capacity=90)
 FIT_SEED, CHECK_SEED, REPLICATIONS = 2019, 1, 64
 
 # The paper's no-control row (Tables 2 and 3), and the ratios to it that we accept.
@@ -97,9 +97,9 @@ SPACING = {
 TRUNK = ("merkazit", "lev", "trunk", "hutsot")
 TERMINALS = {"merkazit": "Merkazit Hamifratz", "lev": "Lev Hamifratz", "hutsot": "Hutsot Hamifratz"}
 
-# Assumed, and not fitted: the no-control row cannot tell these from the free parameters.
-ROAD = Road(lost_s=15, cruise_kmh=36, cv=0.23)
-PER_PASSENGER_S = 1.0
+# Set beforehand: five figures cannot settle more than five parameters.
+ROAD = Road(lost_s=12, cruise_kmh=40, cv=0.23)
+PER_PASSENGER_S = 0.7
 TERMINAL_PULL = 3
 TURNING_BACK = 0.5
 

@@ -12,7 +12,7 @@ _METRES_PER_DEGREE = 111_195
 
 
 class Road(NamedTuple):
-    """Running time is `lost_s` for pulling out and in, and the distance at `cruise_kmh`."""
+    """Running time is `lost_s` for pulling out and in, and the distance at `cruise_kmh`. `cv` is a line's mean."""
 
     lost_s: float
     cruise_kmh: float
@@ -53,10 +53,12 @@ def lay_out(
 
 
 def stops_along(ids: Sequence[str], spacing: Sequence[float], road: Road) -> list[Stop]:
-    means = [road.lost_s + 3.6 * metres / road.cruise_kmh for metres in spacing]
+    means = road.lost_s + 3.6 * np.array(spacing) / road.cruise_kmh
+    # Delays along a link add up independently, so variance grows in step with the mean.
+    sds = road.cv * means**0.5 / np.mean(means**-0.5)
     linked = [
-        Stop(stop=stop, distance_m=metres, run_mean_s=round(mean, 1), run_sd_s=round(road.cv * mean, 1))
-        for stop, metres, mean in zip(ids[:-1], spacing, means, strict=True)
+        Stop(stop=stop, distance_m=metres, run_mean_s=round(mean, 1), run_sd_s=round(sd, 1))
+        for stop, metres, mean, sd in zip(ids[:-1], spacing, means, sds, strict=True)
     ]
     return [*linked, Stop(stop=ids[-1])]
 
