@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import zoneinfo
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,11 +23,12 @@ MAX_MEASURED_VISITS = 1_000_000
 MAX_CONNECTIONS_AT_STOP = 64
 MAX_TRIP_HOURS = 12
 
-_LINK = ("distance_m", "run_mean_s", "run_sd_s")
+LINK = ("distance_m", "run_mean_s", "run_sd_s")
 
 
 def check_scenario(scenario: Scenario) -> None:
     _check_sizes(scenario)
+    _check_timezone(scenario.timezone)
     lengths: dict[str, int] = {}
     for i, line in enumerate(scenario.lines):
         if line.line in lengths:
@@ -62,12 +65,21 @@ def _check_sizes(scenario: Scenario) -> None:
     _within((table,), breaks, MAX_BREAKS, "different start and end times", "use longer periods")
 
 
+_timezones = cache(zoneinfo.available_timezones)
+
+
+def _check_timezone(name: str | None) -> None:
+    # Only live advice needs the zone, so a machine without the zone database still simulates.
+    if name is not None and _timezones() and name not in _timezones():
+        raise RecordError(("timezone",), f"{name!r} is not a time zone; write it like Europe/Zurich")
+
+
 def _check_line(line: Line, place: Place) -> None:
     if len(line.stops) < 2:
         raise RecordError((*place, "line"), f"{line.line!r} has fewer than two stops; list its stops")
     _within((*place, "line"), len(line.stops), MAX_STOPS, "stops", "split the line")
     for i, stop in enumerate(line.stops[:-1]):
-        for column in _LINK:
+        for column in LINK:
             if getattr(stop, column) is None:
                 raise RecordError(
                     (*place, "stops", i, column), "is missing; only a line's last stop has no link, so fill it in"

@@ -56,6 +56,8 @@ class Stop(Record):
     lat: float | None = Field(default=None, ge=-90, le=90)
     lon: float | None = Field(default=None, ge=-180, le=180)
     control: bool = True
+    stop_sequence: int | None = Field(default=None, ge=0, lt=2**32)
+    """Its number in a GTFS feed, where numbers need not start at 1 or be consecutive."""
 
 
 class Trip(Record):
@@ -111,6 +113,7 @@ class Scenario(Record):
 
     Controllers know of `factors`, which recur every day, but not of `disruptions`.
     `assumptions` are sentences that every result made from the scenario repeats.
+    `timezone`, such as `Europe/Zurich`, turns a live feed's timestamps into times of day.
     """
 
     name: str
@@ -124,6 +127,7 @@ class Scenario(Record):
     factors: tuple[Period, ...] = ()
     disruptions: tuple[Period, ...] = ()
     assumptions: tuple[str, ...] = ()
+    timezone: Id | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

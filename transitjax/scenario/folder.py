@@ -1,5 +1,7 @@
 """The folder format: `scenario.toml` and a few CSV files."""
 
+import difflib
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -10,9 +12,9 @@ import tomli_w
 from transitjax.errors import InputError
 from transitjax.files.output import new_folder, unguarded, write_csv
 from transitjax.files.settings import read_settings, take_format
-from transitjax.files.tables import ROW, read_table
+from transitjax.files.tables import ROW, TextTable, read_header, read_table
 from transitjax.files.times import format_time
-from transitjax.scenario.checks import MAX_FLOWS
+from transitjax.scenario.checks import LINK, MAX_FLOWS
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.record import Place, RecordError
 
@@ -23,14 +25,15 @@ _PERIOD = ("start end", "line first_stop last_stop demand_factor running_factor"
 # Table: its required and its optional columns.
 _COLUMNS = {
     "lines": ("line headway_s capacity", "offset_s dispatch_sd_s overtaking name route_id direction_id"),
-    "stops": ("line sequence stop distance_m run_mean_s run_sd_s", "name lat lon control"),
+    "stops": ("line sequence stop distance_m run_mean_s run_sd_s", "name lat lon control stop_sequence"),
     "demand": ("line origin destination per_hour", "to_line to_origin to_destination walk_s"),
     "trips": ("line departure", "trip"),
     "factors": _PERIOD,
     "disruptions": _PERIOD,
 }
 _OPTIONAL_TABLES = ("trips", "factors", "disruptions")
-_TEXT = {"line", "to_line", "stop", "trip", "name", "route_id", "direction_id"}
+_IDS = {"line", "to_line", "stop", "trip", "route_id", "direction_id"}
+_TEXT = _IDS | {"name"}
 _TIMES = {"departure", "start", "end"}
 _FLAGS = {"overtaking", "control"}
 
@@ -44,12 +47,16 @@ def example_names() -> list[str]:
 def load_scenario(source: str | Path) -> Scenario:
     """Read and validate a scenario folder, or a bundled example given by name."""
     folder = _find(source)
-    settings = read_settings(folder / "scenario.toml")
-    take_format(settings, folder / "scenario.toml", FORMAT)
+    path = _file(folder, "scenario.toml")
+    settings = read_settings(path)
+    take_format(settings, path, FORMAT)
     for key in settings.keys() & _COLUMNS.keys():
-        raise InputError(f"{folder / 'scenario.toml'}, key {key}: belongs in {key}.csv; move it there")
+        raise InputError(f"{path}, key {key}: belongs in {key}.csv; move it there")
+    # As text, so that `start = 7` is questioned rather than read as seven seconds past midnight.
+    settings |= {key: str(settings[key]) for key in ("start", "end") if key in settings}
     tables = {table: _read_rows(folder, table) for table in _COLUMNS}
     _nest(folder, tables)
+    _review_last_links(folder, tables["lines"])
     rows = {table: tables[table] for table in ("lines", "demand", "factors", "disruptions")}
     try:
         return Scenario(**{"name": folder.absolute().name, **settings}, **_without_row_numbers(rows))
@@ -64,11 +71,11 @@ def save_scenario(scenario: Scenario, folder: str | Path, *, overwrite: bool = F
         # An optional table left from the scenario that this one replaces would become part of it.
         stale = [f"{table}.csv" for table in _OPTIONAL_TABLES if not (draft / f"{table}.csv").exists()]
     for name in stale:
-        Path(folder, name).unlink(missing_ok=True)
+        _file(Path(folder), name).unlink(missing_ok=True)
 
 
 def write_scenario_files(scenario: Scenario, folder: Path) -> None:
-    settings = scenario.model_dump()
+    settings = {key: value for key, value in scenario.model_dump().items() if value is not None}
     tables = {table: settings.pop(table) for table in ("lines", "demand", "factors", "disruptions")}
     tables["stops"] = [
         {"line": line["line"], "sequence": i, **stop}
@@ -95,12 +102,22 @@ def _column(name: str, values: Iterable[Any]) -> pl.Series:
     return numbers.cast(pl.Int64) if (numbers == numbers.round()).all() else numbers
 
 
+def _file(folder: Path, name: str) -> Path:
+    """Whatever its case, as on the machine where the folder may have been made."""
+    if (folder / name).exists():
+        return folder / name
+    return min((path for path in folder.glob("*") if path.name.lower() == name), default=folder / name)
+
+
 def _find(source: str | Path) -> Path:
     path = Path(source)
-    if path.name == "scenario.toml" and path.is_file():
-        return path.parent
-    if (path / "scenario.toml").is_file():
-        return path
+    try:
+        if path.name.lower() == "scenario.toml" and path.is_file():
+            return path.parent
+        if _file(path, "scenario.toml").is_file():
+            return path
+    except OSError as error:
+        raise InputError(f"{source} cannot be read ({error.strerror}); check the path") from None
     if str(source) in example_names():
         return EXAMPLES / path
     fault = "has no scenario.toml" if path.is_dir() else "is not a folder"
@@ -108,25 +125,35 @@ def _find(source: str | Path) -> Path:
 
 
 def _read_rows(folder: Path, name: str) -> list[Row]:
-    path = folder / f"{name}.csv"
+    path = _file(folder, f"{name}.csv")
     required, optional = (columns.split() for columns in _COLUMNS[name])
     if not path.exists():
         if name in _OPTIONAL_TABLES:
             return []
         raise InputError(f"{path} is missing; add it, with the columns {', '.join(required)}")
-    table = read_table(path, required, optional)
-    if table.frame.height > MAX_FLOWS:
-        raise InputError(f"{path}: {table.frame.height:,} rows is past the limit of {MAX_FLOWS:,}; drop some")
+    table = read_table(path, required, optional, max_rows=MAX_FLOWS)
+    _warn_of_misspelling(path, table, optional)
 
     def convert(column: str) -> pl.Series:
         if column in _TEXT:
-            return unguarded(table.frame[column])
-        if column in _FLAGS or column == ROW:
+            return unguarded(table.ids(column) if column in _IDS else table.frame[column])
+        if column in _FLAGS:
+            return table.frame[column].str.replace(r"^([01])[.,]0+$", "${1}")
+        if column == ROW:
             return table.frame[column]
         return table.times(column) if column in _TIMES else table.numbers(column)
 
     frame = pl.DataFrame({column: convert(column) for column in table.frame.columns})
     return [{key: value for key, value in row.items() if value is not None} for row in frame.iter_rows(named=True)]
+
+
+def _warn_of_misspelling(path: Path, table: TextTable, optional: list[str]) -> None:
+    """Extra columns are allowed, so a misspelt optional one would otherwise fall back to its default unnoticed."""
+    absent = [column for column in optional if column not in table.headers]
+    for header in read_header(path, list(table.headers)) if absent else ():
+        if header not in table.headers.values():
+            for meant in difflib.get_close_matches(header.lower(), absent, 1, cutoff=0.8):
+                warnings.warn(f"{path}: column {header} is ignored; if it means {meant}, rename it", stacklevel=1)
 
 
 def _nest(folder: Path, tables: dict[str, list[Row]]) -> None:
@@ -146,6 +173,20 @@ def _nest(folder: Path, tables: dict[str, list[Row]]) -> None:
                 raise InputError(
                     f"{where}, column sequence: stop {len(siblings)} of line {name!r} should come here; "
                     "number each line's stops 1, 2, 3 and so on, with no gap or repeat"
+                )
+
+
+def _review_last_links(folder: Path, lines: list[Row]) -> None:
+    """Zeros there mean no link. Anything else suggests that the line has lost its last stop."""
+    for line in lines:
+        for last in line.get("stops", [])[-1:]:
+            if not any(last.get(column) for column in LINK):
+                last.update(dict.fromkeys(LINK))
+            else:
+                warnings.warn(
+                    f"{folder / 'stops.csv'}, row {last[ROW]}: line {line.get('line')!r} ends here, so this link is "
+                    "ignored; add the stop that it leads to (for a loop, the first stop again) or empty it",
+                    stacklevel=1,
                 )
 
 
