@@ -67,6 +67,10 @@ def dashes(index: int) -> str:
     return _DASHES[index // len(PALETTE) % len(_DASHES)]
 
 
+def marker(index: int) -> str:
+    return "osD^"[index // len(PALETTE) % 4]
+
+
 def plain(text: object, most: int = 48) -> str:
     """A user's text, at most `most` characters of it, as Matplotlib must be given it to show it as typed."""
     shown = _UNPRINTABLE.sub(" ", str(text))

@@ -1,0 +1,43 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from transitjax.cli.common import progress_bars
+
+
+def command(
+    study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="A scenario, controllers and a grid.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the tables and the report go.")],
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Discard a different study's results in DIR.")] = False,
+) -> None:
+    """Compare controllers over a grid of conditions. The same command resumes."""
+    from transitjax.runtime import configure
+    from transitjax.study.grid import read_study
+    from transitjax.study.sweep import kept, sweep
+    from transitjax.study.sweep_folder import REPORT
+
+    configure()
+    plan = read_study(study)
+    finished = None
+    try:
+        with progress_bars(plan.chunks) as update:
+
+            def progress(done: int, total: int) -> None:
+                nonlocal finished
+                if finished is None and done:
+                    typer.echo(f"Resuming: {done:,} of {total:,} chunks are done", err=True)
+                finished = done
+                update("chunks", done)
+
+            result = sweep(plan, out, scheduler=scheduler, overwrite=overwrite, progress=progress)
+    except KeyboardInterrupt:
+        typer.echo(f"Interrupted. {kept(finished, plan.chunks, out)}" if finished else "Interrupted", err=True)
+        raise typer.Exit(130) from None
+    print(result)
+    if overwrite or not (out / REPORT).exists():
+        from transitjax.report.page import write_report
+
+        write_report(result, out / REPORT, overwrite=overwrite)
+    typer.echo(f"The tables and {REPORT} are in {out}", err=True)

@@ -1,0 +1,111 @@
+"""The report's figures, from Python."""
+
+from collections.abc import Callable
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from transitjax.errors import InputError
+from transitjax.report import line_charts, network_charts, sweep_charts
+from transitjax.report.facts import COMPONENTS, busiest_lines, transfer_places
+from transitjax.report.style import plain, styled
+from transitjax.scenario.description import Line
+from transitjax.study.comparison import Comparison
+from transitjax.study.sweep_result import SweepResult
+
+OF_NETWORK: dict[str, Callable[[Axes, Comparison], None]] = {
+    "change": network_charts.change,
+    "components": network_charts.components,
+    "transfers": network_charts.transfers,
+    "transfer-stops": network_charts.transfer_stops,
+    "trips": network_charts.trips,
+}
+OF_LINE: dict[str, Callable[[Axes, Comparison, Line], None]] = {
+    "headway": line_charts.headway,
+    "load": line_charts.load,
+    "holds": line_charts.holds,
+    "speed": line_charts.speed,
+}
+KINDS = (*OF_NETWORK, "time-space", *OF_LINE)
+
+
+def plot(result: Comparison | SweepResult, kind: str, *, line: str | None = None, replication: int = 0) -> Figure:
+    """One of the report's figures. It is not tied to a window: save it with `savefig`, or show it in a notebook.
+
+    For a comparison, `kind` is change, components, transfers, transfer-stops or trips; or time-space, headway,
+    load, holds or speed, which show one `line`, by default the busiest. `replication` is the day of a time-space
+    diagram. For a sweep, `kind` is a key of its grid.
+    """
+    check_result(result)
+    kinds = result.varied if isinstance(result, SweepResult) else KINDS
+    if kind not in kinds:
+        raise InputError(f"there is no figure {kind!r}; choose from {', '.join(kinds) or 'a sweep that has a grid'}")
+    if line is not None and kind not in (*OF_LINE, "time-space"):
+        raise InputError(f"the figure {kind!r} is of the whole network; leave line out")
+    with styled():
+        if isinstance(result, SweepResult):
+            axes = _one_chart(3.8)
+            sweep_charts.along(axes, result, kind)
+        elif kind == "time-space":
+            return _same_day(result, _find_line(result, line), replication)
+        elif kind in OF_LINE:
+            axes, chosen = _one_chart(3.8), _find_line(result, line)
+            OF_LINE[kind](axes, result, chosen)
+            axes.set_title(f"Line {plain(chosen.line)}")
+        else:
+            if kind.startswith("transfer") and not transfer_places(result.scenario):
+                raise InputError("nobody transfers in this scenario, so there are no transfer waits to draw")
+            axes = _one_chart(height(result, kind) + 0.4)
+            OF_NETWORK[kind](axes, result)
+        figure = axes.get_figure(root=True)
+        assert figure is not None
+        if labels := axes.get_legend_handles_labels()[1]:
+            figure.legend(loc="outside lower center", ncols=min(4, max(1, 80 // (max(map(len, labels)) + 6))))
+        return figure
+
+
+def check_result(result: object) -> None:
+    if not isinstance(result, Comparison | SweepResult):
+        raise InputError(f"{type(result).__name__} is not a result; pass what compare or sweep returned")
+
+
+def height(result: Comparison, kind: str) -> float:
+    """Inches that a chart of the network needs for its rows."""
+    controllers = len(result.runs)
+    if kind == "components":
+        return 0.6 + len(COMPONENTS) * min(max(0.3, 0.085 * controllers), 1)
+    if kind == "transfer-stops":
+        places = min(len(transfer_places(result.scenario)), network_charts.MAX_PLACES)
+        return 0.7 + places * min(max(0.38, 0.085 * controllers), 1)
+    return 0.6 + 0.5 * controllers
+
+
+def _one_chart(inches_high: float) -> Axes:
+    return Figure((6.4, inches_high), layout="constrained").add_subplot()
+
+
+def _find_line(result: Comparison, wanted: str | None) -> Line:
+    lines = busiest_lines(result)
+    for line in lines:
+        if wanted is None or line.line == str(wanted):
+            return line
+    raise InputError(f"there is no line {wanted!r} with trips; use one of {', '.join(x.line for x in lines[:12])}")
+
+
+def _same_day(result: Comparison, line: Line, replication: int) -> Figure:
+    kept = 0 if result.trajectories is None else result.trajectories["replication"].n_unique()
+    if replication not in range(kept):
+        raise InputError(
+            f"the stop visits of day {replication!r} were not kept; days count from 0, "
+            f"and compare(..., trajectories=N) keeps the first N (here {kept})"
+        )
+    count = len(result.runs)
+    columns = min(count, 2)
+    rows = -(-count // columns)
+    figure = Figure((5 * columns, 3.3 * rows + 0.4), layout="constrained")
+    for i, name in enumerate(result.runs):
+        axes = figure.add_subplot(rows, columns, i + 1)
+        line_charts.time_space(axes, result, line, name, replication)
+        axes.set_title(plain(name))
+    figure.supxlabel(f"Line {plain(line.line)}: one stroke per bus, black where it is bunched", fontsize=9)
+    return figure

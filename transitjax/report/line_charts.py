@@ -1,0 +1,122 @@
+"""Charts along one line. Each draws on the axes it is given."""
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from transitjax.files.times import format_time
+from transitjax.report.facts import of_line
+from transitjax.report.style import FAINT, INK, MUTED, colour, dashes, plain
+from transitjax.scenario.description import Line, Scenario
+from transitjax.study.comparison import Comparison
+
+BUNCHED = 0.25
+"""A bus is bunched when it arrives within this share of the planned headway after another."""
+_HEADWAYS_SHOWN = 24
+_CLOCK_STEPS_MIN = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 360, 720)
+
+
+def headway(axes: Axes, result: Comparison, line: Line) -> None:
+    _profile(axes, result, line, "headway_cv", "Headway sd / mean", len(line.stops))
+    axes.set_ylim(0, max(axes.get_ylim()[1], 0.1))
+
+
+def holds(axes: Axes, result: Comparison, line: Line) -> None:
+    _profile(axes, result, line, "hold_s", "Mean hold (s)", len(line.stops) - 1)
+    top = max(axes.get_ylim()[1], 1)
+    axes.set_ylim(-0.05 * top, top)
+
+
+def speed(axes: Axes, result: Comparison, line: Line) -> None:
+    _profile(axes, result, line, "speed_change_kmh", "Mean speed change (km/h)", len(line.stops) - 1)
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, -0.5), max(high, 0.5))
+
+
+def load(axes: Axes, result: Comparison, line: Line) -> None:
+    usual = of_line(result.stops, next(iter(result.runs)), line).head(-1)
+    axes.bar(usual["sequence"], usual["load"].to_numpy(), 0.85, color=FAINT, label="mean load")
+    if result.trajectories is not None:
+        for i, name in enumerate(result.runs):
+            visits = _day(result, name, line, 0).filter("measured", pl.col("sequence") < len(line.stops))
+            _trace(axes, visits.group_by("sequence").agg(pl.col("load").max()).sort("sequence"), "load", name, i)
+    axes.axhline(line.capacity, color=INK, linewidth=0.9, linestyle="dashed")
+    axes.text(0.01, line.capacity * 1.02, f"capacity {line.capacity:,}", transform=axes.get_yaxis_transform())
+    axes.set_ylim(0, line.capacity * 1.12)
+    _along(axes, result.scenario, line, "Passengers on board")
+
+
+def time_space(axes: Axes, result: Comparison, line: Line, controller: str, replication: int) -> None:
+    km = np.concatenate([[0], np.cumsum([stop.distance_m or 0 for stop in line.stops[:-1]])]) / 1000
+    visits = _day(result, controller, line, replication).sort("trip", "sequence")
+    arrival, departure = (visits[key].to_numpy().reshape(-1, len(km)) / 60 for key in ("arrival_s", "departure_s"))
+    start, end = (time / 60 for time in _window(result.scenario, line))
+    # One path for all buses and one for all bunched links keeps a page small.
+    times = np.stack([arrival, departure], axis=-1).reshape(len(arrival), 2 * len(km))
+    tint = colour(list(result.runs).index(controller))
+    axes.plot(_pen_up(times), _pen_up(np.broadcast_to(km.repeat(2), times.shape)), color=tint, linewidth=0.9)
+    trip, stop = np.nonzero(bunched(arrival, line.headway_s / 60)[:, 1:])
+    links = np.stack([departure[trip, stop], arrival[trip, stop + 1], departure[trip, stop + 1]], axis=-1)
+    places = np.stack([km[stop], km[stop + 1], km[stop + 1]], axis=-1)
+    axes.plot(_pen_up(links), _pen_up(places), color=INK, linewidth=1.5, solid_capstyle="round", label="bunched")
+    step = next(step for step in _CLOCK_STEPS_MIN if (end - start) / step <= 6)
+    ticks = np.arange(np.ceil(start / step) * step, end + 1e-6, step)
+    axes.set_xticks(ticks, [format_time(60 * tick) for tick in ticks])
+    axes.set(xlim=(start, end), ylim=(0, km[-1]), ylabel="Kilometres along the line")
+    axes.grid(False)
+
+
+def bunched(arrival: np.ndarray, planned_headway: float) -> np.ndarray:
+    """For arrivals by trip and stop: which come close behind another, in the order on the road."""
+    order = np.argsort(arrival, axis=0)
+    gaps = np.diff(np.take_along_axis(arrival, order, axis=0), axis=0, prepend=-np.inf)
+    return np.take_along_axis(gaps, np.argsort(order, axis=0), axis=0) < BUNCHED * planned_headway
+
+
+def _window(scenario: Scenario, line: Line) -> tuple[float, float]:
+    """As much of the day as stays legible, from just before the line's first disruption if it has one."""
+    span = min(scenario.end - scenario.start, _HEADWAYS_SHOWN * line.headway_s)
+    upsets = [period.start - span / 6 for period in scenario.disruptions if period.line in (None, line.line)]
+    first_trip = min((trip.departure for trip in line.trips), default=scenario.start)
+    start = float(np.clip(min(upsets, default=first_trip), scenario.start, scenario.end - span))
+    return start, start + span
+
+
+def _day(result: Comparison, controller: str, line: Line, replication: int) -> pl.DataFrame:
+    assert result.trajectories is not None
+    return of_line(result.trajectories, controller, line).filter(pl.col("replication") == replication)
+
+
+def _pen_up(rows: np.ndarray) -> np.ndarray:
+    return np.pad(rows, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
+
+
+def _profile(axes: Axes, result: Comparison, line: Line, column: str, label: str, stops: int) -> None:
+    for i, name in enumerate(result.runs):
+        _trace(axes, of_line(result.stops, name, line).head(stops), column, name, i)
+    _along(axes, result.scenario, line, label)
+
+
+def _trace(axes: Axes, rows: pl.DataFrame, column: str, name: str, index: int) -> None:
+    axes.plot(
+        rows["sequence"].to_numpy(),
+        rows[column].to_numpy(),
+        color=colour(index),
+        linestyle=dashes(index),
+        # Controllers often tie, at no hold or at top speed. Wider lines underneath leave each in sight.
+        linewidth=max(2.8 - 0.5 * index, 1.3),
+        marker="o" if rows.height < 6 else "",
+        markersize=max(7 - index, 3),
+        label=plain(name),
+    )
+
+
+def _along(axes: Axes, scenario: Scenario, line: Line, label: str) -> None:
+    flows = [flow for flow in scenario.demand if flow.to_line is not None and flow.per_hour > 0]
+    hubs = {flow.destination for flow in flows if flow.line == line.line}
+    hubs |= {flow.to_origin for flow in flows if flow.to_line == line.line and flow.to_origin}
+    foot = axes.get_xaxis_transform()
+    axes.plot(sorted(hubs), [0] * len(hubs), "^", color=MUTED, markersize=5, transform=foot, clip_on=False)
+    axes.xaxis.set_major_locator(MaxNLocator(9, integer=True, steps=[1, 2, 5, 10]))
+    axes.set(xlim=(0.4, len(line.stops) + 0.6), xlabel="Stop (▲ transfers)" if hubs else "Stop", ylabel=label)

@@ -1,0 +1,95 @@
+"""The report of a sweep: who wins where, and how that moves along each key of the grid."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from markupsafe import Markup
+
+from transitjax.report.finding import called, clear
+from transitjax.report.render import chart, glossary, render
+from transitjax.report.sweep_charts import KEYS, along, reference, shown
+from transitjax.study.statistics import Estimate, change_pct
+from transitjax.study.sweep import troubles
+from transitjax.study.sweep_result import SweepResult, label
+
+MAX_ROWS = 200
+
+
+class Winner(NamedTuple):
+    controller: str
+    clearly: bool
+    """Its paired interval against every other controller leaves zero out."""
+
+
+def winners(result: SweepResult) -> list[Winner]:
+    """For each case, the controller with the least weighted time."""
+    controllers = result.controllers
+    found = []
+    for scores in result.replications["weighted_s"].to_numpy().reshape(-1, len(controllers), result.days):
+        best = int(np.argmin(np.nansum(scores, axis=1)))
+        clearly = all(clear(change_pct(scores[best], other)) for other in np.delete(scores, best, axis=0))
+        found.append(Winner(controllers[best], clearly))
+    return found
+
+
+def headline(result: SweepResult, won: list[Winner]) -> Markup:
+    baseline, *others = result.controllers
+    cases = f"{len(won):,} cases" if len(won) > 1 else "1 case"
+    if not others:
+        low, high = _span(result, "weighted_s", baseline)
+        text = "Under {}, a journey takes {:.1f} to {:.1f} weighted minutes over {}; no other controller was run."
+        return Markup(text).format(called(baseline), low / 60, high / 60, cases)
+    clear_wins = Counter(winner.controller for winner in won if winner.clearly)
+    best, wins = (clear_wins or Counter(winner.controller for winner in won)).most_common(1)[0]
+    if result.days == 1:
+        text = "On one simulated day, {best} gave the least weighted travel time in {wins} of {cases}"
+        text += "; one day proves nothing."
+    elif not clear_wins:
+        text = (
+            "No controller is clearly the best in any of {cases}: the 95% intervals between the leaders include zero."
+        )
+    else:
+        text = "In {wins} of {cases}, {best} clearly gives passengers the least weighted travel time"
+        text += "." if best == baseline else "; over the whole grid it changes that time by {span} against {base}."
+    span = " to ".join(dict.fromkeys(f"{end:+z.1f}%" for end in _span(result, "change_pct", best)))
+    return Markup(text).format(best=called(best), base=called(baseline), wins=f"{wins:,}", cases=cases, span=span)
+
+
+def _span(result: SweepResult, measure: str, controller: str) -> tuple[float, float]:
+    means = result.measure(measure).filter(pl.col("controller") == controller)["mean"].drop_nulls().to_list()
+    return min(means, default=0), max(means, default=0)
+
+
+def sweep_page(result: SweepResult) -> str:
+    won, controllers = winners(result), shown(result)
+    weighted, change = (
+        {
+            (case, controller): Estimate(mean, ci95)
+            for case, controller, mean, ci95 in result.measure(key).select("case", "controller", "mean", "ci95").rows()
+        }
+        for key in ("weighted_s", "change_pct")
+    )
+    cases = result.summary.select("case", *result.grid).unique("case", maintain_order=True)
+    return render(
+        "sweep.html",
+        result=result,
+        scenario=result.scenario,
+        days=result.days,
+        headline=headline(result, won),
+        won=won,
+        clear_wins=Counter(winner.controller for winner in won if winner.clearly),
+        spans={controller: _span(result, "change_pct", controller) for controller in controllers},
+        controllers=controllers,
+        troubles=troubles(result),
+        charts={key: chart(along, result, key) for key in result.varied},
+        titles={key: title for key, (title, _) in KEYS.items()},
+        reference=reference(result),
+        cases=cases.head(MAX_ROWS).to_dicts(),
+        weighted=weighted,
+        change=change,
+        glossary=glossary(result.controllers),
+        label=label,
+        called=called,
+    )
