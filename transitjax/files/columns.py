@@ -30,8 +30,11 @@ class TextTable:
     """Our name for each column that was found, and the file's."""
     separator: str = ","
 
+    def with_frame(self, frame: pl.DataFrame) -> "TextTable":
+        return replace(self, frame=frame)
+
     def where(self, *conditions: pl.Expr | pl.Series) -> "TextTable":
-        return replace(self, frame=self.frame.filter(*conditions))
+        return self.with_frame(self.frame.filter(*conditions))
 
     def refuse(self, index: int, column: str, fault: str) -> InputError:
         header = self.headers.get(column, column)
@@ -103,7 +106,7 @@ class TextTable:
         dated = parts["date"].is_not_null()
         counted = _counted_stamps(self._bare_numbers(column))
         clock = parts["clock"].zip_with(dated, text).set(counted["date"].is_not_null(), None)
-        seconds = replace(self, frame=self.frame.with_columns(clock.alias(column))).times(column, strict=strict)
+        seconds = self.with_frame(self.frame.with_columns(clock.alias(column))).times(column, strict=strict)
         stamps = pl.DataFrame(
             {
                 "date": self._dates(column, parts["date"], day_first, strict),

@@ -29,7 +29,7 @@ _NOT_TEXT = {
     b"BZh9": "a bzip2 archive",
 }
 # The commonest letters of each alphabet, which fill over half of any text in it.
-_ALPHABETS = {"cp1251": "оаеинтрслвк", "cp1253": "αοιετνσηρκς", "cp1255": "יוהלרתבמאשנ", "cp1256": "اليمونرةبتع"}  # noqa: RUF001
+_ALPHABETS = {"cp1251": "оаеинтрслвк", "cp1253": "αοιετνσηρκς", "cp1255": "יוהלרתבמאשנ", "cp1256": "اليمونرةبتع"}
 _OTHER_SCRIPTS = ["cp874", "cp932", "gbk", "cp949", "cp950"]
 # A mark left by joining files, zero-width spaces, padding, the DOS end of file, and terminal colours.
 _INVISIBLE = re.compile("[\ufeff\u200b\x00\x1a]|\x1b\\[[0-9;]*m|\x1b")

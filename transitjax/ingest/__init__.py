@@ -1,0 +1,1 @@
+"""GTFS feeds and stop records in, scenarios out."""

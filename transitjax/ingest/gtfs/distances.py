@@ -1,0 +1,80 @@
+"""The lengths of a line's links: as the feed states them, else along its shape, else from straight lines."""
+
+import numpy as np
+import polars as pl
+
+from transitjax.ingest.gtfs.feed import Feed, among
+
+DETOUR = 1.15
+"""Road distance over straight distance, where nothing better is known."""
+SHORTEST_LINK_M = 10
+
+_EARTH_RADIUS_M = 6_371_000
+_UNITS_M = (1, 1000, 1609.344, 0.3048)
+# Most links are nearly straight, so the median link tells kilometres from miles where the total cannot.
+_MEDIAN_DETOUR = 1.05
+_OFF_SHAPE_M = 200
+_SHAPE_POINTS = 10_000
+
+
+def straight_m(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Great-circle distances between positions whose last axis is latitude and longitude."""
+    a, b = np.radians(a), np.radians(b)
+    half = np.sin((b - a) / 2) ** 2
+    chord = half[..., 0] + np.cos(a[..., 0]) * np.cos(b[..., 0]) * half[..., 1]
+    return 2 * _EARTH_RADIUS_M * np.arcsin(np.sqrt(np.minimum(chord, 1)))
+
+
+def stated_lengths(travelled: np.ndarray, straight: np.ndarray) -> np.ndarray:
+    """Metres from `shape_dist_traveled`, whose unit is the feed's secret. NaN where coordinates contradict it."""
+    steps = np.diff(np.clip(travelled, 0, 1e12))
+    usable = (steps > 0) & (straight > SHORTEST_LINK_M)
+    if not usable.any():
+        return np.full(len(steps), np.nan)
+    ratio = float(np.median(steps[usable] / straight[usable]))
+    unit = next((unit for unit in _UNITS_M if 0.95 <= ratio * unit < 1.5), _MEDIAN_DETOUR / max(ratio, 1e-12))
+    return _believable(steps * unit, straight)
+
+
+def read_shapes(feed: Feed, ids: list[str]) -> dict[str, np.ndarray]:
+    if not ids:
+        return {}
+    columns = ["shape_pt_sequence", "shape_pt_lat", "shape_pt_lon"]
+    table = feed.table_if_any("shapes", f"shape_id {' '.join(columns)}", keep=among("shape_id", ids))
+    points = pl.DataFrame([table.frame["shape_id"], *map(table.numbers, columns)]).drop_nulls()
+    points = points.filter(pl.col("shape_pt_lat").abs() <= 90, pl.col("shape_pt_lon").abs() <= 180)
+    return {
+        shape: own.sort(columns[0]).select(columns[1:]).to_numpy()
+        for (shape,), own in points.group_by("shape_id")
+        if own.height > 1
+    }
+
+
+def shape_lengths(shape: np.ndarray, stops: np.ndarray, straight: np.ndarray) -> np.ndarray:
+    """Metres along the shape between stops. They are placed in order, since a loop passes some places twice."""
+    shape = shape[np.unique(np.linspace(0, len(shape) - 1, _SHAPE_POINTS).astype(int))]
+
+    def flat(positions: np.ndarray) -> np.ndarray:
+        north, east = np.radians((positions - stops[0] + 180) % 360 - 180).T
+        return _EARTH_RADIUS_M * (east * np.cos(np.radians(stops[0, 0])) + 1j * north)
+
+    corners = flat(shape)
+    sides, offsets = np.diff(corners), flat(stops)[:, None] - corners[:-1]
+    lengths = np.abs(sides)
+    share = np.clip((offsets * sides.conj()).real / np.maximum(lengths**2, 1e-9), 0, 1)
+    misses = np.abs(offsets - share * sides)
+    # The least total miss with each stop on each side, given that the stops before it are on no later side.
+    totals = misses.copy()
+    for stop in range(1, len(stops)):
+        totals[stop] += np.minimum.accumulate(totals[stop - 1])
+    along, side = np.full(len(stops), np.nan), len(sides) - 1
+    for stop in reversed(range(len(stops))):
+        side = int(totals[stop, : side + 1].argmin())
+        if misses[stop, side] <= _OFF_SHAPE_M:
+            along[stop] = lengths[:side].sum() + share[stop, side] * lengths[side]
+    return _believable(np.diff(along), straight)
+
+
+def _believable(lengths: np.ndarray, straight: np.ndarray) -> np.ndarray:
+    # Stops stand beside the road, so a link can be a little shorter than the line between them.
+    return np.where((lengths >= 0.9 * straight - 30) & (lengths <= 5 * straight + 3000), lengths, np.nan)
