@@ -1,0 +1,1 @@
+"""From vehicle and passenger records (AVL and APC) to the parts of a scenario."""

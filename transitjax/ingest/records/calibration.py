@@ -1,0 +1,81 @@
+"""The result of a calibration."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import polars as pl
+
+from transitjax.errors import InputError
+from transitjax.files.times import format_time
+from transitjax.ingest.records.account import Account
+from transitjax.ingest.records.counts import clean_counts
+from transitjax.ingest.records.days import Dates, in_dates, on_days, span
+from transitjax.ingest.records.layout import Layout
+from transitjax.ingest.records.line import FittedLine
+from transitjax.ingest.records.observed import Observed, observe
+from transitjax.ingest.records.read import Records
+from transitjax.ingest.records.runs import lay_out
+from transitjax.scenario.description import Scenario
+
+
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    """The records around the window on every day, kept so that a scenario can be checked against any of them."""
+
+    records: Records
+    layouts: Sequence[Layout]
+    fitted: Mapping[str, FittedLine]
+    days: Sequence[int]
+    """Those that the calibration used."""
+    weekdays: str | None
+
+    def observed(self, scenario: Scenario, dates: Dates | None) -> Observed:
+        """On the calibration's own days, or on held-out dates, of which it may have used none."""
+        records, window = self.records, (scenario.start, scenario.end)
+        days = self.days
+        if dates is not None:
+            days = in_dates(records.days_with_trips(*window), dates, records.dated, "--check-dates")
+            days = on_days(days, self.weekdays, records.dated)
+            if both := sorted(set(days) & set(self.days)):
+                raise InputError(
+                    f"--check-dates: the calibration used {span(both, records.dated)} too; hold out other dates"
+                )
+        visits = records.visits.filter(pl.col("day").is_in(days))
+        stops = [
+            observe(clean_counts(runs, Account()), self.fitted[runs.layout.line], scenario.dwell, window)
+            for runs in lay_out(visits, records.unseen, self.layouts, window, Account())
+            if runs.layout.line in self.fitted and runs.starting(*window).any()
+        ]
+        if not stops:
+            raise InputError("--check-dates: none of the calibrated lines ran then; hold out other dates")
+        return Observed(pl.concat(stops), span(days, records.dated))
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Calibration:
+    """A scenario, and how the records led to it. What was assumed is in `scenario.assumptions`."""
+
+    scenario: Scenario
+    lines: pl.DataFrame
+    """A row per calibrated line: its stops, the rows and trips used, and the main estimates."""
+    dropped: dict[str, int]
+    """Rows that were not used, by reason. With `lines["rows"]`, they add up to the rows read."""
+    notes: tuple[str, ...]
+    _evidence: Evidence
+
+    def __repr__(self) -> str:
+        scenario, used = self.scenario, int(self.lines["rows"].sum())
+        days = span(self._evidence.days, self._evidence.records.dated)
+        text = [
+            f"{scenario.name}: {format_time(scenario.start)}-{format_time(scenario.end)}, {days}",
+            f"Used {used:,} of {used + sum(self.dropped.values()):,} rows",
+        ]
+        text += [
+            f"  line {row['line']}: {row['stops']} stops, {row['trips']:,} trips ({row['whole_trips']:,} end to end, "
+            f"{row['counted_trips']:,} with counts), every {row['headway_s']:.0f} s, "
+            f"dispatch sd {row['dispatch_sd_s']:.0f} s, {row['boardings_per_hour']:,.0f} boardings/h"
+            for row in self.lines.iter_rows(named=True)
+        ]
+        text += [f"Dropped {rows:,} rows {reason}" for reason, rows in self.dropped.items()]
+        text += [f"Note: {note}" for note in self.notes]
+        return "\n".join(text + [f"Assumed: {sentence}" for sentence in scenario.assumptions])

@@ -1,0 +1,210 @@
+"""One line of a scenario from its recorded trips, alone or on top of the line as it was."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from transitjax.ingest.records import robust
+from transitjax.ingest.records.account import Account
+from transitjax.ingest.records.counts import whole_trips
+from transitjax.ingest.records.demand import fit_journeys
+from transitjax.ingest.records.dispatch import COMPLETE_SHARE, even_service, gaps_within_days, spread, spread_against
+from transitjax.ingest.records.dwell import service_time
+from transitjax.ingest.records.links import ASSUMED_CV, ASSUMED_KMH, fit_links, link_lengths
+from transitjax.ingest.records.marks import Marks
+from transitjax.ingest.records.runs import Runs
+from transitjax.scenario.description import Dwell, Line, Stop
+
+ASSUMED_PER_TRIP = 40
+ASSUMED_CAPACITY = 100
+_LONGEST_LINK_S = 6 * 3600
+
+
+class Former(NamedTuple):
+    """A line of the scenario that is being refined."""
+
+    line: Line
+    legs: np.ndarray
+    """Passengers per hour by origin and destination."""
+    factors: np.ndarray
+    """[stop, (demand, running)]: the mean over the window of its factors, which the records already reflect."""
+
+
+class FittedLine(NamedTuple):
+    line: Line
+    legs: np.ndarray
+    trips_per_hour: float
+    complete: bool
+    """The records hold all the trips, so their gaps are headways."""
+
+
+@dataclasses.dataclass(frozen=True)
+class LineFitter:
+    """What all lines share."""
+
+    window: tuple[float, float]
+    dwell: Dwell
+    dwell_fitted: bool
+    places: Mapping[str, tuple[str | None, float | None, float | None]]
+    """A stop's name, latitude and longitude."""
+    account: Account
+    marks: Marks
+
+    def fit(self, runs: Runs, former: Former | None) -> FittedLine:
+        """From the trips that start in the window."""
+        journeys = self._journeys(runs, former)
+        on, off = whole_trips(runs)
+        known = np.isfinite(runs.boarded).any(axis=1, keepdims=True)
+        service = service_time(
+            self.dwell,
+            np.where(known, on, journeys.sum(axis=1)),
+            np.where(known & (np.nansum(off) > 0), off, journeys.sum(axis=0)),
+        )
+        arrival = runs.arrivals(service)
+        starts = np.where(np.abs(arrival[:, 0] - runs.start) < 600, arrival[:, 0], runs.start)
+        fields, per_hour, complete = self._service(runs, starts, former)
+        fields["stops"] = self._stops(runs, arrival, service, former)
+        fields["capacity"] = self._capacity(runs, former)
+        if former is None:
+            layout = runs.layout
+            line = Line(
+                line=layout.line, route_id=layout.route or None, direction_id=layout.direction or None, **fields
+            )
+            return FittedLine(line, journeys * per_hour, per_hour, complete)
+        legs = journeys * per_hour / former.factors[:, :1] if known.any() else former.legs
+        return FittedLine(former.line.replace(**fields), legs, per_hour, complete)
+
+    def _journeys(self, runs: Runs, former: Former | None) -> np.ndarray:
+        """Passengers on a trip, by origin and destination."""
+        name, stops = runs.layout.line, len(runs.layout.stops)
+        on, off = (robust.mean(counts, 0) for counts in whole_trips(runs))
+        if not np.isfinite(runs.boarded).any():
+            if former is not None:
+                return former.legs * former.line.headway_s / 3600
+            self.marks.assume(
+                name,
+                f"Demand is {ASSUMED_PER_TRIP} passengers a trip, even over all pairs of stops: none were counted.",
+            )
+            return np.triu(np.full((stops, stops), ASSUMED_PER_TRIP / math.comb(stops, 2)), 1)
+        self.marks.settle(name, "demand", "destinations")
+        if not off.sum() > 0:
+            self.marks.assume(name, "Destinations are not measured: only boardings were counted.")
+        elif abs(off.sum() - on.sum()) > 0.1 * on.sum():
+            self.account.notes.append(
+                f"line {name}: {on.sum():.0f} board and {off.sum():.0f} alight on a trip; alightings were scaled to match"
+            )
+        return fit_journeys(on, off if off.sum() > 0 else None, former.legs if former else None)
+
+    def _service(self, runs: Runs, starts: np.ndarray, former: Former | None) -> tuple[dict[str, Any], float, bool]:
+        """The line's fields for headway and dispatch, its trips an hour, and whether all were recorded."""
+        name, (start, end) = runs.layout.line, self.window
+        even = even_service(starts - start, runs.day, end - start)
+        recorded = len(starts) / len(np.unique(runs.day))
+        if former is not None:
+            line = former.line
+            listed = np.sort([trip.departure for trip in line.trips])
+            planned = listed[(listed >= start) & (listed < end)]
+            due = len(planned) or (end - start) / line.headway_s
+            sample = recorded < COMPLETE_SHARE * due and (len(planned) > 0 or even is None or even.patchy)
+            if sample:
+                warnings.warn(
+                    f"line {name}: the records hold {recorded:.1f} of {due:.0f} trips a day, so their gaps are not "
+                    "headways; the scenario's service is kept, and demand is scaled up to it",
+                    stacklevel=1,
+                )
+            if sample or even is None or (len(planned) and COMPLETE_SHARE * recorded <= due):
+                fields = self._dispatch(runs, starts, listed, planned, sample) if len(planned) else {}
+                return fields, (due if sample else recorded) * 3600 / (end - start), not sample
+            if line.trips:
+                self.account.notes.append(
+                    f"line {name}: {recorded:.1f} trips a day were recorded where the timetable has {len(planned)}, "
+                    "so an even headway replaces it"
+                )
+        self.marks.settle(name, "headway", "dispatch")
+        if even is None or even.patchy:
+            warnings.warn(
+                f"line {name}: the records seem to hold only some trips ({recorded:.1f} a day), so their gaps may not "
+                "be headways; for the real service, refine an imported timetable with --scenario, or if some days "
+                "were holidays, leave them out with --dates",
+                stacklevel=1,
+            )
+            self.marks.assume(name, "Headways are the gaps between recorded trips, though trips seem to be missing.")
+            # Such gaps say nothing of how evenly buses leave.
+            headway = float(np.clip(round((end - start) / recorded), 10, 24 * 3600))
+            self.marks.assume(name, "Dispatch is on time: too few trips were recorded to measure its spread.")
+            return {"headway_s": headway, "offset_s": 0, "dispatch_sd_s": 0, "trips": ()}, 3600 / headway, False
+        fields = {"headway_s": even.headway, "offset_s": even.offset, "dispatch_sd_s": round(even.sd, 1), "trips": ()}
+        return fields, 3600 / even.headway, True
+
+    def _dispatch(
+        self, runs: Runs, starts: np.ndarray, listed: np.ndarray, planned: np.ndarray, sample: bool
+    ) -> dict[str, Any]:
+        """The spread round a timetable that is kept."""
+        if len(starts) < 5:
+            return {}
+        sd = spread_against(starts, listed)
+        # Once errors are a good part of the gaps, the nearest planned trip is no longer the right one.
+        if not sample and len(planned) > 2 and sd > 0.15 * np.diff(planned).mean():
+            sd = spread(gaps_within_days(starts, runs.day), planned)
+        self.marks.settle(runs.layout.line, "dispatch")
+        return {"dispatch_sd_s": round(sd, 1)}
+
+    def _stops(self, runs: Runs, arrival: np.ndarray, service: np.ndarray, former: Former | None) -> list[Stop]:
+        name = runs.layout.line
+        mean, sd = fit_links(runs, arrival, service, self.dwell_fitted, self.account)
+        if former is not None:
+            old = former.line.stops
+            mean, sd = mean / former.factors[:-1, 1], sd / former.factors[:-1, 1]
+            self.marks.settle(
+                name, *(topic for topic, x in (("running", mean), ("spread", sd)) if np.isfinite(x).all())
+            )
+            if kept := int(np.isnan(mean + sd).sum()):
+                self.account.notes.append(f"line {name}: {kept} links have too few times, and keep what they lack")
+            old_mean, old_sd = np.array([(stop.run_mean_s, stop.run_sd_s) for stop in old[:-1]], float).T
+            mean = np.where(np.isnan(mean), old_mean, mean)
+            sd = np.where(np.isnan(sd), old_sd * mean / old_mean, sd)
+            links = zip(old, _seconds(mean), _seconds(sd), strict=False)
+            return [*(stop.replace(run_mean_s=m, run_sd_s=s) for stop, m, s in links), old[-1]]
+
+        if np.isnan(mean).any():
+            self.marks.assume(name, "Running times are the line's median on links that no trip was timed across.")
+            mean = np.where(np.isnan(mean), np.nanmedian(mean) if np.isfinite(mean).any() else 60, mean)
+        if np.isnan(sd).any():
+            self.marks.assume(name, f"Running-time spread is {ASSUMED_CV:.0%} of the mean on links with under 3 times.")
+            sd = np.where(np.isnan(sd), ASSUMED_CV * mean, sd)
+        places = [self.places.get(stop, (None, None, None)) for stop in runs.layout.stops]
+        lat, lon = np.array([place[1:] for place in places], float).T
+        metres = link_lengths(runs, lat, lon, mean)
+        if np.isnan(metres).any():
+            self.marks.assume(
+                name, f"Distances follow from {ASSUMED_KMH} km/h on links with no usable length or coordinates."
+            )
+            metres = np.where(np.isnan(metres), mean * ASSUMED_KMH / 3.6, metres)
+        metres = np.clip(metres.round(), 1, 500_000)
+        columns = ([*values, None] for values in (metres.tolist(), _seconds(mean), _seconds(sd)))
+        return [
+            Stop(stop=stop, name=place[0], lat=place[1], lon=place[2], distance_m=length, run_mean_s=m, run_sd_s=s)
+            for stop, place, length, m, s in zip(runs.layout.stops, places, *columns, strict=True)
+        ]
+
+    def _capacity(self, runs: Runs, former: Former | None) -> int:
+        """Records do not say how many fit, only that so many did. The fullest trips in a hundred may be miscounts."""
+        peaks = np.nan_to_num(runs.load).max(axis=1)
+        full = round(np.quantile(peaks, 0.99, method="lower"))
+        name, places = runs.layout.line, 10 * math.ceil(full / 10)
+        if former is None:
+            self.marks.assume(name, f"Capacity is {ASSUMED_CAPACITY} places, or the highest loads seen if more.")
+            return max(ASSUMED_CAPACITY, places)
+        if full <= former.line.capacity:
+            return former.line.capacity
+        self.marks.settle(name, "capacity")
+        self.marks.assume(name, "Capacity was raised to the highest loads seen.")
+        return places
+
+
+def _seconds(values: np.ndarray) -> list[float]:
+    return np.minimum(values, _LONGEST_LINK_S).round(1).tolist()

@@ -1,0 +1,82 @@
+"""Running times and lengths of links."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from transitjax.ingest.records import robust
+from transitjax.ingest.records.account import Account
+from transitjax.ingest.records.runs import Runs, interpolate
+
+ASSUMED_CV = 0.25
+ASSUMED_KMH = 20
+_FEWEST_TIMES = 3
+
+
+class Links(NamedTuple):
+    mean: np.ndarray
+    """NaN where no trip was timed across the link."""
+    sd: np.ndarray
+    """NaN where too few were timed at both its ends."""
+
+
+def fit_links(runs: Runs, arrival: np.ndarray, service: np.ndarray, fitted: bool, account: Account) -> Links:
+    """The mean and sd of each link's lognormal time.
+
+    A link is the time from one arrival to the next, less the dwell model's `service`. Whatever that model
+    misses at a stop goes into the link after it, so simulated trips take as long as recorded ones.
+    """
+    service, hold = service[:, :-1], runs.hold[:, :-1]
+    total = np.diff(arrival, axis=1) - hold
+    believed = np.apply_along_axis(robust.believable, 0, total)
+    account.ignore("link times that were negative or far out", np.sum(np.isfinite(total) & ~believed))
+    direct = np.where(believed, total, np.nan)
+
+    # A bus that passed a stop unrecorded was usually quick there; leaving it out would slow the line.
+    across = np.diff(interpolate(arrival, runs.elapsed), axis=1) - hold
+    across = np.where(np.isfinite(total), direct, across)
+    across = np.where(np.apply_along_axis(robust.believable, 0, across) | believed, across, np.nan)
+    whole = robust.mean(across)
+    mean = robust.mean(across - service)
+    if short := int(np.sum(mean < whole / 5)):
+        account.notes.append(
+            f"line {runs.layout.line}: the dwell model leaves almost no time to run {short} links, "
+            "so they keep a fifth of the time between their stops"
+        )
+
+    counted = np.isfinite(runs.boarded[:, :-1])
+    dwell = (runs.departure - runs.arrival - runs.hold)[:, :-1]
+    dwell[:, 0] = service[:, 0]
+    if fitted:
+        dwell = np.where(counted, service, dwell)
+    variance = np.full(len(mean), np.nan)
+    for link in np.flatnonzero(believed.sum(axis=0) >= _FEWEST_TIMES):
+        times, known = direct[:, link], np.isfinite(dwell[:, link])
+        if known[believed[:, link]].mean() > 0.5:
+            variance[link] = robust.variance_between_neighbours(times - dwell[:, link], runs.day)
+        else:
+            # The simulator adds the dwell's variance back. An assumed dwell need not move with the times,
+            # so it is the variance that is taken out, not each value.
+            both = robust.variance_between_neighbours(times, runs.day)
+            stopping = robust.variance_between_neighbours(service[:, link], runs.day)
+            variance[link] = max(both - stopping, both / 4)
+    return Links(np.maximum(np.maximum(mean, whole / 5), 1), np.sqrt(variance))
+
+
+def link_lengths(runs: Runs, lat: np.ndarray, lon: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """Metres, as recorded or else in a straight line. NaN where neither gives a speed that a bus could have."""
+    north, east = np.radians(np.diff(lat)), np.radians((np.diff(lon) + 180) % 360 - 180)
+    straight = 6_371_000 * np.hypot(north, east * np.cos(np.radians(lat[1:])))
+    adjacent = runs.seen[:, 1:] & runs.seen[:, :-1]
+    recorded = np.where(adjacent, runs.distance[:, 1:], np.nan)
+    # Some systems count from the start of the trip, or read the odometer, under the same heading.
+    steps = np.diff(runs.distance, axis=1)
+    lengths = np.full(len(seconds), np.nan)
+    rising = np.isfinite(steps).sum() >= 3 and np.mean(steps[np.isfinite(steps)] > 0) > 0.9
+    for source in (robust.median(steps if rising else recorded), straight):
+        kmh = 3.6 * source / seconds
+        possible = (kmh > 1) & (kmh < 130)
+        # A source in other units is wrong everywhere, even where it happens to look right.
+        if np.isfinite(kmh).any() and 5 < np.nanmedian(kmh) < 110:
+            lengths = np.where(np.isnan(lengths) & possible, source, lengths)
+    return lengths

@@ -1,0 +1,110 @@
+"""A whole scenario from its lines' recorded trips."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from transitjax.errors import InputError
+from transitjax.ingest.records.account import Account, some
+from transitjax.ingest.records.demand import flows, legs_by_line
+from transitjax.ingest.records.dwell import QUICK_BOARDING, fit_to_dwells, fit_to_links
+from transitjax.ingest.records.line import FittedLine, Former, LineFitter
+from transitjax.ingest.records.marks import Marks
+from transitjax.ingest.records.runs import Runs
+from transitjax.scenario.description import Dwell, Scenario
+from transitjax.scenario.periods import break_times, factor_grid
+from transitjax.scenario.record import RecordError
+
+
+def fit_network(
+    lines: Sequence[Runs], places: pl.DataFrame, base: Scenario | None, window: tuple[float, float], account: Account
+) -> tuple[Scenario, dict[str, FittedLine]]:
+    marks = Marks()
+    names = [line.line for line in base.lines] if base else [runs.layout.line for runs in lines]
+    dwell, fitted = _dwell(lines, base, names, account, marks)
+    fitter = LineFitter(
+        window, dwell, fitted, {stop: tuple(rest) for stop, *rest in places.iter_rows()}, account, marks
+    )
+    legs = legs_by_line(base.demand, {line.line: len(line.stops) for line in base.lines}) if base else {}
+    try:
+        fits = {}
+        for runs in lines:
+            name = runs.layout.line
+            fits[name] = fitter.fit(runs, _former(base, runs, legs[name], window) if base else None)
+        fields: dict[str, Any] = {
+            "start": window[0],
+            "end": window[1],
+            "dwell": dwell,
+            "demand": flows(legs | {name: fit.legs for name, fit in fits.items()}, base.demand if base else ()),
+        }
+        if base is None:
+            for name in names if len({runs.layout.route for runs in lines}) > 1 else ():
+                marks.assume(name, "Transfers are not modelled: counts do not show who changes lines.")
+            title = f"Recorded line{'s' * (len(names) > 1)} {some(names, 4)}"
+            own = [fit.line for fit in fits.values()]
+            return Scenario(name=title, lines=own, assumptions=marks.sentences(names), **fields), fits
+        if unseen := [name for name in names if name not in fits]:
+            account.notes.append(f"no records for {some(unseen, 20)}, which stay as they were")
+        refined = [fits[line.line].line if line.line in fits else line for line in base.lines]
+        return base.replace(lines=refined, assumptions=marks.sentences(names, base.assumptions), **fields), fits
+    except RecordError as error:
+        raise InputError(
+            f"the records give a scenario that cannot run ({error}). Check that the columns are the right ones: "
+            f"{'; '.join(note for note in account.notes if note.startswith('columns')) or 'they have the names of TIDES'}"
+        ) from None
+
+
+def _dwell(
+    lines: Sequence[Runs], base: Scenario | None, names: Sequence[str], account: Account, marks: Marks
+) -> tuple[Dwell, bool]:
+    """The dwell model, and whether the records gave it."""
+    counted = any(np.isfinite(runs.boarded + runs.alighted).any() for runs in lines)
+    timed = sum(np.sum((runs.departure > runs.arrival) & runs.under_way) for runs in lines) > sum(
+        np.sum(runs.under_way & np.isfinite(runs.time)) / 20 for runs in lines
+    )
+    dwell = base.dwell if base else Dwell()
+    fit = fit_to_dwells(lines) if timed else fit_to_links(lines, dwell.door_s)
+    if fit is not None:
+        dwell = fit.dwell
+        source = "arrivals and departures" if fit.door_measured else "times between stops"
+        account.notes.append(f"dwell is {_in_words(dwell)}, fitted to the {source} of {fit.visits:,} visits")
+        sentence = (
+            None if fit.door_measured else f"Door time is {dwell.door_s:g} s: the records have one time per stop."
+        )
+    else:
+        if not counted:
+            reason = "the records have no counts of boardings and alightings"
+        elif timed:
+            reason = "too few dwells were recorded, or they do not grow with the counts"
+        else:
+            reason = "the records have one time per stop, and the counts leave no clear trace in the links' times"
+            dwell = QUICK_BOARDING if dwell == Dwell() else dwell
+        account.notes.append(
+            f"dwell could not be estimated: {reason}. It is taken as {_in_words(dwell)}, and out of the running times"
+        )
+        if base is not None and dwell == base.dwell:
+            return dwell, False
+        sentence = f"Dwell is {_in_words(dwell)}: it could not be estimated."
+    for name in names:
+        marks.settle(name, "dwell")
+        if sentence:
+            marks.assume(name, sentence)
+    return dwell, fit is not None
+
+
+def _in_words(dwell: Dwell) -> str:
+    return (
+        f"{dwell.door_s:g} s a stop, {dwell.boarding_s:g} s a boarding and {dwell.alighting_s:g} s an alighting, "
+        f"at {dwell.doors} doors"
+    )
+
+
+def _former(base: Scenario, runs: Runs, legs: np.ndarray, window: tuple[float, float]) -> Former:
+    index = next(i for i, line in enumerate(base.lines) if line.line == runs.layout.line)
+    grid = factor_grid(base, base.factors, len(legs))[index]
+    edges = np.array([-np.inf, *break_times(base.factors), np.inf])
+    shares = np.diff(np.clip(edges - runs.elapsed[:, None], *window), axis=1) / (window[1] - window[0])
+    factors = np.sum(grid * shares[:, None], axis=-1)
+    return Former(base.lines[index], legs, np.where(factors > 0.01, factors, 1))

@@ -1,0 +1,134 @@
+"""A calibrated scenario against its records: a table by line, and a figure by stop."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from transitjax.errors import InputError
+from transitjax.files.output import write_csv
+from transitjax.ingest.records.calibration import Calibration
+from transitjax.ingest.records.days import Dates
+from transitjax.scenario.trips import plan_trips
+from transitjax.study.compare import compare
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_DRAWN_LINES = 12
+
+# A line's measure: its heading, and how it follows from a column of the stops.
+_OF_LINE: dict[str, tuple[str, str, Callable[[pl.Expr], pl.Expr]]] = {
+    "boardings": ("Boardings", "boardings", lambda values: pl.when(values.count() > 0).then(values.sum())),
+    "trip_s": ("Trip time (s)", "elapsed_s", pl.Expr.last),
+    "headway_sd_s": ("Headway sd (s)", "headway_sd_s", pl.Expr.mean),
+    "load": ("Load", "load", pl.Expr.mean),
+}
+# A chart's column of the stops, its heading, and what to divide by.
+_CHARTS = (("headway_sd_s", "Headway sd (s)", 1), ("elapsed_s", "Time from first stop (min)", 60), ("load", "Load", 1))
+_SIDES = ("observed", "simulated")
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Validation:
+    """Each measure has an `observed_` and a `simulated_` column. What the records cannot show is null."""
+
+    title: str
+    lines: pl.DataFrame
+    """Boardings in a day's window, trip time, and the means over stops of headway sd and load on departure.
+    Each also has an `error_pct_` column."""
+    stops: pl.DataFrame
+
+    def __repr__(self) -> str:
+        rows = [["Line", *(heading for heading, _, _ in _OF_LINE.values())]]
+        rows += [[row["line"], *(cell(row, key) for key in _OF_LINE)] for row in self.lines.iter_rows(named=True)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        table = ["   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+        return "\n".join([self.title, "", *table, "", "Each cell is observed / simulated, and the simulation's error."])
+
+    def plot(self) -> "Figure":
+        """A row of charts for each line, or for the busiest where there are many."""
+        from matplotlib.figure import Figure
+        from matplotlib.ticker import MaxNLocator
+
+        from transitjax.report.style import INK, colour, plain, styled
+
+        busiest = self.lines.top_k(MAX_DRAWN_LINES, by="simulated_boardings")["line"].to_list()
+        lines = [line for line in self.lines["line"] if line in busiest]
+        with styled():
+            figure = Figure((10, 1.7 * len(lines) + 1.1), layout="constrained")
+            grid = figure.subplots(len(lines), len(_CHARTS), squeeze=False)
+            for row, line in zip(grid, lines, strict=True):
+                stops = self.stops.filter(line=line)
+                row[0].set_ylabel(f"Line {plain(line, 18)}", color=INK)
+                for axes, (column, _, unit) in zip(row, _CHARTS, strict=True):
+                    observed, simulated = (stops[f"{side}_{column}"].to_numpy() / unit for side in _SIDES)
+                    axes.plot(stops["sequence"], observed, "o", markersize=3, color=INK, label="Observed", zorder=3)
+                    axes.plot(stops["sequence"], simulated, color=colour(3), label="Simulated, no control")
+                    axes.set_ylim(0, 1.12 * np.nanmax([1, *observed, *simulated]))
+                    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+                    if np.isnan(observed).all():
+                        axes.text(0.03, 0.9, "Not in the records", transform=axes.transAxes, fontsize=8)
+            for top, bottom, (_, heading, _) in zip(grid[0], grid[-1], _CHARTS, strict=True):
+                top.set_title(heading)
+                bottom.set_xlabel("Stop")
+            cut = f"; the {len(lines)} busiest lines" if len(lines) < self.lines.height else ""
+            figure.suptitle(plain(self.title + cut, 140))
+            figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+        return figure
+
+
+def cell(row: dict[str, float | None], key: str) -> str:
+    """Observed / simulated, and the error."""
+    decimals = int(key == "load")
+    both = " / ".join("-" if (value := row[f"{side}_{key}"]) is None else f"{value:,.{decimals}f}" for side in _SIDES)
+    return both if (error := row[f"error_pct_{key}"]) is None else f"{both} ({error:+z.1f}%)"
+
+
+def validate(
+    calibration: Calibration, dates: Dates | None = None, *, replications: int = 64, seed: int = 0
+) -> Validation:
+    """Simulate a calibrated scenario without control, and set it beside the records.
+
+    With `dates`, which the calibration must not have used, the records are those of these held-out days.
+    """
+    if not isinstance(calibration, Calibration):
+        raise InputError(f"{type(calibration).__name__} is not a calibration; pass what calibrate returned")
+    scenario = calibration.scenario.replace(disruptions=())
+    observed = calibration._evidence.observed(scenario, dates)
+    simulated = compare(scenario, ["none"], replications=replications, seed=seed).stops
+    trips = {
+        line.line: int(np.sum((starts >= 0) & (starts < scenario.end - scenario.start)))
+        for line, starts in zip(scenario.lines, plan_trips(scenario), strict=True)
+    }
+    simulated = simulated.with_columns(boardings=pl.col("boarded") * pl.col("line").replace_strict(trips))
+    columns = [column for _, column, _ in _OF_LINE.values()]
+    stops = simulated.join(observed.stops, ["line", "sequence"], suffix="_seen", maintain_order="left").select(
+        "line",
+        "sequence",
+        "stop",
+        *(
+            pl.col(column + suffix).alias(f"{side}_{column}")
+            for column in columns
+            for side, suffix in zip(_SIDES, ("_seen", ""), strict=True)
+        ),
+    )
+    measures = []
+    for key, (_, column, over_stops) in _OF_LINE.items():
+        seen, made = (over_stops(pl.col(f"{side}_{column}")) for side in _SIDES)
+        error = pl.when(seen > 1e-3).then(100 * (made / seen - 1))
+        measures += [seen.alias(f"observed_{key}"), made.alias(f"simulated_{key}"), error.alias(f"error_pct_{key}")]
+    title = f"Against the {'same' if dates is None else 'held-out'} records: {observed.days}"
+    return Validation(title, stops.group_by("line", maintain_order=True).agg(measures), stops)
+
+
+def write_validation(validation: Validation, folder: Path) -> None:
+    from transitjax.report.style import styled
+
+    for name, table in (("validation", validation.lines), ("validation-stops", validation.stops)):
+        write_csv(table.with_columns(pl.col(pl.Float64).round(2)), folder / f"{name}.csv")
+    with styled():
+        validation.plot().savefig(folder / "validation.png")
