@@ -1,0 +1,31 @@
+from typing import Annotated
+
+import typer
+
+from transitjax.cli.common import ScenarioArgument, Seed, Spec
+from transitjax.cli.serve import Port
+from transitjax.errors import InputError
+from transitjax.live import DEFAULT_CONTROLLER, require_extra
+
+
+def command(
+    scenario: ScenarioArgument = "metronit",
+    controller: Spec = DEFAULT_CONTROLLER,
+    port: Port = 8000,
+    speed: Annotated[float, typer.Option(help="Simulated seconds per real second.")] = 10,
+    seed: Seed = 0,
+) -> None:
+    """Simulate a day that publishes a feed on loopback, and advise its buses on the dispatcher's page."""
+    require_extra()
+    from transitjax.live import web
+    from transitjax.live.demo import Demo
+    from transitjax.live.start import load_adviser
+    from transitjax.simulator.batch import MAX_SEED, check_count
+
+    if not 1 <= speed <= 100_000:
+        raise InputError(f"--speed is {speed:g}; give a number from 1 to 100,000")
+    check_count("seed", seed, 0, MAX_SEED)
+    adviser = load_adviser(scenario, controller)
+    listener, address = web.listen("127.0.0.1", port)
+    demo = Demo(adviser, address, speed, seed, f"{adviser.scenario.name} · {controller} · simulated buses")
+    web.run(demo.run(), demo.app, listener, address)

@@ -1,0 +1,243 @@
+"""From tracked buses to the simulator's own `History` and `Observation`, and so to any controller's orders.
+
+The history is written afresh for every message, from the trips that the tracker remembers. Nothing in it
+ages, drifts or grows, and a bus that is lost or found needs no undoing.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from transitjax.control.base import Controller, permitted
+from transitjax.control.history import BusLog, History, Note
+from transitjax.control.observation import Observation
+from transitjax.live.timetable import FOLLOWERS
+from transitjax.live.tracker import ENDED_TRIPS, Bus
+from transitjax.model.timing import mean_speed
+from transitjax.model.visit import Order, Visit
+from transitjax.scenario.build import build_network, round_up
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.network import Network, TripRow
+from transitjax.scenario.table import NEVER, Table, whole
+from transitjax.simulator.batch import join_controller, split_controller
+
+# Fixed sizes, so that one compiled program serves any number of buses and visits.
+_LANES = 16
+_PAGE = 512
+_LEAST_SLOTS = 32
+
+
+class Entry(NamedTuple):
+    """A stop visit to be noted. A trip's number is its slot."""
+
+    line: Any
+    slot: Any
+    stop: Any
+    arrival: Any
+    departure: Any
+    closing: Any = 0
+    hold: Any = NEVER
+    until: Any = NEVER
+    speed_change: Any = 0
+    load: Any = -1
+    """On arrival, or -1 if it was not counted."""
+
+    @property
+    def visit(self) -> Visit:
+        slot = whole(self.slot)
+        return Visit(whole(self.line), slot, slot, whole(self.stop), self.arrival, self.closing > 0)
+
+
+class Decision(NamedTuple):
+    """An order in plain units, and what it was based on."""
+
+    hold: Any
+    ready: Any
+    """When service at the stop is expected to end."""
+    speed: Any
+    speed_change: Any
+    status: Any
+    gap_ahead: Any
+    gap_behind: Any
+    load: Any
+
+
+def _note(network: Network, history: History, entry: Entry) -> Note:
+    counting = dataclasses.replace(network, passenger_counts=network.passenger_counts & (entry.load >= 0))
+    order = Order(entry.hold, entry.speed_change, entry.until)
+    return history.note(counting, entry.visit, order, entry.departure, jnp.maximum(entry.load, 0))
+
+
+_start = jax.jit(History.start)
+
+
+@jax.jit
+def _write(network: Network, history: History, entries: Array, count: Array) -> History:
+    def read(history: History, i: Array) -> Note:
+        return _note(network, history, Entry(*entries[i]))
+
+    # Write, then read, as the simulator does: the other way round, XLA copies the history at every visit.
+    def step(i: Array, state: tuple[History, Note]) -> tuple[History, Note]:
+        history = state[0].apply(state[1])
+        return history, read(history, i)
+
+    nothing = jax.tree.map(
+        lambda leaf: jnp.full(leaf.shape, 2**30 if leaf.dtype == jnp.int32 else 0, leaf.dtype),
+        jax.eval_shape(read, history, count),
+    )
+    return jax.lax.fori_loop(0, count + 1, step, (history, nothing))[0]
+
+
+@jax.jit
+def _correct(history: History, arrival: Array) -> History:
+    """A live position tells more of the next arrival than the last departure does. NEVER empties a slot."""
+    log = history.buses
+    log = log._replace(run=arrival - log.departure, shift=jnp.where(log.next_stop == 0, arrival, log.shift))
+    empty = BusLog.waiting(jnp.full_like(arrival, NEVER))
+    buses = jax.tree.map(lambda kept, none: jnp.where(arrival < NEVER / 2, kept, none), log, empty)
+    return dataclasses.replace(history, buses=buses)
+
+
+@functools.partial(jax.jit, static_argnames="rest")
+def _decide(network: Network, history: History, now: Array, entries: Array, arrays: Any, *, rest: Any) -> Decision:
+    controller = join_controller(arrays, rest).prepare(network)
+
+    def one(row: Array) -> Decision:
+        entry = Entry(*row)._replace(closing=0)
+        observation = Observation(network, now, entry.visit, history)
+        order = permitted(controller.decide(observation), observation)
+        # `until` is a time to leave at, and a driver is told seconds: expect the usual service for this gap.
+        ready = _note(network, history, entry).crowd.standing.ready
+        link = jnp.minimum(observation.stop, whole(observation.here.last_stop) - 1)
+        usual = mean_speed(network.stops[observation.line, link], network.factors_at(observation.line, link, now)[1])
+        return Decision(
+            hold=jnp.minimum(order.hold(ready), observation.max_hold),
+            ready=ready,
+            speed=usual + order.speed_change_kmh,
+            speed_change=order.speed_change_kmh,
+            status=order.status,
+            gap_ahead=observation.arrival - observation.leader_arrival,
+            gap_behind=observation.follower_arrivals()[0] - observation.arrival,
+            load=observation.load,
+        )
+
+    return jax.vmap(one)(entries)
+
+
+class ControlRoom:
+    """Times that go in and come out are POSIX; the controller sees them counted from `origin`."""
+
+    def __init__(self, scenario: Scenario, controller: Controller) -> None:
+        network = build_network(scenario, disrupted=False)
+        # A scenario's window may be the quietest of the day.
+        slots = max(round_up(2 * network.buses), _LEAST_SLOTS)
+        self.network = dataclasses.replace(network, buses=slots, visits=0)
+        self.most_buses = slots - ENDED_TRIPS - FOLLOWERS
+        self._lines = scenario.lines
+        self._receives = np.asarray(network.stops.all.receives) > 0
+        self._arrays, self._rest = split_controller(controller)
+
+    def compile(self) -> None:
+        nobody: list[list[Any]] = [[] for _ in self._lines]
+        network, history = self._history(nobody, nobody, 0.0)
+        self._write(network, history, np.zeros((1, len(Entry._fields))))
+        self._decide(network, history, 0.0, [Entry(0, 0, 0, 0, 0)])
+
+    def orders(
+        self, buses: list[list[Bus]], coming: list[list[float]], now: float, origin: float
+    ) -> list[tuple[Bus, Decision]]:
+        """Buses are decided in the order in which they will arrive, each knowing the orders before it."""
+        network, history = self._history(buses, coming, origin)
+        now -= origin
+        queue = [
+            (
+                bus,
+                Entry(line, slot, bus.track.stop, bus.arrival - origin, now + 1, load=self._load(bus, bus.track.stop)),
+            )
+            for line, on_line in enumerate(buses)
+            for slot, bus in enumerate(on_line)
+            if bus.advised and bus.arrival is not None
+        ]
+        queue.sort(key=lambda item: item[1].arrival)
+        decided = []
+        while queue:
+            batch, queue = _next_batch(queue)
+            decisions = self._decide(network, history, now, [entry for _, entry in batch])
+            given = []
+            for (bus, entry), decision in zip(batch, decisions, strict=True):
+                hold = 0.0 if bus.skips_stop else decision.hold
+                given.append(entry._replace(hold=hold, speed_change=decision.speed_change))
+                decided.append((bus, decision._replace(hold=hold, ready=decision.ready + origin)))
+            if queue:
+                history = self._write(network, history, np.array(given))
+        return decided
+
+    def _decide(self, network: Network, history: History, now: float, entries: list[Entry]) -> list[Decision]:
+        rows = np.array(entries + entries[:1] * (_LANES - len(entries)), float)
+        columns = _decide(network, history, np.array(now), rows, self._arrays, rest=self._rest)
+        return [Decision(*row) for row in np.array(jax.device_get(columns), float).T[: len(entries)].tolist()]
+
+    def _write(self, network: Network, history: History, entries: np.ndarray) -> History:
+        for first in range(0, len(entries), _PAGE):
+            page = entries[first : first + _PAGE]
+            history = _write(network, history, np.pad(page, ((0, _PAGE + 1 - len(page)), (0, 0))), np.int32(len(page)))
+        return history
+
+    def _history(self, buses: list[list[Bus]], coming: list[list[float]], origin: float) -> tuple[Network, History]:
+        # The last column stays empty: it is the trip that follows each one in its slot.
+        planned = np.full((len(buses), self.network.buses + 1), NEVER)
+        headway = np.array([[line.headway_s] for line in self._lines]) + np.zeros_like(planned)
+        arrival, entries = planned[:, :-1].copy(), [np.zeros((0, len(Entry._fields)))]
+        for line, (on_line, starts) in enumerate(zip(buses, coming, strict=True)):
+            for slot, bus in enumerate(on_line):
+                planned[line, slot], headway[line, slot] = bus.track.planned - origin, bus.track.headway
+                arrival[line, slot] = NEVER if bus.arrival is None else bus.arrival - origin
+                entries.append(self._entries(bus, slot, origin))
+            slots = slice(len(on_line), len(on_line) + len(starts))
+            planned[line, slots] = arrival[line, slots] = np.array(starts) - origin
+        trips = Table.of(TripRow(planned, headway, 0, 0, 0))  # type: ignore[arg-type]
+        network = dataclasses.replace(self.network, trips=jax.device_put(trips))
+        rows = np.concatenate(entries)
+        columns = Entry(*rows.T)
+        rows = rows[np.argsort(np.where(columns.closing, columns.departure, columns.arrival), kind="stable")]
+        return network, _correct(self._write(network, _start(network), rows), arrival)
+
+    def _entries(self, bus: Bus, slot: int, origin: float) -> np.ndarray:
+        """The visits that are over, and their closing rounds. One under way is noted once it has its order."""
+        times, line = np.array(bus.track.times) - origin, bus.track.line
+        if len(times) % 2:
+            times = np.append(times, times[-1]) if bus.arrival is None else times[:-1]
+        stops = np.arange(len(times) // 2)
+        loads = [self._load(bus, stop) for stop in stops] if bus.track.loads else -1
+        # Holding "until" the real departure makes the estimate board everyone who came before it.
+        entry = Entry(line, slot, stops, times[::2], times[1::2], until=times[1::2], load=loads)
+        rows = np.empty((len(stops), len(entry)))
+        for column, values in enumerate(entry):
+            rows[:, column] = values
+        closing = rows[self._receives[line, stops]]
+        closing[:, Entry._fields.index("closing")] = 1
+        return np.concatenate([rows, closing])
+
+    def _load(self, bus: Bus, stop: int) -> float:
+        share = bus.track.loads.get(stop)
+        return -1 if share is None else share * self._lines[bus.track.line].capacity
+
+
+_Queue = list[tuple[Bus, Entry]]
+
+
+def _next_batch(queue: _Queue) -> tuple[_Queue, _Queue]:
+    """Of two buses bound for one stop, the second waits for a batch in which the first is its leader."""
+    batch: dict[tuple[int, int], tuple[Bus, Entry]] = {}
+    rest = []
+    for bus, entry in queue:
+        if len(batch) < _LANES and (entry.line, entry.stop) not in batch:
+            batch[entry.line, entry.stop] = (bus, entry)
+        else:
+            rest.append((bus, entry))
+    return list(batch.values()), rest

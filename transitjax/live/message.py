@@ -1,0 +1,206 @@
+"""One GTFS-realtime message, read into plain records."""
+
+import math
+import zlib
+from typing import Any, NamedTuple
+
+from google.protobuf.message import DecodeError
+from google.transit import gtfs_realtime_pb2 as gtfs
+
+from transitjax.errors import InputError
+
+MAX_BYTES = 32 * 2**20
+MAX_ENTITIES = 50_000
+STALE_S = 90
+"""The age past which the specification's best practices no longer accept positions and predictions."""
+CLOCK_SKEW_S = 60
+
+# CANCELED and DELETED, by number, since older bindings lack the second.
+_NOT_RUNNING = (3, 7)
+_YEAR_3000 = 32_503_680_000
+
+
+class FeedError(InputError):
+    """A message that cannot be used. A service withdraws its advice and tries again."""
+
+
+class TripRef(NamedTuple):
+    """A `TripDescriptor`. Text that the feed leaves out is empty."""
+
+    trip: str = ""
+    route: str = ""
+    direction: str = ""
+    start_time: str = ""
+    start_date: str = ""
+    cancelled: bool = False
+
+    def same_run(self, other: "TripRef") -> bool:
+        """Trips of `frequencies.txt` share an id, and differ in their start."""
+        pairs = ((self.trip, other.trip), (self.start_time, other.start_time), (self.start_date, other.start_date))
+        return all(mine.lstrip("0") == theirs.lstrip("0") for mine, theirs in pairs[1:] if mine and theirs) and (
+            self.trip == other.trip or not (self.trip and other.trip)
+        )
+
+
+class Report(NamedTuple):
+    """A `VehiclePosition`."""
+
+    vehicle: str
+    time: float
+    trip: TripRef
+    position: tuple[float, float] | None = None
+    """Latitude and longitude."""
+    bearing: float | None = None
+    stop: str = ""
+    sequence: int | None = None
+    status: str = "IN_TRANSIT_TO"
+    occupancy: float | None = None
+    """As a share of capacity."""
+
+
+class Call(NamedTuple):
+    """A `StopTimeUpdate`."""
+
+    stop: str
+    sequence: int | None
+    arrival: float | None
+    departure: float | None
+    skipped: bool
+
+
+class Update(NamedTuple):
+    """A `TripUpdate`."""
+
+    vehicle: str
+    time: float
+    trip: TripRef
+    calls: tuple[Call, ...]
+
+    def as_report(self) -> Report:
+        """For a feed without positions: the bus is bound for the first stop that it has not left."""
+        report = Report(self.vehicle or self.trip.trip, self.time, self.trip)
+        for call in self.calls:
+            if not call.skipped and (call.departure or call.arrival or 0) >= self.time:
+                status = "STOPPED_AT" if call.arrival and call.arrival <= self.time else "IN_TRANSIT_TO"
+                return report._replace(stop=call.stop, sequence=call.sequence, status=status)
+        return report
+
+
+class Message(NamedTuple):
+    source: str
+    time: float
+    reports: tuple[Report, ...]
+    updates: tuple[Update, ...]
+
+    def check_age(self, now: float) -> None:
+        age = now - self.time
+        if age > STALE_S:
+            raise FeedError(f"{self.source} is stale: {age:,.0f} s old, past the limit of {STALE_S} s; check the feed")
+        if age < -CLOCK_SKEW_S:
+            raise FeedError(f"{self.source} is dated {-age:,.0f} s in the future; check its clock and this machine's")
+
+
+def too_large(source: str) -> FeedError:
+    return FeedError(f"{source} is past the limit of {MAX_BYTES // 2**20} MB a message; ask for fewer routes")
+
+
+def read_message(data: bytes, source: str) -> Message:
+    feed = _decode(data, source)
+    if feed.header.incrementality == gtfs.FeedHeader.DIFFERENTIAL:
+        raise FeedError(f"{source} is DIFFERENTIAL, which the specification leaves undefined; use a FULL_DATASET feed")
+    if len(feed.entity) > MAX_ENTITIES:
+        raise FeedError(f"{source}: {len(feed.entity):,} entities is past the limit of {MAX_ENTITIES:,}; ask for fewer")
+    entities = [entity for entity in feed.entity if not entity.is_deleted]
+    stamps = (_time(part.timestamp) or 0 for entity in entities for part in (entity.vehicle, entity.trip_update))
+    time = _time(feed.header.timestamp) or max(stamps, default=0)
+    if not time:
+        raise FeedError(f"{source} has no timestamp, so its age is unknown; have its producer set header.timestamp")
+    reports = [_report(entity, i, time) for i, entity in enumerate(entities, 1) if entity.HasField("vehicle")]
+    # Of a vehicle that is listed twice, the later report stands.
+    latest = {report.vehicle: report for report in sorted(reports, key=lambda report: report.time)}
+    in_order = tuple(latest[vehicle] for vehicle in dict.fromkeys(report.vehicle for report in reports))
+    updates = tuple(_update(entity.trip_update, time) for entity in entities if entity.HasField("trip_update"))
+    return Message(source, time, in_order, updates)
+
+
+def _decode(data: bytes, source: str) -> Any:
+    if data.startswith(b"\x1f\x8b"):
+        unpacker = zlib.decompressobj(wbits=31)
+        try:
+            data = unpacker.decompress(data, MAX_BYTES + 1)
+        except zlib.error:
+            data = b""
+        if not unpacker.eof and len(data) <= MAX_BYTES:
+            raise FeedError(f"{source} is a truncated or damaged gzip file; fetch it again")
+    if len(data) > MAX_BYTES:
+        raise too_large(source)
+    try:
+        feed = gtfs.FeedMessage.FromString(data)
+        if feed.HasField("header"):
+            return feed
+    except (DecodeError, UnicodeDecodeError):
+        pass
+    start = data[:200].translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()
+    kinds = {b"<": "HTML or XML", b"{": "JSON", b"[": "JSON", b"header": "protobuf's text form", b"PK": "a zip file"}
+    for mark, kind in kinds.items():
+        if start.startswith(mark):
+            raise FeedError(f"{source} is {kind}, not a binary GTFS-realtime message; check the address and the key")
+    fault = "is truncated or is not a GTFS-realtime message" if data else "is empty"
+    raise FeedError(f"{source} {fault}; fetch it again, and save it as binary")
+
+
+def _time(stamp: int) -> float | None:
+    # Some producers count in milliseconds.
+    seconds = stamp / 1000 if stamp > _YEAR_3000 else stamp
+    return float(seconds) if 0 < seconds <= _YEAR_3000 else None
+
+
+def _text(value: str | bytes) -> str:
+    # Protobuf hands over bytes where a string is not UTF-8.
+    return (value.decode(errors="replace") if isinstance(value, bytes) else value).strip()[:200]
+
+
+def _given(part: Any, field: str) -> Any:
+    return getattr(part, field) if part.HasField(field) else None
+
+
+def _trip(trip: Any) -> TripRef:
+    direction = str(trip.direction_id) if trip.HasField("direction_id") else ""
+    start = (_text(trip.start_time), _text(trip.start_date))
+    return TripRef(
+        _text(trip.trip_id), _text(trip.route_id), direction, *start, trip.schedule_relationship in _NOT_RUNNING
+    )
+
+
+def _report(entity: Any, number: int, message_time: float) -> Report:
+    vehicle, place = entity.vehicle, entity.vehicle.position
+    on_earth = place.IsInitialized() and abs(place.latitude) <= 90 and abs(place.longitude) <= 180
+    occupancy = 1.0 if vehicle.occupancy_status == gtfs.VehiclePosition.FULL else None
+    if vehicle.HasField("occupancy_percentage"):
+        occupancy = min(vehicle.occupancy_percentage / 100, 1.0)
+    return Report(
+        vehicle=_text(vehicle.vehicle.id) or _text(vehicle.vehicle.label) or _text(entity.id) or f"entity {number}",
+        time=_time(vehicle.timestamp) or message_time,
+        trip=_trip(vehicle.trip),
+        position=(place.latitude, place.longitude) if on_earth else None,
+        bearing=_given(place, "bearing") if math.isfinite(place.bearing) else None,
+        stop=_text(vehicle.stop_id),
+        sequence=_given(vehicle, "current_stop_sequence"),
+        status=gtfs.VehiclePosition.VehicleStopStatus.Name(vehicle.current_status),
+        occupancy=occupancy,
+    )
+
+
+def _update(update: Any, message_time: float) -> Update:
+    calls = tuple(
+        Call(
+            _text(call.stop_id),
+            _given(call, "stop_sequence"),
+            _time(call.arrival.time),
+            _time(call.departure.time),
+            call.schedule_relationship == call.SKIPPED,
+        )
+        for call in update.stop_time_update
+    )
+    vehicle = _text(update.vehicle.id) or _text(update.vehicle.label)
+    return Update(vehicle, _time(update.timestamp) or message_time, _trip(update.trip), calls)

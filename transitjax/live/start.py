@@ -1,0 +1,22 @@
+"""What the three live commands do first."""
+
+import warnings
+
+from transitjax.control.rules import Rule
+from transitjax.control.spec import load_controller
+from transitjax.live.adviser import Adviser
+from transitjax.runtime import configure
+from transitjax.scenario.folder import load_scenario
+
+
+def load_adviser(source: str, spec: str) -> Adviser:
+    configure()
+    scenario, controller = load_scenario(source), load_controller(spec)
+    if isinstance(controller, Rule) and not controller.capped:
+        warnings.warn(
+            "live holds never pass the scenario's max_hold_share; to simulate this rule so, give it capped=true",
+            stacklevel=1,
+        )
+    if not scenario.timezone and (scenario.factors or any(line.trips for line in scenario.lines)):
+        warnings.warn("the scenario's times are read as UTC; set timezone in scenario.toml", stacklevel=1)
+    return Adviser(scenario, controller)

@@ -1,0 +1,113 @@
+"""The service's read-only face: advice, health and the dispatcher's page."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+from collections.abc import Coroutine
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import uvicorn
+from fastapi import FastAPI
+from fastapi.responses import JSONResponse, Response
+
+from transitjax.errors import InputError
+from transitjax.live.adviser import Row
+from transitjax.live.service import Service, logger
+
+_HEADERS = {
+    # A cached answer would be advice that has outlived its withdrawal.
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'self'; img-src data:",
+    "X-Content-Type-Options": "nosniff",
+}
+_PAGE = {
+    "/": ("index.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/page.js": ("page.js", "text/javascript"),
+}
+
+
+def make_app(service: Service, title: str) -> FastAPI:
+    app = FastAPI(openapi_url=None)
+
+    def add_file(route: str, name: str, kind: str) -> None:
+        content = (files(__package__) / "page" / name).read_bytes()
+        app.get(route)(lambda: Response(content, media_type=kind, headers=_HEADERS))
+
+    for route, (name, kind) in _PAGE.items():
+        add_file(route, name, kind)
+
+    @app.get("/advice")
+    async def advice() -> Response:
+        return JSONResponse(service.advice().to_dict(), headers=_HEADERS)
+
+    @app.get("/health")
+    async def health() -> Response:
+        health = service.health()
+        return JSONResponse(health, 200 if health["status"] == "ok" else 503, _HEADERS)
+
+    lines = _lines(service)
+
+    @app.get("/page.json")
+    async def page() -> Response:
+        advice = service.advice()
+        board = {"title": title, "lines": lines, "buses": advice.buses, "feed_age_s": service.health()["feed_age_s"]}
+        return JSONResponse(advice.to_dict() | board, headers=_HEADERS)
+
+    return app
+
+
+def _lines(service: Service) -> list[Row]:
+    """Stops are spaced by scheduled time, so that even headways look even."""
+    arrivals = np.asarray(service.adviser.room.network.stops.all.arrival, float)
+    return [
+        {
+            "line": line.line,
+            "name": line.name or f"Line {line.line}",
+            "headway_s": line.headway_s,
+            "stops": [
+                {"name": stop.name or stop.stop, "along": time / times[len(line.stops) - 1]}
+                for stop, time in zip(line.stops, times, strict=False)
+            ],
+        }
+        for line, times in zip(service.adviser.scenario.lines, arrivals, strict=True)
+    ]
+
+
+def listen(host: str, port: int) -> tuple[socket.socket, str]:
+    """A listening socket and its address. Port 0 takes any that is free."""
+    try:
+        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except (OSError, TypeError) as error:
+        fault = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot listen on {host}, port {port}: {fault}; choose another --host or --port") from None
+    return listener, f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+
+
+async def serve_while(work: Coroutine[Any, Any, None], app: FastAPI, listener: socket.socket) -> None:
+    """Answer requests until the work ends or fails, or the process is told to stop."""
+    server = uvicorn.Server(uvicorn.Config(app, log_level="warning", lifespan="off", timeout_graceful_shutdown=2))
+    working = asyncio.create_task(work)
+    working.add_done_callback(lambda _: setattr(server, "should_exit", True))
+    try:
+        await server.serve([listener])
+    finally:
+        working.cancel()
+    with contextlib.suppress(asyncio.CancelledError):
+        await working
+
+
+def run(work: Coroutine[Any, Any, None], app: FastAPI, listener: socket.socket, address: str) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.info("the page is at %s; compiling the controller", address)
+    try:
+        with contextlib.suppress(KeyboardInterrupt):
+            asyncio.run(serve_while(work, app, listener))
+    finally:
+        logger.removeHandler(handler)
