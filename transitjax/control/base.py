@@ -33,6 +33,8 @@ class Controller(eqx.Module):
             value = getattr(self, field.name)
             if "range" in field.metadata and isinstance(value, int | float):
                 low, high = field.metadata["range"]
+                if isinstance(field.default, int) and not isinstance(value, int):
+                    raise InputError(f"{field.name} is {value:g}; give a whole number")
                 if not (low <= value <= high and np.isfinite(value)):
                     raise InputError(f"{field.name} is {value:g}; give a number from {low:g} to {high:g}")
 
@@ -40,6 +42,11 @@ class Controller(eqx.Module):
 def parameter(default: float | None, low: float = -np.inf, high: float = np.inf) -> Any:
     """A number of a controller, with the range that options are checked against and tuning stays in."""
     return eqx.field(default=default, converter=_number, metadata={"range": (low, high)})
+
+
+def count(default: int, low: int, high: int) -> Any:
+    """A whole number of a controller. Changing it compiles a new program, and tuning leaves it alone."""
+    return eqx.field(default=default, static=True, metadata={"range": (low, high)})
 
 
 def _number(value: Any) -> Any:

@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from transitjax.control.base import Controller
+from transitjax.control.mpc import MPC
 from transitjax.control.rules import EvenHeadway, ForwardHeadway, NoControl, Predictive, Schedule, SimpleControl
+from transitjax.control.terminal import TerminalMPC
 from transitjax.errors import InputError
 
 # Name: the class, and the settings that the name fixes.
@@ -19,6 +21,10 @@ CONTROLLERS: dict[str, tuple[type[Controller], dict[str, Any]]] = {
     "forward-headway": (ForwardHeadway, {}),
     "simple-control": (SimpleControl, {}),
     "predictive": (Predictive, {}),
+    "mpc": (MPC, {"hold": True, "speed": True}),
+    "mpc-hold": (MPC, {"hold": True, "speed": False}),
+    "mpc-speed": (MPC, {"hold": False, "speed": True}),
+    "mpc-terminal": (TerminalMPC, {}),
 }
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 

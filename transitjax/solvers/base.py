@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -48,6 +49,16 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def minimise(self, objective: Objective, problem: Problem) -> Solution:
         """From a start that lies inside a valid box."""
+
+
+def dot(a: Vector, b: Vector) -> Array:
+    return jnp.sum(a * b, axis=0)
+
+
+def value_and_gradient(objective: Objective, x: Vector, args: Any) -> tuple[Array, Vector]:
+    """Of each problem in a batch: they are independent, so one backward pass serves them all."""
+    value, backward = jax.vjp(lambda x: objective(x, args), x)
+    return value, backward(jnp.ones_like(value))[0]
 
 
 def solve(solver: Solver, objective: Objective, problem: Problem) -> Solution:

@@ -1,0 +1,139 @@
+"""Manasra & Toledo's rolling-horizon optimiser."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array
+
+from transitjax.control.base import Controller, count, parameter
+from transitjax.control.forecast import bounds, catching_hold, forecast
+from transitjax.control.observation import Fleet, Observation
+from transitjax.control.window import Lineup, Size, Window, lay_out, line_up
+from transitjax.errors import InputError
+from transitjax.model.cost import objective
+from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon
+from transitjax.model.timing import mean_speed
+from transitjax.model.visit import Order
+from transitjax.scenario.network import Components
+from transitjax.solvers.base import Problem, Solution, Solver, Status, Vector, solve
+from transitjax.solvers.implicit import solve_implicitly
+from transitjax.solvers.lbfgsb import LBFGSB
+from transitjax.solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
+
+SOLVERS: dict[str, Solver] = {
+    "lbfgsb": LBFGSB(max_evaluations=14, memory=2, tolerance=3e-4),
+    "jaxopt": JaxoptLBFGSB(max_iterations=30, memory=5, tolerance=0.1),
+    "scipy": ScipyLBFGSB(),
+}
+
+
+def as_actions(x: Vector, horizon: Horizon) -> Actions:
+    return Actions(*x.reshape(2, *horizon.active.shape))
+
+
+def horizon_cost(x: Vector, horizon: Horizon) -> Array:
+    """The objective of the problems that `MPC.problem` poses."""
+    return objective(horizon, as_actions(x, horizon))
+
+
+def _flat(actions: Actions) -> Vector:
+    return jnp.stack(actions).ravel()
+
+
+class Scene(NamedTuple):
+    """What a cost-to-go may look at."""
+
+    observation: Observation
+    window: Window
+    fleet: Fleet
+    lineup: Lineup
+    horizon: Horizon
+
+
+class MPC(Controller):
+    """Minimise passengers' weighted time over the next `buses` and `stops`, and apply the first order.
+
+    A weight left at None is the scenario's. docs/controllers.md describes the other options.
+    """
+
+    buses: int = count(3, 1, 8)
+    stops: int = count(3, 1, 12)
+    _: dataclasses.KW_ONLY
+    solver: str | Solver = eqx.field(default="lbfgsb", static=True)
+    riding: Any = parameter(None, 0, 100)
+    dwell: Any = parameter(None, 0, 100)
+    holding: Any = parameter(None, 0, 100)
+    waiting: Any = parameter(None, 0, 100)
+    transfer: Any = parameter(None, 0, 100)
+    denied: Any = parameter(None, 0, 100)
+    lateness: Any = parameter(None, 0, 1000)
+    crowding: Any = parameter(None, 0, 100)
+    hold: bool = True
+    speed: bool = True
+    upstream: int = count(4, 1, 40)
+    partners: int = count(2, 0, 8)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.solver, Solver) and self.solver not in SOLVERS:
+            raise InputError(f"there is no solver {self.solver!r}; choose from {', '.join(SOLVERS)}")
+
+    def with_weights(self, weights: Components) -> "MPC":
+        """With every weight that was left to the scenario filled in."""
+        missing = {name: value for name, value in weights._asdict().items() if getattr(self, name) is None}
+        return dataclasses.replace(self, **missing)
+
+    def cost_to_go(self, scene: Scene) -> CostToGo | None:
+        """The paper has none."""
+        return None
+
+    def _pose(self, observation: Observation) -> tuple[Problem, Window]:
+        size = Size(self.buses, self.stops, self.upstream, self.partners).on(observation.network)
+        window = lay_out(observation, size)
+        fleet = observation.fleet(window.line)
+        lineup = line_up(observation, window, fleet, size)
+        own = self.with_weights(observation.network.weights)
+        weights = Components(*(jnp.asarray(getattr(own, name), float) for name in Components._fields))
+        horizon = forecast(observation, window, lineup, size, weights)
+        extras = None
+        if self.lateness is not None or self.crowding is not None:
+            lateness, crowding = (jnp.asarray(0 if w is None else w, float) for w in (self.lateness, self.crowding))
+            extras = Extras(lateness, crowding, lineup.buses.planned + window.rows.arrival[:, None])
+        later = self.cost_to_go(Scene(observation, window, fleet, lineup, horizon))
+        horizon = dataclasses.replace(horizon, extras=extras, cost_to_go=later)
+
+        # A closing round takes no order, so its lane is given nothing to solve.
+        allowed = horizon.active & ~jnp.asarray(observation.visit.closing)
+        lower, upper = bounds(window, allowed & self.hold, allowed & self.speed)
+        hold = jnp.zeros_like(upper.hold)
+        if horizon.hub is not None:
+            cell = (size.pivot, 1, 0)
+            longest = jnp.where(window.column == size.pivot, upper.hold[cell], 0)
+            hold = hold.at[cell].set(stop_gradient(catching_hold(horizon, horizon.hub, longest)))
+        return Problem(horizon, _flat(Actions(hold, jnp.zeros_like(hold))), _flat(lower), _flat(upper)), window
+
+    def problem(self, observation: Observation) -> Problem:
+        """The problem that this observation poses, for `horizon_cost`."""
+        return self._pose(observation)[0]
+
+    @property
+    def chosen_solver(self) -> Solver:
+        return SOLVERS[self.solver] if isinstance(self.solver, str) else self.solver
+
+    def plan(self, observation: Observation) -> tuple[Order, Horizon, Actions]:
+        """The order, and the horizon and actions that it is the first step of."""
+        problem, window = self._pose(observation)
+        solver = self.chosen_solver
+        solution: Solution = (solve_implicitly if solver.traceable else solve)(solver, horizon_cost, problem)
+        actions = as_actions(jnp.where(solution.status == Status.FAILED, 0, solution.x), problem.args)
+        hold, run_change = (cells[window.column, 1, 0] for cells in actions)
+        here, factor = observation.here, window.running_factor[window.column, 0]
+        speed_change = -mean_speed(here, factor) * run_change / (here.run_mean * factor + run_change)
+        return Order(hold, speed_change, status=solution.status), problem.args, actions
+
+    def decide(self, observation: Observation) -> Order:
+        if not self.chosen_solver.traceable:
+            raise InputError("this solver takes single decisions only; to simulate, use solver=lbfgsb or jaxopt")
+        return self.plan(observation)[0]

@@ -1,0 +1,135 @@
+"""L-BFGS-B (Byrd et al. 1995) with fixed shapes and one loop, for many small problems at once.
+
+A batch waits for its slowest member, so nothing here loops inside an iteration: each costs one
+evaluation. docs/solvers.md lists the departures from the original.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from transitjax.solvers.base import Objective, Problem, Solution, Solver, Status, Vector, dot, value_and_gradient
+
+_SUFFICIENT_DECREASE = 1e-4
+
+
+class _Pair(NamedTuple):
+    step: Vector
+    change: Vector
+    """Of the gradient."""
+
+
+class _State(NamedTuple):
+    x: Vector
+    value: Array
+    start_value: Array
+    gradient: Vector
+    pairs: tuple[_Pair, ...]
+    """Newest first."""
+    scale: Array
+    """The inverse of the curvature along the newest pair."""
+    length: Array
+    """The share of the quasi-Newton step to try."""
+    trial: Vector
+    slope: Array
+    """The change of value that the gradient predicts at the trial point."""
+    evaluations: Array
+    done: Array
+
+
+class LBFGSB(Solver):
+    """Stops when the next step promises less than `tolerance` times the improvement so far."""
+
+    max_evaluations: int = eqx.field(default=1000, static=True)
+    memory: int = eqx.field(default=8, static=True)
+    tolerance: float = eqx.field(default=0.0, static=True)
+    broadcasts: ClassVar[bool] = True
+
+    def minimise(self, objective: Objective, problem: Problem) -> Solution:
+        def unfinished(state: _State) -> Array:
+            return jnp.any(~state.done & (state.evaluations < self.max_evaluations))
+
+        def iterate(state: _State) -> _State:
+            value, gradient = value_and_gradient(objective, state.trial, problem.args)
+            return self._propose(_learn(state, problem, value, gradient), problem)
+
+        zero, nothing = jnp.zeros_like(problem.start[0]), jnp.zeros_like(problem.start)
+        # The first iteration evaluates the start, so that the objective is compiled once.
+        state = _State(
+            *(problem.start, zero, zero, nothing, (_Pair(nothing, nothing),) * self.memory),
+            *(zero, zero, problem.start, zero, zero.astype(jnp.int32), zero.astype(bool)),
+        )
+        state = jax.lax.while_loop(unfinished, iterate, state)
+        status = jnp.where(state.done, int(Status.CONVERGED), int(Status.OUT_OF_BUDGET))
+        status = jnp.where(jnp.isfinite(state.slope), status, int(Status.FAILED))
+        return Solution(state.x, state.value, state.start_value, state.evaluations, status)
+
+    def _propose(self, state: _State, problem: Problem) -> _State:
+        """The next point to try, and whether it is worth trying."""
+        x, gradient = state.x, state.gradient
+        # With a diagonal model, the generalised Cauchy point is a projection and needs no sorting.
+        descent = x - state.scale * gradient
+        free = (descent > problem.lower) & (descent < problem.upper)
+        newton = _two_loop(state, free)
+        direction = jnp.where(free, -newton, jnp.clip(descent, problem.lower, problem.upper) - x)
+        trial = jnp.clip(x + state.length * direction, problem.lower, problem.upper)
+        slope = dot(gradient, trial - x)
+        rounding = jnp.finfo(x.dtype).eps * jnp.abs(state.value)
+        enough = self.tolerance * (state.start_value - state.value) + rounding
+        # Projection can turn a long step uphill; a shorter one will not be.
+        done = state.done | ~(jnp.abs(slope) > enough)
+        return state._replace(trial=trial, slope=slope, done=done)
+
+
+def _first_scale(problem: Problem, gradient: Vector) -> Array:
+    """A first step that takes a typical variable across its range, or a distance of 1 if it has none."""
+    room = jnp.where(gradient > 0, problem.start - problem.lower, problem.upper - problem.start)
+    room = jnp.where(room < 1e10, room, 1)
+    pull = dot(jnp.where(room > 0, gradient, 0), gradient)
+    return dot(room, jnp.abs(gradient)) / jnp.where(pull > 0, pull, 1)
+
+
+def _learn(state: _State, problem: Problem, value: Array, gradient: Vector) -> _State:
+    """Take or refuse the trial point. Either way, it tells the curvature along the step."""
+    first = state.evaluations == 0
+    finite = jnp.isfinite(value + dot(gradient, gradient))
+    lower = value <= state.value + _SUFFICIENT_DECREASE * jnp.minimum(state.slope, 0)
+    taken = first | (~state.done & finite & lower)
+    step = jnp.where(finite, state.trial - state.x, 0)
+    change = jnp.where(finite & (problem.upper > problem.lower), gradient - state.gradient, 0)
+    curvature, moved = dot(step, change), dot(step, step)
+    # Where there is no curvature to go by, stride out.
+    scale = jnp.where(curvature > 0, moved / jnp.where(curvature > 0, curvature, 1), 4 * state.scale)
+    scale = jnp.where(taken, scale, jnp.minimum(scale, state.scale))
+    return state._replace(
+        x=jnp.where(taken, state.trial, state.x),
+        value=jnp.where(taken, value, state.value),
+        start_value=jnp.where(first, value, state.start_value),
+        gradient=jnp.where(taken, gradient, state.gradient),
+        pairs=(_Pair(step, change), *state.pairs[:-1]),
+        scale=jnp.where(first, _first_scale(problem, gradient), scale),
+        length=jnp.where(taken, 1, state.length / 2),
+        evaluations=state.evaluations + ~state.done,
+    )
+
+
+def _two_loop(state: _State, free: Array) -> Vector:
+    """The inverse Hessian of the free variables, from the pairs cut down to them, times the gradient."""
+    vector, scale, passed = jnp.where(free, state.gradient, 0), state.scale, []
+    for age, pair in enumerate(state.pairs):
+        step, change = (jnp.where(free, part, 0) for part in pair)
+        curvature, size = dot(step, change), dot(change, change)
+        usable = curvature > 1e-6 * size * state.scale + 1e-30
+        inverse = jnp.where(usable, 1 / jnp.where(usable, curvature, 1), 0)
+        if age == 0:
+            scale = jnp.where(usable, curvature / jnp.where(usable, size, 1), scale)
+        share = inverse * dot(step, vector)
+        vector -= share * change
+        passed.append((step, change, inverse, share))
+    vector *= scale
+    for step, change, inverse, share in reversed(passed):
+        vector += (share - inverse * dot(change, vector)) * step
+    return vector
