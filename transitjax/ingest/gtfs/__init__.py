@@ -1,5 +1,6 @@
 """From a GTFS feed to a scenario."""
 
+import contextlib
 import datetime
 import zoneinfo
 from collections.abc import Sequence
@@ -81,11 +82,11 @@ def import_gtfs(
 
 def _read_lines(feed: Feed, routes: pl.DataFrame, when: When) -> tuple[list[Pattern], list[pl.DataFrame], int]:
     calendar = Calendar(feed)
-    trips = read_trips(feed, calendar, routes["route_id"], when)
+    trips = read_trips(feed, calendar, routes, when)
     calls, stops = read_calls(feed, trips["trip_id"])
     leaving = departures(feed, trips.join(calls.group_by("trip_id").agg(first_times("departure")), on="trip_id"))
-    for (name,), named in routes.group_by("asked", maintain_order=True):
-        check_served(feed, calendar, when, leaving.filter(among("route_id", named["route_id"])), f"route {name!r}")
+    for (asked,), named in routes.group_by("asked", maintain_order=True):
+        check_served(feed, calendar, when, leaving.filter(among("route_id", named["route_id"])), asked)
     leaving = leaving.filter(when.inside(MARGIN)).join(routes.select("route_id").with_row_index(), on="route_id")
     leaving = leaving.sort("index", "direction_id", "departure", "trip_id")
     lines, left_out = find_lines(leaving, calls.filter(among("trip_id", leaving["trip_id"])), when)
@@ -121,8 +122,8 @@ def _timezone(feed: Feed) -> str | None:
     """All agencies of a feed have the same one."""
     table = feed.table_if_any("agency", "", "agency_timezone")
     for name in table.frame["agency_timezone"].drop_nulls().head(1):
-        if name in zoneinfo.available_timezones():
-            return str(name)
+        with contextlib.suppress(zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+            return zoneinfo.ZoneInfo(name).key
     note(f"{table.name} gives no known time zone; for live advice, add timezone to scenario.toml")
     return None
 

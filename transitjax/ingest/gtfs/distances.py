@@ -63,15 +63,21 @@ def shape_lengths(shape: np.ndarray, stops: np.ndarray, straight: np.ndarray) ->
     lengths = np.abs(sides)
     share = np.clip((offsets * sides.conj()).real / np.maximum(lengths**2, 1e-9), 0, 1)
     misses = np.abs(offsets - share * sides)
-    # The least total miss with each stop on each side, given that the stops before it are on no later side.
-    totals = misses.copy()
+    reach = np.cumsum(lengths) - lengths + share * lengths
+    # The least total miss with a stop on each side, and the stop before it on an earlier side or on the same one,
+    # where a step backwards counts as a miss.
+    totals, stays = misses.copy(), np.zeros(misses.shape, bool)
     for stop in range(1, len(stops)):
-        totals[stop] += np.minimum.accumulate(totals[stop - 1])
-    along, side = np.full(len(stops), np.nan), len(sides) - 1
+        earlier = np.concatenate([[np.inf], np.minimum.accumulate(totals[stop - 1])[:-1]])
+        same = totals[stop - 1] + np.maximum(reach[stop - 1] - reach[stop], 0)
+        totals[stop] += np.minimum(earlier, same)
+        stays[stop] = same <= earlier
+    along, side = np.full(len(stops), np.nan), int(totals[-1].argmin())
     for stop in reversed(range(len(stops))):
-        side = int(totals[stop, : side + 1].argmin())
         if misses[stop, side] <= _OFF_SHAPE_M:
-            along[stop] = lengths[:side].sum() + share[stop, side] * lengths[side]
+            along[stop] = reach[stop, side]
+        if stop and not stays[stop, side]:
+            side = int(totals[stop - 1, :side].argmin())
     return _believable(np.diff(along), straight)
 
 

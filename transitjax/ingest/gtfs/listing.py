@@ -28,7 +28,7 @@ def list_routes(
             raise InputError(f"{path}: none of its {others:,} routes is a bus route; pass --all-modes to list them")
         note(f"left out {counted(others, 'route')} of other modes; pass --all-modes to list them too")
         routes = routes.filter("bus")
-    trips = read_trips(feed, calendar, routes["route_id"], when)
+    trips = read_trips(feed, calendar, routes.with_columns(asked=pl.lit("any route")), when)
     ends = _ends(feed)
     if bare := trips.filter(~among("trip_id", ends["trip_id"]))["trip_id"].n_unique():
         note(f"left out {counted(bare, 'trip')} with no rows in stop_times.txt")

@@ -29,7 +29,7 @@ def read_routes(feed: Feed) -> pl.DataFrame:
 
 
 def choose_routes(routes: pl.DataFrame, wanted: str | Sequence[str], all_modes: bool) -> pl.DataFrame:
-    """The routes with these ids, or else with these short names. Column `asked` is the name that chose each."""
+    """The routes with these ids, or else with these short names. Column `asked` says which name chose each."""
     # A comma separates names, unless the whole is a route's id.
     if isinstance(wanted, str):
         wanted = [wanted] if wanted in routes["route_id"].to_list() else wanted.split(",")
@@ -46,7 +46,7 @@ def choose_routes(routes: pl.DataFrame, wanted: str | Sequence[str], all_modes: 
             note(f"{name!r} is read as a route id; routes {some(by_name['route_id'])} have it as their short name")
         if not by_id.height:
             _check_name(name, by_name, namesakes, routes)
-        chosen.append((by_id if by_id.height else by_name).with_columns(asked=pl.lit(name)))
+        chosen.append((by_id if by_id.height else by_name).with_columns(asked=pl.lit(f"route {name!r}")))
     return pl.concat(chosen).unique("route_id", keep="first", maintain_order=True)
 
 

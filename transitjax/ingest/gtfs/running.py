@@ -28,7 +28,8 @@ def scheduled_times(line: Pattern, lengths: np.ndarray) -> np.ndarray:
         note(f"line {line.name}: its trips take no time in the timetable, so {FALLBACK_KMH} km/h is assumed")
         return lengths / FALLBACK_KMH * 3.6
     mean = np.mean(timed, axis=0)
-    if len(mean) >= 5 and np.ptp(mean[1:]) <= 1 and np.ptp(lengths) > lengths.mean() / 2:
+    # The first link lacks a dwell, and the last takes the remainder.
+    if len(mean) > 5 and np.ptp(mean[1:-1]) <= 1 and np.ptp(lengths) > lengths.mean() / 2:
         note(f"line {line.name}: the timetable gives every link the same time, so the total is shared by distance")
         return lengths * mean.sum() / lengths.sum()
     return mean

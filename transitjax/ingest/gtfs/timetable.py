@@ -44,7 +44,7 @@ class When(NamedTuple):
         return pl.col("departure").is_between(max(0, self.start - margin), self.end + margin, closed="left")
 
 
-def read_trips(feed: Feed, calendar: Calendar, routes: pl.Series, when: When) -> pl.DataFrame:
+def read_trips(feed: Feed, calendar: Calendar, routes: pl.DataFrame, when: When) -> pl.DataFrame:
     """A row for each trip and service day. `shift` puts its times on the date's clock: yesterday's 24:30 is 00:30."""
     days = range(-1, 1 + int((when.end + MARGIN) // DAY))
     running = pl.DataFrame(
@@ -54,11 +54,12 @@ def read_trips(feed: Feed, calendar: Calendar, routes: pl.Series, when: When) ->
     )
     if running.is_empty():
         raise _no_service(feed, calendar, when)
-    keep = among("route_id", routes) | pl.col("route_id").is_null()
+    keep = among("route_id", routes["route_id"]) | pl.col("route_id").is_null()
     table = feed.table("trips", "route_id service_id trip_id", "direction_id shape_id", keep)
     table.require("route_id", "service_id", "trip_id")
-    if table.frame.is_empty():
-        raise InputError(f"{table.name}: there is no trip of route {some(routes)}; choose another route, {ID_ADVICE}")
+    for (asked,), named in routes.group_by("asked", maintain_order=True):
+        if table.frame.filter(among("route_id", named["route_id"])).is_empty():
+            raise InputError(f"{table.name}: there is no trip of {asked}; choose another route, {ID_ADVICE}")
     table.ids("trip_id")
     undated = table.frame.filter(~among("service_id", calendar.every_service))
     if undated.height == table.frame.height:
