@@ -72,8 +72,10 @@ def calibrate_without(
     weekdays(days or "all")
     base = scenario if scenario is None or isinstance(scenario, Scenario) else load_scenario(scenario)
 
+    zone = timezone or (base.timezone if base else None)
+
     account = Account()
-    records = _read(tables, columns or {}, account, day_first, timezone or getattr(base, "timezone", None))
+    records = _read(tables, columns or {}, account, day_first, zone)
     if routes is not None:
         names = routes.split(",") if isinstance(routes, str) else routes
         records = pick_routes(records, [str(name).strip() for name in names], account)
@@ -81,7 +83,7 @@ def calibrate_without(
     visits, chosen = _on_chosen_days(records, records.days_with_trips(start, end), dates, held_out, days, account)
     layouts = _layouts(visits.filter(pl.col("first").is_between(start, end, "left")), base)
     lines = _in_window(lay_out(visits, records.unseen, layouts, (start, end), account), start, end, account)
-    result, fitted = fit_network(lines, records.places, base, (start, end), account)
+    result, fitted = fit_network(lines, records.places, base, (start, end), zone, account)
 
     summary = [
         {
@@ -97,7 +99,7 @@ def calibrate_without(
         }
         for runs, fit in zip(lines, fitted.values(), strict=True)
     ]
-    notes = (*account.notes, *(f"ignored {count:,} {what}" for what, count in account.ignored.items()))
+    notes = (*account.notes, *(f"ignored {what}: {count:,}" for what, count in account.ignored.items()))
     evidence = Evidence(records, layouts, fitted, chosen, days)
     return Calibration(result, pl.DataFrame(summary), dict(account.dropped.most_common()), notes, evidence)
 

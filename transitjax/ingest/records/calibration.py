@@ -7,6 +7,7 @@ import polars as pl
 
 from transitjax.errors import InputError
 from transitjax.files.times import format_time
+from transitjax.ingest.gtfs.feed import counted
 from transitjax.ingest.records.account import Account
 from transitjax.ingest.records.counts import clean_counts
 from transitjax.ingest.records.days import Dates, in_dates, on_days, span
@@ -76,6 +77,6 @@ class Calibration:
             f"dispatch sd {row['dispatch_sd_s']:.0f} s, {row['boardings_per_hour']:,.0f} boardings/h"
             for row in self.lines.iter_rows(named=True)
         ]
-        text += [f"Dropped {rows:,} rows {reason}" for reason, rows in self.dropped.items()]
+        text += [f"Dropped {counted(rows, 'row')} {reason}" for reason, rows in self.dropped.items()]
         text += [f"Note: {note}" for note in self.notes]
         return "\n".join(text + [f"Assumed: {sentence}" for sentence in scenario.assumptions])

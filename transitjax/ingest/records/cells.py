@@ -111,6 +111,9 @@ class Cells:
                 raise table.refuse(bad[0], column, f"{text[bad[0]]!r:.60} cannot be read; correct it")
         except DateOrderError as error:
             raise InputError(f"{error}, or add --day-first or --month-first") from None
+        except InputError as error:
+            other = f"name another column with --column {column}=HEADER, or none with --column {column}="
+            raise InputError(f"{error}; or {other}") from None
         if len(bad):
             first = table.refuse(bad[0], column, f"{text[bad[0]]!r:.40}")
             self.account.ignore(f"unreadable cells, the first in {first}", len(bad))

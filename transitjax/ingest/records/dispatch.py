@@ -71,7 +71,8 @@ def spread_against(starts: np.ndarray, planned: np.ndarray) -> float:
     """The sd of starts round the nearest planned ones, which a sample of the trips can show."""
     errors = starts[:, None] - planned
     nearest = errors[np.arange(len(starts)), np.abs(errors).argmin(axis=1)]
-    return float(min(np.subtract(*np.quantile(nearest, [0.84, 0.16])) / 2, 3600))
+    low, middle, high = np.quantile(nearest, [0.16, 0.5, 0.84])
+    return float(min(np.std(nearest[np.abs(nearest - middle) <= 2.5 * (high - low) + 1]), 3600))
 
 
 def _patchy(gaps: np.ndarray, day: np.ndarray) -> bool:

@@ -10,8 +10,11 @@ from transitjax.ingest.records import robust
 from transitjax.ingest.records.runs import Runs
 from transitjax.scenario.description import Dwell
 
-QUICK_BOARDING = Dwell(door_s=5, boarding_s=1, alighting_s=0.5)
-"""For records with counts that leave no trace in the times. Slow boarding would have shown."""
+QUICK_BOARDING = Dwell(door_s=10, boarding_s=0.5, alighting_s=0.3)
+"""For records that rule out the usual default: boarding at every door, with no fares to pay.
+
+Time per passenger is what makes buses bunch, so a default that the records contradict would flatter control.
+"""
 
 MIN_VISITS = 30
 _MOST_VISITS = 50_000
@@ -22,6 +25,27 @@ class DwellFit(NamedTuple):
     dwell: Dwell
     visits: int
     door_measured: bool
+
+
+class LinkEffect(NamedTuple):
+    """How much longer the time between two stops is for each passenger."""
+
+    boarding: float
+    alighting: float
+    error: float
+    """The standard error of `boarding`."""
+    visits: int
+
+    def as_dwell(self, door_s: float) -> DwellFit | None:
+        """Traffic drowns a short boarding time, and late drivers hurry, so only a clear effect is believed."""
+        if not (1 <= self.boarding <= 15 and -1 <= self.alighting <= 15 and self.error < 0.15 * self.boarding):
+            return None
+        dwell = Dwell(door_s=door_s, boarding_s=round(self.boarding, 2), alighting_s=round(max(self.alighting, 0), 2))
+        return DwellFit(dwell, self.visits, False)
+
+    @property
+    def rules_out_slow_boarding(self) -> bool:
+        return self.boarding + 2 * self.error < 1.5
 
 
 def service_time(dwell: Dwell, boarded: np.ndarray, alighted: np.ndarray) -> np.ndarray:
@@ -78,11 +102,8 @@ def _fit(sample: np.ndarray, doors: str) -> tuple[np.ndarray, float]:
     return fit.x, fit.cost
 
 
-def fit_to_links(lines: Sequence[Runs], door_s: float) -> DwellFit | None:
-    """From one time per stop: how much longer the next link takes for each passenger.
-
-    Traffic drowns a short boarding time, and late drivers hurry, so only a clear result is believed.
-    """
+def effect_on_links(lines: Sequence[Runs]) -> LinkEffect | None:
+    """From one time per stop: link times regressed on counts, each link with a mean of its own."""
     times = []
     for runs in lines:
         # A departure time comes after its stop's dwell, so that dwell is in the link before.
@@ -100,7 +121,4 @@ def fit_to_links(lines: Sequence[Runs], door_s: float) -> DwellFit | None:
         return None
     seconds = np.linalg.lstsq(counts, time)[0]
     error = np.sqrt(np.sum((time - counts @ seconds) ** 2) / freedom * np.diag(np.linalg.pinv(counts.T @ counts)))
-    if not (1 <= seconds[0] <= 15 and 0 <= seconds[1] <= 15 and error[0] < 0.15 * seconds[0]):
-        return None
-    boarding, alighting = seconds.round(2)
-    return DwellFit(Dwell(door_s=door_s, boarding_s=boarding, alighting_s=alighting), len(sample), False)
+    return LinkEffect(float(seconds[0]), float(seconds[1]), float(error[0]), len(sample))

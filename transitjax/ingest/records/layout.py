@@ -89,12 +89,12 @@ def find_lines(patterns: Mapping[Pattern, int]) -> list[Pattern]:
     return lines
 
 
+def _enough(pattern: Pattern, stops: Pattern) -> float:
+    return max(2, min(len(pattern), len(stops)) / 3)
+
+
 def _alike(patterns: Mapping[Pattern, int], stops: Pattern) -> dict[Pattern, int]:
-    return {
-        pattern: trips
-        for pattern, trips in patterns.items()
-        if shared_stops(pattern, stops) >= max(2, min(len(pattern), len(stops)) / 3)
-    }
+    return {each: trips for each, trips in patterns.items() if shared_stops(each, stops) >= _enough(each, stops)}
 
 
 def _calls(pattern: Pattern) -> list[_Call]:
@@ -197,7 +197,13 @@ def _fit(patterns: Sequence[tuple[Pattern, int]], stops: Pattern) -> float:
     )
 
 
-def best_layout(pattern: Pattern, layouts: Sequence[Layout]) -> Layout | None:
-    """The line that shares most stops with a trip, and of those the shortest. Two stops are the least."""
-    scores = [(shared_stops(pattern, layout.stops), -len(layout.stops)) for layout in layouts]
-    return layouts[scores.index(max(scores))] if scores and max(scores)[0] >= 2 else None
+def best_layout(route: str, direction: str, pattern: Pattern, layouts: Sequence[Layout]) -> Layout | None:
+    """The line that shares most stops with a trip, and of those the shortest."""
+    scores = {}
+    for layout in layouts:
+        if layout.route == route and (not direction or layout.direction in (None, direction)):
+            shared = shared_stops(pattern, layout.stops)
+            # Opposite directions may share a few stops, so a trip of unknown direction must share more.
+            if shared >= (2 if direction and layout.direction else _enough(pattern, layout.stops)):
+                scores[layout] = (shared, -len(layout.stops))
+    return max(scores, key=scores.__getitem__, default=None)

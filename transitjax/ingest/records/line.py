@@ -2,12 +2,15 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from transitjax.files.times import format_time
+from transitjax.ingest.gtfs.distances import DETOUR
+from transitjax.ingest.gtfs.feed import counted
 from transitjax.ingest.records import robust
 from transitjax.ingest.records.account import Account
 from transitjax.ingest.records.counts import whole_trips
@@ -87,15 +90,15 @@ class LineFitter:
                 return former.legs * former.line.headway_s / 3600
             self.marks.assume(
                 name,
-                f"Demand is {ASSUMED_PER_TRIP} passengers a trip, even over all pairs of stops: none were counted.",
+                f"demand: {ASSUMED_PER_TRIP} passengers a trip, spread evenly over pairs of stops; none were counted",
             )
             return np.triu(np.full((stops, stops), ASSUMED_PER_TRIP / math.comb(stops, 2)), 1)
         self.marks.settle(name, "demand", "destinations")
         if not off.sum() > 0:
-            self.marks.assume(name, "Destinations are not measured: only boardings were counted.")
+            self.marks.assume(name, "destinations: not measured, since only boardings were counted")
         elif abs(off.sum() - on.sum()) > 0.1 * on.sum():
             self.account.notes.append(
-                f"line {name}: {on.sum():.0f} board and {off.sum():.0f} alight on a trip; alightings were scaled to match"
+                f"line {name}: {on.sum():.0f} board a trip and {off.sum():.0f} alight; alightings were scaled"
             )
         return fit_journeys(on, off if off.sum() > 0 else None, former.legs if former else None)
 
@@ -111,11 +114,7 @@ class LineFitter:
             due = len(planned) or (end - start) / line.headway_s
             sample = recorded < COMPLETE_SHARE * due and (len(planned) > 0 or even is None or even.patchy)
             if sample:
-                warnings.warn(
-                    f"line {name}: the records hold {recorded:.1f} of {due:.0f} trips a day, so their gaps are not "
-                    "headways; the scenario's service is kept, and demand is scaled up to it",
-                    stacklevel=1,
-                )
+                self.account.notes.append(f"line {name}: the records hold {recorded:.1f} of {due:.0f} trips a day")
             if sample or even is None or (len(planned) and COMPLETE_SHARE * recorded <= due):
                 fields = self._dispatch(runs, starts, listed, planned, sample) if len(planned) else {}
                 return fields, (due if sample else recorded) * 3600 / (end - start), not sample
@@ -124,19 +123,16 @@ class LineFitter:
                     f"line {name}: {recorded:.1f} trips a day were recorded where the timetable has {len(planned)}, "
                     "so an even headway replaces it"
                 )
-        self.marks.settle(name, "headway", "dispatch")
+        self.marks.settle(name, "headway", "dispatch spread")
         if even is None or even.patchy:
-            warnings.warn(
-                f"line {name}: the records seem to hold only some trips ({recorded:.1f} a day), so their gaps may not "
-                "be headways; for the real service, refine an imported timetable with --scenario, or if some days "
-                "were holidays, leave them out with --dates",
-                stacklevel=1,
-            )
-            self.marks.assume(name, "Headways are the gaps between recorded trips, though trips seem to be missing.")
+            self.marks.assume(name, "headway: that of the recorded trips, though some seem to be missing")
             # Such gaps say nothing of how evenly buses leave.
             headway = float(np.clip(round((end - start) / recorded), 10, 24 * 3600))
-            self.marks.assume(name, "Dispatch is on time: too few trips were recorded to measure its spread.")
+            self.marks.assume(name, "dispatch spread: none, since too few trips were recorded to measure it")
             return {"headway_s": headway, "offset_s": 0, "dispatch_sd_s": 0, "trips": ()}, 3600 / headway, False
+        if np.ptp(starts) + 2 * even.headway < 0.8 * (end - start):
+            first, last = (format_time(time // 60 * 60) for time in (starts.min(), starts.max()))
+            self.marks.assume(name, f"headway: the same all through the window, though trips ran {first}-{last} only")
         fields = {"headway_s": even.headway, "offset_s": even.offset, "dispatch_sd_s": round(even.sd, 1), "trips": ()}
         return fields, 3600 / even.headway, True
 
@@ -150,7 +146,7 @@ class LineFitter:
         # Once errors are a good part of the gaps, the nearest planned trip is no longer the right one.
         if not sample and len(planned) > 2 and sd > 0.15 * np.diff(planned).mean():
             sd = spread(gaps_within_days(starts, runs.day), planned)
-        self.marks.settle(runs.layout.line, "dispatch")
+        self.marks.settle(runs.layout.line, "dispatch spread")
         return {"dispatch_sd_s": round(sd, 1)}
 
     def _stops(self, runs: Runs, arrival: np.ndarray, service: np.ndarray, former: Former | None) -> list[Stop]:
@@ -159,11 +155,13 @@ class LineFitter:
         if former is not None:
             old = former.line.stops
             mean, sd = mean / former.factors[:-1, 1], sd / former.factors[:-1, 1]
-            self.marks.settle(
-                name, *(topic for topic, x in (("running", mean), ("spread", sd)) if np.isfinite(x).all())
-            )
+            for topic, values in (("running times", mean), ("running-time spread", sd)):
+                if np.isfinite(values).all():
+                    self.marks.settle(name, topic)
             if kept := int(np.isnan(mean + sd).sum()):
-                self.account.notes.append(f"line {name}: {kept} links have too few times, and keep what they lack")
+                self.account.notes.append(
+                    f"line {name}: too few times to replace the old values of {counted(kept, 'link')}"
+                )
             old_mean, old_sd = np.array([(stop.run_mean_s, stop.run_sd_s) for stop in old[:-1]], float).T
             mean = np.where(np.isnan(mean), old_mean, mean)
             sd = np.where(np.isnan(sd), old_sd * mean / old_mean, sd)
@@ -171,18 +169,21 @@ class LineFitter:
             return [*(stop.replace(run_mean_s=m, run_sd_s=s) for stop, m, s in links), old[-1]]
 
         if np.isnan(mean).any():
-            self.marks.assume(name, "Running times are the line's median on links that no trip was timed across.")
+            self.marks.assume(name, "running times: the line's median on links that no trip was timed across")
             mean = np.where(np.isnan(mean), np.nanmedian(mean) if np.isfinite(mean).any() else 60, mean)
         if np.isnan(sd).any():
-            self.marks.assume(name, f"Running-time spread is {ASSUMED_CV:.0%} of the mean on links with under 3 times.")
+            self.marks.assume(name, f"running-time spread: a CV of {ASSUMED_CV:g} on links timed under three times")
             sd = np.where(np.isnan(sd), ASSUMED_CV * mean, sd)
         places = [self.places.get(stop, (None, None, None)) for stop in runs.layout.stops]
-        lat, lon = np.array([place[1:] for place in places], float).T
-        metres = link_lengths(runs, lat, lon, mean)
+        metres, mapped = link_lengths(runs, np.array([place[1:] for place in places], float), mean)
+        if np.isnan(mapped).all() and any(None not in (*a[1:], *b[1:]) for a, b in pairwise(places)):
+            self.account.notes.append(f"line {name}: its stops' coordinates do not fit the times, and are left out")
+            places = [(place[0], None, None) for place in places]
+        if np.any(np.isnan(metres) & np.isfinite(mapped)):
+            self.marks.assume(name, f"distances: {DETOUR:g} times the straight line on links with no recorded length")
+            metres = np.where(np.isnan(metres), mapped, metres)
         if np.isnan(metres).any():
-            self.marks.assume(
-                name, f"Distances follow from {ASSUMED_KMH} km/h on links with no usable length or coordinates."
-            )
+            self.marks.assume(name, f"distances: from {ASSUMED_KMH} km/h on links with no usable length or coordinates")
             metres = np.where(np.isnan(metres), mean * ASSUMED_KMH / 3.6, metres)
         metres = np.clip(metres.round(), 1, 500_000)
         columns = ([*values, None] for values in (metres.tolist(), _seconds(mean), _seconds(sd)))
@@ -197,12 +198,14 @@ class LineFitter:
         full = round(np.quantile(peaks, 0.99, method="lower"))
         name, places = runs.layout.line, 10 * math.ceil(full / 10)
         if former is None:
-            self.marks.assume(name, f"Capacity is {ASSUMED_CAPACITY} places, or the highest loads seen if more.")
+            self.marks.assume(
+                name, f"capacity: {ASSUMED_CAPACITY} passengers a vehicle, or the highest loads seen if more"
+            )
             return max(ASSUMED_CAPACITY, places)
         if full <= former.line.capacity:
             return former.line.capacity
         self.marks.settle(name, "capacity")
-        self.marks.assume(name, "Capacity was raised to the highest loads seen.")
+        self.marks.assume(name, "capacity: raised to the highest loads seen")
         return places
 
 

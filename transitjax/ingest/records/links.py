@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from transitjax.ingest.gtfs.distances import DETOUR, straight_m
+from transitjax.ingest.gtfs.feed import counted
 from transitjax.ingest.records import robust
 from transitjax.ingest.records.account import Account
 from transitjax.ingest.records.runs import Runs, interpolate
@@ -40,15 +42,14 @@ def fit_links(runs: Runs, arrival: np.ndarray, service: np.ndarray, fitted: bool
     mean = robust.mean(across - service)
     if short := int(np.sum(mean < whole / 5)):
         account.notes.append(
-            f"line {runs.layout.line}: the dwell model leaves almost no time to run {short} links, "
-            "so they keep a fifth of the time between their stops"
+            f"line {runs.layout.line}: the dwell model leaves almost no time to run {counted(short, 'link')}, "
+            "where a fifth of the time between the stops is kept"
         )
 
-    counted = np.isfinite(runs.boarded[:, :-1])
     dwell = (runs.departure - runs.arrival - runs.hold)[:, :-1]
     dwell[:, 0] = service[:, 0]
     if fitted:
-        dwell = np.where(counted, service, dwell)
+        dwell = np.where(np.isfinite(runs.boarded[:, :-1]), service, dwell)
     variance = np.full(len(mean), np.nan)
     for link in np.flatnonzero(believed.sum(axis=0) >= _FEWEST_TIMES):
         times, known = direct[:, link], np.isfinite(dwell[:, link])
@@ -63,20 +64,20 @@ def fit_links(runs: Runs, arrival: np.ndarray, service: np.ndarray, fitted: bool
     return Links(np.maximum(np.maximum(mean, whole / 5), 1), np.sqrt(variance))
 
 
-def link_lengths(runs: Runs, lat: np.ndarray, lon: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    """Metres, as recorded or else in a straight line. NaN where neither gives a speed that a bus could have."""
-    north, east = np.radians(np.diff(lat)), np.radians((np.diff(lon) + 180) % 360 - 180)
-    straight = 6_371_000 * np.hypot(north, east * np.cos(np.radians(lat[1:])))
+def link_lengths(runs: Runs, lat_lon: np.ndarray, seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Metres as recorded, and from coordinates. NaN where that gives a speed that no bus could have."""
+    straight = DETOUR * straight_m(lat_lon[:-1], lat_lon[1:])
     adjacent = runs.seen[:, 1:] & runs.seen[:, :-1]
     recorded = np.where(adjacent, runs.distance[:, 1:], np.nan)
     # Some systems count from the start of the trip, or read the odometer, under the same heading.
     steps = np.diff(runs.distance, axis=1)
-    lengths = np.full(len(seconds), np.nan)
+
     rising = np.isfinite(steps).sum() >= 3 and np.mean(steps[np.isfinite(steps)] > 0) > 0.9
-    for source in (robust.median(steps if rising else recorded), straight):
-        kmh = 3.6 * source / seconds
-        possible = (kmh > 1) & (kmh < 130)
-        # A source in other units is wrong everywhere, even where it happens to look right.
-        if np.isfinite(kmh).any() and 5 < np.nanmedian(kmh) < 110:
-            lengths = np.where(np.isnan(lengths) & possible, source, lengths)
-    return lengths
+    return _drivable(robust.median(steps if rising else recorded), seconds), _drivable(straight, seconds)
+
+
+def _drivable(metres: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    kmh = 3.6 * metres / seconds
+    # Lengths in other units are wrong everywhere, even where they happen to look right.
+    right_units = np.isfinite(kmh).any() and 5 < np.nanmedian(kmh) < 110
+    return np.where(right_units & (kmh > 1) & (kmh < 130), metres, np.nan)

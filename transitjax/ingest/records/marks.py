@@ -1,4 +1,7 @@
-"""The sentences in which a scenario says what is assumed, and which of them records have settled."""
+"""The sentences in which a scenario says what is assumed, and which of them records have settled.
+
+Each starts with its topic and a colon, as those of import-gtfs do. A user's own sentences stay as they are.
+"""
 
 import re
 from collections import defaultdict
@@ -6,20 +9,7 @@ from collections.abc import Sequence
 
 from transitjax.ingest.records.account import some
 
-# A topic, and how sentences about it begin, whether calibrate or import-gtfs wrote them.
-_OPENINGS = {
-    "demand": r"demand\b",
-    "destinations": r"destinations\b",
-    "headway": r"headways? ",
-    "dispatch": r"dispatch",
-    "spread": r"running.time (spread|sd|cv)",
-    "running": r"running times? (are|is|come)",
-    "distance": r"(distances|link lengths)\b",
-    "dwell": r"(dwell|door time)\b",
-    "capacity": r"capacity\b",
-    "transfers": r"transfers\b",
-}
-_LINES = re.compile(r" \(lines? [^()]*\)(?=\.?$)")
+_LINES = re.compile(r" \(lines? [^()]*\)$")
 
 
 class Marks:
@@ -39,8 +29,8 @@ class Marks:
         """The former sentences that still hold somewhere, then the new ones."""
         kept = []
         for sentence in former:
-            topics = [topic for topic, opening in _OPENINGS.items() if re.match(opening, sentence, re.IGNORECASE)]
-            still = [line for line in _named(sentence, lines) if not (topics and line in self._settled[topics[0]])]
+            settled = self._settled[sentence.partition(":")[0]]
+            still = [line for line in _named(sentence, lines) if line not in settled]
             if still == _named(sentence, lines):
                 kept.append(sentence)
             elif still:
@@ -60,4 +50,4 @@ def _named(sentence: str, lines: Sequence[str]) -> list[str]:
 def _about(sentence: str, which: Sequence[str], lines: Sequence[str]) -> str:
     if len(which) == len(lines):
         return sentence
-    return f"{sentence.removesuffix('.')} (line{'s' * (len(which) > 1)} {some(which, 12)})."
+    return f"{sentence} (line{'s' * (len(which) > 1)} {some(which, 12)})"

@@ -1,5 +1,6 @@
 """A whole scenario from its lines' recorded trips."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import polars as pl
 from transitjax.errors import InputError
 from transitjax.ingest.records.account import Account, some
 from transitjax.ingest.records.demand import flows, legs_by_line
-from transitjax.ingest.records.dwell import QUICK_BOARDING, fit_to_dwells, fit_to_links
+from transitjax.ingest.records.dwell import QUICK_BOARDING, effect_on_links, fit_to_dwells
 from transitjax.ingest.records.line import FittedLine, Former, LineFitter
 from transitjax.ingest.records.marks import Marks
 from transitjax.ingest.records.runs import Runs
@@ -19,7 +20,12 @@ from transitjax.scenario.record import RecordError
 
 
 def fit_network(
-    lines: Sequence[Runs], places: pl.DataFrame, base: Scenario | None, window: tuple[float, float], account: Account
+    lines: Sequence[Runs],
+    places: pl.DataFrame,
+    base: Scenario | None,
+    window: tuple[float, float],
+    zone: str | None,
+    account: Account,
 ) -> tuple[Scenario, dict[str, FittedLine]]:
     marks = Marks()
     names = [line.line for line in base.lines] if base else [runs.layout.line for runs in lines]
@@ -33,15 +39,17 @@ def fit_network(
         for runs in lines:
             name = runs.layout.line
             fits[name] = fitter.fit(runs, _former(base, runs, legs[name], window) if base else None)
+        _warn_of_samples(fits, base)
         fields: dict[str, Any] = {
             "start": window[0],
             "end": window[1],
             "dwell": dwell,
+            "timezone": zone,
             "demand": flows(legs | {name: fit.legs for name, fit in fits.items()}, base.demand if base else ()),
         }
         if base is None:
             for name in names if len({runs.layout.route for runs in lines}) > 1 else ():
-                marks.assume(name, "Transfers are not modelled: counts do not show who changes lines.")
+                marks.assume(name, "transfers: none, since counts do not show who changes lines")
             title = f"Recorded line{'s' * (len(names) > 1)} {some(names, 4)}"
             own = [fit.line for fit in fits.values()]
             return Scenario(name=title, lines=own, assumptions=marks.sentences(names), **fields), fits
@@ -50,10 +58,29 @@ def fit_network(
         refined = [fits[line.line].line if line.line in fits else line for line in base.lines]
         return base.replace(lines=refined, assumptions=marks.sentences(names, base.assumptions), **fields), fits
     except RecordError as error:
+        guesses = "".join(f"; {note}" for note in account.notes if note.startswith("columns"))
         raise InputError(
-            f"the records give a scenario that cannot run ({error}). Check that the columns are the right ones: "
-            f"{'; '.join(note for note in account.notes if note.startswith('columns')) or 'they have the names of TIDES'}"
+            f"the records give a scenario that cannot run ({error}); check the columns and their units{guesses}"
         ) from None
+
+
+def _warn_of_samples(fits: dict[str, FittedLine], base: Scenario | None) -> None:
+    old = {line.line: (line.headway_s, line.trips) for line in base.lines} if base else {}
+    partial = {
+        name: old.get(name) == (fit.line.headway_s, fit.line.trips) for name, fit in fits.items() if not fit.complete
+    }
+    if kept := [name for name, unchanged in partial.items() if unchanged]:
+        warnings.warn(
+            f"the records hold only some trips of {some(kept)}, so their gaps are not headways; "
+            "the scenario's service is kept, and demand is scaled up to it",
+            stacklevel=1,
+        )
+    if guessed := [name for name, unchanged in partial.items() if not unchanged]:
+        warnings.warn(
+            f"the records seem to hold only some trips of {some(guessed)}, so their gaps are not headways; "
+            "for the real service, refine an imported timetable with --scenario, or leave holidays out with --dates",
+            stacklevel=1,
+        )
 
 
 def _dwell(
@@ -65,13 +92,16 @@ def _dwell(
         np.sum(runs.under_way & np.isfinite(runs.time)) / 20 for runs in lines
     )
     dwell = base.dwell if base else Dwell()
-    fit = fit_to_dwells(lines) if timed else fit_to_links(lines, dwell.door_s)
+    effect = None if timed else effect_on_links(lines)
+    fit = fit_to_dwells(lines) if timed else effect and effect.as_dwell(dwell.door_s)
     if fit is not None:
         dwell = fit.dwell
         source = "arrivals and departures" if fit.door_measured else "times between stops"
         account.notes.append(f"dwell is {_in_words(dwell)}, fitted to the {source} of {fit.visits:,} visits")
         sentence = (
-            None if fit.door_measured else f"Door time is {dwell.door_s:g} s: the records have one time per stop."
+            None
+            if fit.door_measured
+            else f"dwell: a door time of {dwell.door_s:g} s, since the records have one time per stop"
         )
     else:
         if not counted:
@@ -79,14 +109,15 @@ def _dwell(
         elif timed:
             reason = "too few dwells were recorded, or they do not grow with the counts"
         else:
-            reason = "the records have one time per stop, and the counts leave no clear trace in the links' times"
-            dwell = QUICK_BOARDING if dwell == Dwell() else dwell
+            reason = "the records show no time spent at stops, and the counts leave no clear trace in link times"
+            if effect is not None and effect.rules_out_slow_boarding and dwell == Dwell():
+                dwell = QUICK_BOARDING
         account.notes.append(
             f"dwell could not be estimated: {reason}. It is taken as {_in_words(dwell)}, and out of the running times"
         )
         if base is not None and dwell == base.dwell:
             return dwell, False
-        sentence = f"Dwell is {_in_words(dwell)}: it could not be estimated."
+        sentence = f"dwell: {_in_words(dwell)}; it could not be estimated"
     for name in names:
         marks.settle(name, "dwell")
         if sentence:

@@ -104,19 +104,14 @@ def lay_out(
     takers: dict[tuple[str, str], Counter[Layout]] = defaultdict(Counter)
     for trip, (route, direction, first, stops) in enumerate(trips.drop("run", "day").iter_rows()):
         if (kind := (route, direction, tuple(stops))) not in placed:
-            own = [
-                each
-                for each in layouts
-                if each.route == route and (not direction or each.direction in (None, direction))
-            ]
-            layout = best_layout(kind[2], own)
+            layout = best_layout(*kind, layouts)
             placed[kind] = layout, place_calls(kind[2], layout.stops if layout else ())
         layout, places = placed[kind]
         if layout is not None:
             members[layout].append((trip, places))
             takers[route, direction][layout] += 1
         elif window[0] <= first < window[1]:
-            account.drop("on trips that share under two stops with any line", len(stops))
+            account.drop("on trips that follow no line", len(stops))
         else:
             account.drop("on trips that start outside the window", len(stops))
 

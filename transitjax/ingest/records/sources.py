@@ -1,5 +1,6 @@
 """Sorting the files given into stop visits, trips and stops, by their headers."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Literal, NamedTuple
@@ -88,7 +89,10 @@ def _in_folder(sources: Sequence[Source], chosen: Mapping[str, str], account: Ac
 
 
 def _look(source: Source, chosen: Mapping[str, str]) -> Found:
-    headers = read_header(source, [*LIKELY, *filter(None, chosen.values())])
+    with warnings.catch_warnings():
+        # Reading the rows will warn of the same things.
+        warnings.simplefilter("ignore")
+        headers = read_header(source, [*LIKELY, *filter(None, chosen.values())])
     columns = match_columns(headers, chosen)
     time, stop, trip = (not columns.keys().isdisjoint(names) for names in (TIMES, STOPS, TRIPS))
     kind: Kind | None = None

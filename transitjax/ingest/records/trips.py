@@ -31,7 +31,7 @@ def pick_routes(records: Records, routes: Sequence[str], account: Account) -> Re
 def assemble(records: Records, start: float, end: float, account: Account) -> Records:
     """The trips in or near the window. Each has a number in `run` and its earliest time in `first`."""
     visits = records.visits
-    visits = account.keep(visits, pl.struct(pl.all()).is_first_distinct(), "that repeat another row")
+    visits = account.keep(visits, pl.struct(pl.all()).is_first_distinct(), "repeating another row")
     visits = _merge_repeats(_in_order(_across_midnight(visits), records.dated, account), account)
     # One wrong clock reading should not move a whole trip, so the first stop's time must be near the others'.
     near = (_TIME - _TIME.median()).abs() < 6 * 3600
@@ -65,9 +65,11 @@ def _across_midnight(visits: pl.DataFrame) -> pl.DataFrame:
     visits = visits.join(late.with_columns(late=True), _TRIP, "left", maintain_order="left")
     visits = visits.join(late.with_columns(pl.col("day") + 1, eve=True), _TRIP, "left", maintain_order="left")
     early, today, eve = _TIME < 2 * 3600, pl.col("late").is_not_null(), pl.col("eve").is_not_null()
-    # The date changed with the clock; or it stayed, and the clock alone went back to zero.
-    moved = (early & ((eve & ~today) | (today & pl.col("stamped")))).fill_null(False)
-    wrapped = today & ~pl.col("stamped") & (_TIMES < 2 * 3600)
+    bare = ~pl.col("stamped")
+    # A trip with both ends of the night under one date shows that dates stay while the clock goes back to zero.
+    clock_wraps = (early & today & bare).any()
+    wrapped = clock_wraps & bare & (_TIMES < 4 * 3600) & early.any().over(_TRIP)
+    moved = (early & (eve | today) & ~(clock_wraps & bare)).fill_null(False)
     return visits.with_columns(pl.col("day") - moved, _TIMES + DAY * (wrapped | moved)).drop("late", "eve")
 
 
