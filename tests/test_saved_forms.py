@@ -42,6 +42,7 @@ FORMS = {
     "headers as words": lambda rows: as_text([[f" {cell.replace('_', ' ').title()}" for cell in rows[0]], *rows[1:]]),
     "columns reversed, and one more": lambda rows: as_text([[*row[::-1], "remark", ""] for row in rows]),
     "title and empty rows": lambda rows: "sep=,\nExport, May\n\n" + as_text(rows).replace("\n", "\n \n,,\n"),
+    "pasted from a web page": lambda rows: f"```csv\n{as_text(rows)}```\n".replace(" ", "\xa0"),
     "rows reversed": lambda rows: as_text([rows[0], *rows[:0:-1]]),
     "times with AM": cells(r"^0(\d:\d\d)(:00)?$", r"\1 AM"),
     "times in ISO": cells(CLOCK, r"2019-05-14T\g<0>+01:00"),

@@ -12,7 +12,7 @@ from transitjax.files.text import text_blocks
 MAX_SETTINGS_BYTES = 10**6
 
 # What web pages and word processors put in place of spaces and quotation marks.
-_TYPOGRAPHY = str.maketrans("\xa0\u202f\u3000\u201c\u201d\u201e", '   """')
+_TYPOGRAPHY = str.maketrans("\u202f\u3000\u201c\u201d\u201e", '  """')
 
 
 def read_settings(path: Path) -> dict[str, Any]:

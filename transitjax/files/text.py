@@ -33,6 +33,7 @@ _ALPHABETS = {"cp1251": "оаеинтрслвк", "cp1253": "αοιετνσηρ�
 _OTHER_SCRIPTS = ["cp874", "cp932", "gbk", "cp949", "cp950"]
 # A mark left by joining files, zero-width spaces, padding, the DOS end of file, and terminal colours.
 _INVISIBLE = re.compile("[\ufeff\u200b\x00\x1a]|\x1b\\[[0-9;]*m|\x1b")
+_CODE_FENCE = re.compile(r"^```\w*$", re.MULTILINE)
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -42,7 +43,9 @@ def text_blocks(source: Source) -> Iterator[str]:
     for block in _whole_lines(source):
         text = decode(block)
         if not text.isascii() or any(mark in text for mark in "\x00\x1a\x1b"):
-            text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+            text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).replace("\xa0", " ")
+        if "```" in text:
+            text = _CODE_FENCE.sub("", text)
         yield text
 
 

@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from transitjax.errors import InputError
 from transitjax.files.tables import ROW, TextTable
 from transitjax.ingest.gtfs.feed import ID_ADVICE, Feed, among, check_known, counted, note, some
 
@@ -30,6 +31,8 @@ def read_calls(feed: Feed, trips: pl.Series) -> tuple[pl.DataFrame, pl.DataFrame
         boards=table.integers("pickup_type").ne_missing(_NOT_AVAILABLE),
         alights=table.integers("drop_off_type").ne_missing(_NOT_AVAILABLE),
     ).filter(pl.len().over("trip_id") > 1)
+    if calls.is_empty() and not trips.is_empty():
+        raise InputError(f"{table.name}: it has no stops for these routes' trips; check that it is whole, {ID_ADVICE}")
     bare = trips.unique(maintain_order=True).to_frame().filter(~among("trip_id", calls["trip_id"]))["trip_id"]
     if bare.len():
         note(

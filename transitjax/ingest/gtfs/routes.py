@@ -33,7 +33,7 @@ def choose_routes(routes: pl.DataFrame, wanted: str | Sequence[str], all_modes: 
     # A comma separates names, unless the whole is a route's id.
     if isinstance(wanted, str):
         wanted = [wanted] if wanted in routes["route_id"].to_list() else wanted.split(",")
-    names = [unicodedata.normalize("NFC", str(name)).strip().encode(errors="replace").decode() for name in wanted]
+    names = [unicodedata.normalize("NFC", str(name)).strip().encode(errors="replace").decode() for name in wanted or ()]
     names = list(filter(None, names))
     if not names:
         raise InputError("no route is named; name one or more, like --routes A,B, or leave --routes out to list them")

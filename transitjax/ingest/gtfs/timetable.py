@@ -86,7 +86,7 @@ def check_served(feed: Feed, calendar: Calendar, when: When, leaving: pl.DataFra
             f"choose another date from {calendar.first} to {calendar.last}"
         )
     raise InputError(
-        f"{feed.path}: there is no trip of {what} in {when}, though {times.len():,} leave that day, "
+        f"{feed.path}: there is no trip of {what} in {when}, though that day has {counted(times.len(), 'trip')}, "
         f"the first at {format_time(times[0])} and the last at {format_time(times[-1])}; choose another window"
     )
 
