@@ -40,8 +40,9 @@ def find(result: Comparison) -> Finding:
     if len(ranked) > 1 and clear(change) and (change.mean or 0) < 0:
         details.append(_runner_up(ranked[1], changes[ranked[1]], change_pct(scores[best], scores[ranked[1]])))
     if clear(trip := difference(result, best, "trip_s")) and abs(seconds := trip.mean or 0) >= 3:
-        text = "Under {}, a bus's trip takes {:.1f} minutes {}."
-        details.append(Markup(text).format(called(best), abs(seconds) / 60, "longer" if seconds > 0 else "less"))
+        amount = f"{abs(seconds) / 60:.1f} minutes" if abs(seconds) >= 90 else f"{abs(seconds):.0f} seconds"
+        text = "Under {}, a bus's trip is {} {}."
+        details.append(Markup(text).format(called(best), amount, "longer" if seconds > 0 else "shorter"))
     return Finding(_headline(best, baseline, change, several=len(ranked) > 1), details, best)
 
 

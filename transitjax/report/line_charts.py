@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from transitjax.files.times import format_time
 from transitjax.report.facts import of_line
-from transitjax.report.style import FAINT, INK, MUTED, colour, dashes, plain
+from transitjax.report.style import FAINT, INK, MUTED, colour, dashes, marker, plain
 from transitjax.scenario.description import Line, Scenario
 from transitjax.study.comparison import Comparison
 
@@ -29,7 +29,7 @@ def holds(axes: Axes, result: Comparison, line: Line) -> None:
 
 
 def speed(axes: Axes, result: Comparison, line: Line) -> None:
-    _profile(axes, result, line, "speed_change_kmh", "Mean speed change (km/h)", len(line.stops) - 1)
+    _profile(axes, result, line, "speed_change_kmh", "Mean change (km/h)", len(line.stops) - 1)
     low, high = axes.get_ylim()
     axes.set_ylim(min(low, -0.5), max(high, 0.5))
 
@@ -38,9 +38,8 @@ def load(axes: Axes, result: Comparison, line: Line) -> None:
     usual = of_line(result.stops, next(iter(result.runs)), line).head(-1)
     axes.bar(usual["sequence"], usual["load"].to_numpy(), 0.85, color=FAINT, label="mean load")
     if result.trajectories is not None:
-        for i, name in enumerate(result.runs):
-            visits = _day(result, name, line, 0).filter("measured", pl.col("sequence") < len(line.stops))
-            _trace(axes, visits.group_by("sequence").agg(pl.col("load").max()).sort("sequence"), "load", name, i)
+        measured = {name: _day(result, name, line, 0).filter("measured") for name in result.runs}
+        _traces(axes, {name: _by_trip(visits, "load", line).max(axis=0)[:-1] for name, visits in measured.items()})
     axes.axhline(line.capacity, color=INK, linewidth=0.9, linestyle="dashed")
     axes.text(0.01, line.capacity * 1.02, f"capacity {line.capacity:,}", transform=axes.get_yaxis_transform())
     axes.set_ylim(0, line.capacity * 1.12)
@@ -49,8 +48,8 @@ def load(axes: Axes, result: Comparison, line: Line) -> None:
 
 def time_space(axes: Axes, result: Comparison, line: Line, controller: str, replication: int) -> None:
     km = np.concatenate([[0], np.cumsum([stop.distance_m or 0 for stop in line.stops[:-1]])]) / 1000
-    visits = _day(result, controller, line, replication).sort("trip", "sequence")
-    arrival, departure = (visits[key].to_numpy().reshape(-1, len(km)) / 60 for key in ("arrival_s", "departure_s"))
+    visits = _day(result, controller, line, replication)
+    arrival, departure = (_by_trip(visits, key, line) / 60 for key in ("arrival_s", "departure_s"))
     start, end = (time / 60 for time in _window(result.scenario, line))
     # One path for all buses and one for all bunched links keeps a page small.
     times = np.stack([arrival, departure], axis=-1).reshape(len(arrival), 2 * len(km))
@@ -88,28 +87,33 @@ def _day(result: Comparison, controller: str, line: Line, replication: int) -> p
     return of_line(result.trajectories, controller, line).filter(pl.col("replication") == replication)
 
 
+def _by_trip(visits: pl.DataFrame, column: str, line: Line) -> np.ndarray:
+    return visits.sort("trip", "sequence")[column].to_numpy().reshape(-1, len(line.stops))
+
+
 def _pen_up(rows: np.ndarray) -> np.ndarray:
     return np.pad(rows, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
 
 
 def _profile(axes: Axes, result: Comparison, line: Line, column: str, label: str, stops: int) -> None:
-    for i, name in enumerate(result.runs):
-        _trace(axes, of_line(result.stops, name, line).head(stops), column, name, i)
+    _traces(axes, {name: of_line(result.stops, name, line)[column].to_numpy()[:stops] for name in result.runs})
     _along(axes, result.scenario, line, label)
 
 
-def _trace(axes: Axes, rows: pl.DataFrame, column: str, name: str, index: int) -> None:
-    axes.plot(
-        rows["sequence"].to_numpy(),
-        rows[column].to_numpy(),
-        color=colour(index),
-        linestyle=dashes(index),
-        # Controllers often tie, at no hold or at top speed. Wider lines underneath leave each in sight.
-        linewidth=max(2.8 - 0.5 * index, 1.3),
-        marker="o" if rows.height < 6 else "",
-        markersize=max(7 - index, 3),
-        label=plain(name),
-    )
+def _traces(axes: Axes, by_controller: dict[str, np.ndarray]) -> None:
+    """Controllers often tie, at no hold or at top speed. A line that would hide others gets gaps."""
+    known = np.nan_to_num(list(by_controller.values()))
+    for i, (name, values) in enumerate(by_controller.items()):
+        hidden = int((np.abs(known[:i] - known[i]).mean(axis=1) <= 0.01 * np.ptp(known)).sum())
+        axes.plot(
+            np.arange(len(values)) + 1,
+            values,
+            color=colour(i),
+            linestyle=(0, (6 / hidden, 12 - 6 / hidden)) if hidden else dashes(i),
+            marker=marker(i) if len(values) < 6 else "",
+            markersize=max(6 - 1.5 * hidden, 2),
+            label=plain(name),
+        )
 
 
 def _along(axes: Axes, scenario: Scenario, line: Line, label: str) -> None:

@@ -35,6 +35,7 @@ _TILES = {
 }
 _SERVICE = {
     "passengers": ("Passengers", 0),
+    "trip_s": ("Trip time (s)", 0),
     "headway_sd_s": ("Headway sd (s)", 1),
     "on_time_pct": ("On time (%)", 1),
     "early_pct": ("Early (%)", 1),
@@ -87,6 +88,6 @@ def _line_section(result: Comparison, line: Line) -> dict[str, Any]:
     return {
         "line": line,
         "ends": (stop_name(line, 1), stop_name(line, len(line.stops))),
-        "diagrams": {name: chart(line_charts.time_space, result, line, name, 0) for name in diagrams},
-        "charts": {kind: chart(draw, result, line, inches_high=2.4) for kind, draw in OF_LINE.items()},
+        "diagrams": {name: chart(line_charts.time_space, result, line, name, 0, fit=False) for name in diagrams},
+        "charts": {kind: chart(draw, result, line, inches_high=2.4, fit=False) for kind, draw in OF_LINE.items()},
     }

@@ -35,7 +35,8 @@ _CONTROLLERS = {
 
 def name(text: object) -> Markup:
     """A user's text in a sentence: escaped, and kept from turning its neighbours if it reads right to left."""
-    return Markup("<bdi>{}</bdi>").format(text)
+    # A spec has no spaces to wrap at.
+    return Markup("<bdi>{}</bdi>").format(Markup("<wbr>").join(re.split(r"(?<=[:,])(?=[a-z])", str(text))))
 
 
 def glossary(controllers: Iterable[str]) -> dict[str, str]:
@@ -43,12 +44,17 @@ def glossary(controllers: Iterable[str]) -> dict[str, str]:
     return {kind: _CONTROLLERS[kind] for kind in kinds if kind in _CONTROLLERS}
 
 
-def chart(draw: Callable[..., None], *arguments: Any, inches_high: float = 2.7) -> str:
-    """What `draw(axes, *arguments)` draws, as the address of an SVG image. The browser sets its text."""
+def chart(draw: Callable[..., None], *arguments: Any, inches_high: float = 2.7, fit: bool = True) -> str:
+    """What `draw(axes, *arguments)` draws, as the address of an SVG image. The browser sets its text.
+
+    Fitting the margins to the labels doubles the time. Without it, there is room for numbers and one axis title.
+    """
     # A fixed salt and no date make the same results give the same bytes.
     with styled(), mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "transitjax"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        figure = Figure((_CHART_INCHES, inches_high), layout="constrained")
+        figure = Figure((_CHART_INCHES, inches_high), layout="constrained" if fit else None)
+        if not fit:
+            figure.subplots_adjust(left=0.135, right=0.955, bottom=0.45 / inches_high, top=0.97)
         draw(figure.add_subplot(), *arguments)
         out = io.StringIO()
         figure.savefig(out, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import polars as pl
 
@@ -95,4 +96,6 @@ def as_parquet(frame: pl.DataFrame) -> bytes:
 
 @functools.lru_cache(maxsize=2)
 def _setting(scenario: bytes, variation: Variation) -> Setting:
-    return Setting.of(*variation.apply(Scenario(**json.loads(zlib.decompress(scenario)))))
+    setting = Setting.of(*variation.apply(Scenario(**json.loads(zlib.decompress(scenario)))))
+    # Each chunk's measures slice these arrays, which on a device would take longer than a small chunk's days.
+    return jax.tree.map(np.asarray, setting)

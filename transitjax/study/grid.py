@@ -11,7 +11,8 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from transitjax.control.base import Controller
-from transitjax.control.spec import CONTROLLERS, load_controller, make_controller
+from transitjax.control.spec import CONTROLLERS, make_controller
+from transitjax.control.stored import load_controller
 from transitjax.errors import InputError
 from transitjax.files.settings import read_settings, take_format
 from transitjax.scenario.description import Period, Scenario
@@ -224,7 +225,7 @@ def _entrant(spec: str, options: dict[str, Any], folder: Path) -> Entrant:
         return Entrant(load_controller(spec), options, None)
     file = (folder / spec.replace("\\", "/")).absolute()
     if file.is_file() or file.suffix.lower() == ".toml":
-        contents = digest(read_settings(file))
+        contents = digest(read_settings(file) | {"notes": None})
         return Entrant(load_controller(file), options, contents)
     # This refuses the name, and suggests the nearest.
     return Entrant(make_controller(spec.partition(":")[0], {}), options, None)

@@ -1,0 +1,27 @@
+"""One comparison for the tests of figures and pages, under names that a page or a plot could mistake for markup."""
+
+import functools
+
+from tests import networks
+
+MARKUP = '<img src="x.png"><script>alert(1)</script>'
+MATH = r"_cost $\frac{1}$"
+HEBREW = "קו 12 (צפון)"
+
+
+@functools.cache
+def awkward():
+    first = networks.line(HEBREW)
+    first = first.replace(name=MARKUP, stops=[stop.replace(name="</text>\x01&amp;") for stop in first.stops])
+    scenario = networks.two_lines(
+        name=f"</title>{MARKUP}",
+        assumptions=[f"A reconstruction. {MARKUP} {'long' * 60}"],
+        lines=[first, networks.line("B", offset_s=60)],
+        demand=[
+            *networks.every_pair(HEBREW, 40),
+            *networks.every_pair("B", 20),
+            networks.transfer(HEBREW, "B", 40, 20),
+            networks.transfer("B", HEBREW, 30, 20),
+        ],
+    )
+    return networks.run(scenario, {"none": "none", MARKUP: "fastest", MATH: "even-headway"})
