@@ -6,6 +6,7 @@ ages, drifts or grows, and a bus that is lost or found needs no undoing.
 
 import dataclasses
 import functools
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +29,7 @@ from transitjax.simulator.batch import join_controller, split_controller
 
 # Fixed sizes, so that one compiled program serves any number of buses and visits.
 _LANES = 16
-_PAGE = 512
+_PAGE = 128
 _LEAST_SLOTS = 32
 
 
@@ -79,7 +80,7 @@ _start = jax.jit(History.start)
 @jax.jit
 def _write(network: Network, history: History, entries: Array, count: Array) -> History:
     def read(history: History, i: Array) -> Note:
-        return _note(network, history, Entry(*entries[i]))
+        return jax.vmap(lambda row: _note(network, history, Entry(*row)))(entries[i])
 
     # Write, then read, as the simulator does: the other way round, XLA copies the history at every visit.
     def step(i: Array, state: tuple[History, Note]) -> tuple[History, Note]:
@@ -140,6 +141,12 @@ class ControlRoom:
         self.most_buses = slots - ENDED_TRIPS - FOLLOWERS
         self._lines = scenario.lines
         self._receives = np.asarray(network.stops.all.receives) > 0
+        # What a visit to each stop rewrites besides its bus: the stop, and the connections there.
+        none, transfers = len(network.connections.data) - 1, np.concatenate([network.incoming, network.outgoing], -1)
+        self._shared = [
+            [[f"{line} {stop}", *row[row < none].tolist()] for stop, row in enumerate(rows)]
+            for line, rows in enumerate(transfers)
+        ]
         self._arrays, self._rest = split_controller(controller)
 
     def compile(self) -> None:
@@ -183,10 +190,31 @@ class ControlRoom:
         return [Decision(*row) for row in np.array(jax.device_get(columns), float).T[: len(entries)].tolist()]
 
     def _write(self, network: Network, history: History, entries: np.ndarray) -> History:
-        for first in range(0, len(entries), _PAGE):
-            page = entries[first : first + _PAGE]
-            history = _write(network, history, np.pad(page, ((0, _PAGE + 1 - len(page)), (0, 0))), np.int32(len(page)))
+        rounds = entries[self._rounds(entries)]
+        for first in range(0, len(rounds), _PAGE):
+            page = rounds[first : first + _PAGE]
+            padded = np.concatenate([page, np.zeros((_PAGE + 1 - len(page), *page.shape[1:]))])
+            history = _write(network, history, padded, np.int32(len(page)))
         return history
+
+    def _rounds(self, entries: np.ndarray) -> np.ndarray:
+        """[round, lane]: visits that share no bus, stop or transfer, and so can be noted side by side.
+
+        The result is that of noting them one by one, in a tenth of the steps. Spare lanes repeat a visit.
+        """
+        rounds: list[list[int]] = []
+        free_from: dict[object, int] = defaultdict(int)
+        for i, (line, slot, stop) in enumerate(entries[:, :3].astype(int).tolist()):
+            touched = [(line, slot), *self._shared[line][stop]]
+            number = max([free_from[each] for each in touched])
+            while number < len(rounds) and len(rounds[number]) == _LANES:
+                number += 1
+            if number == len(rounds):
+                rounds.append([])
+            rounds[number].append(i)
+            for each in touched:
+                free_from[each] = number + 1
+        return np.array([lanes + lanes[:1] * (_LANES - len(lanes)) for lanes in rounds], int).reshape(-1, _LANES)
 
     def _history(self, buses: list[list[Bus]], coming: list[list[float]], origin: float) -> tuple[Network, History]:
         # The last column stays empty: it is the trip that follows each one in its slot.

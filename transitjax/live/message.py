@@ -37,9 +37,7 @@ class TripRef(NamedTuple):
     def same_run(self, other: "TripRef") -> bool:
         """Trips of `frequencies.txt` share an id, and differ in their start."""
         pairs = ((self.trip, other.trip), (self.start_time, other.start_time), (self.start_date, other.start_date))
-        return all(mine.lstrip("0") == theirs.lstrip("0") for mine, theirs in pairs[1:] if mine and theirs) and (
-            self.trip == other.trip or not (self.trip and other.trip)
-        )
+        return all(mine == theirs for mine, theirs in pairs if mine and theirs)
 
 
 class Report(NamedTuple):
@@ -166,7 +164,8 @@ def _given(part: Any, field: str) -> Any:
 
 def _trip(trip: Any) -> TripRef:
     direction = str(trip.direction_id) if trip.HasField("direction_id") else ""
-    start = (_text(trip.start_time), _text(trip.start_date))
+    clock = _text(trip.start_time)
+    start = (clock and clock.zfill(len("07:00:00")), _text(trip.start_date))
     return TripRef(
         _text(trip.trip_id), _text(trip.route_id), direction, *start, trip.schedule_relationship in _NOT_RUNNING
     )

@@ -4,6 +4,7 @@ Progress along a line is one number, its `phase`: a bus is at stop k from 2k to 
 after it from 2k + 1 to 2k + 2. Whole phases are therefore arrivals and departures in turn.
 """
 
+import cmath
 import math
 from collections import defaultdict
 from typing import NamedTuple
@@ -24,6 +25,9 @@ _OFF_NAMED_STOP_M = 600.0
 _CLEAR_M = 40.0
 _WRONG_WAY_M = 120.0
 _WRONG_STOP_M = 200.0
+_OTHER_LINE_M = 160.0
+# Stops gained since the last report, and what each reading costs.
+_PROGRESS_M = ([-2.5, -0.5, 2, 12], [240, 0, 0, 200])
 
 
 class Unplaced(Exception):
@@ -61,6 +65,9 @@ class Path:
         self._numbers = [i + 1 if number is None else number for i, number in enumerate(numbers)]
         self._lat, self._lon = np.array([(stop.lat, stop.lon) for stop in line.stops], float).T
         self.lengths = np.array([stop.distance_m for stop in line.stops[:-1]], float)
+        self.metres = np.repeat(np.cumsum([0, *self.lengths]), 2)
+        """From the first stop, at each whole phase."""
+        self._mapped = np.isfinite(np.diff(self._lat + self._lon))
 
     def named_stop(self, stop: str, sequence: int | None, near: float | None) -> int | None:
         """The id decides. Where a line calls twice, the sequence number does, or else the bus's last phase."""
@@ -77,17 +84,14 @@ class Path:
     def place(self, report: Report, last: float | None) -> Place:
         """`last` is the bus's phase at its previous report, if that was on this line and trip."""
         named = self.named_stop(report.stop, report.sequence, last)
-        if report.position is not None:
-            stops = offset_m(report.position, self._lat, self._lon)
-            mapped = np.isfinite(np.diff(stops))
-            # A link whose stops have no coordinates cannot be told from open country.
-            if mapped.all() or (mapped.any() and named is None):
-                try:
-                    return self._by_position(report, stops, named, last)
-                except Unplaced:
-                    # Receivers without a fix report 0, 0.
-                    if named is None or report.position != (0, 0):
-                        raise
+        # A link whose stops have no coordinates cannot be told from open country.
+        if report.position is not None and (self._mapped.all() or (self._mapped.any() and named is None)):
+            try:
+                return self._by_position(report, offset_m(report.position, self._lat, self._lon), named, last)
+            except Unplaced:
+                # Receivers without a fix report 0, 0.
+                if named is None or report.position != (0, 0):
+                    raise
         if named is not None:
             return self._by_stop(report, named)
         if report.stop or report.sequence is not None:
@@ -104,25 +108,28 @@ class Path:
         return Place(self.index, 2 * stop - 0.5, measured=False)
 
     def _by_position(self, report: Report, stops: np.ndarray, named: int | None, last: float | None) -> Place:
-        links, numbers = np.diff(stops), np.arange(len(stops) - 1)
+        links, numbers = stops[1:] - stops[:-1], np.arange(len(stops) - 1)
         chords = np.maximum(abs(links), 1e-3)
-        shares = np.clip((-stops[:-1] * links.conj()).real / chords**2, 0, 1)
+        shares = np.fmin(np.fmax((-stops[:-1] * links.conj()).real / chords**2, 0), 1)
         away = abs(stops[:-1] + shares * links)
         # A road that is longer than the straight line may bend this far from it.
         bend = np.maximum(np.sqrt(np.maximum(self.lengths**2 - chords**2, 0)) / 2, chords / 5)
         doubt = np.where(away <= _OFF_LINE_M + bend, away, np.inf)
         if report.bearing is not None:
-            doubt += _WRONG_WAY_M * np.nan_to_num(np.cos(np.angle(links) - math.radians(report.bearing)) < -0.2)
+            doubt += _WRONG_WAY_M * ((links * cmath.rect(1, -math.radians(report.bearing))).real < -0.2 * chords)
         if named is not None:
             doubt += _WRONG_STOP_M * ((numbers < named - 2) | (numbers > named))
         elif report.stop:
             doubt += _WRONG_STOP_M
         if last is not None:
             ahead = numbers + shares - (last - 1) / 2
-            doubt += np.nan_to_num(np.clip(-ahead - 0.5, 0, 2) * _WRONG_WAY_M + np.clip(ahead - 2, 0, 10) * 20)
+            doubt += np.interp(ahead, *_PROGRESS_M)
         # A bus on layover is often parked, or still driving in, beside the first links of its next trip.
         if named == 0 and report.stop and abs(stops[0]) <= _OFF_NAMED_STOP_M:
             return Place(self.index, 0.5, doubt=float(min(doubt.min(), abs(stops[0]))))
+        # So is one at the terminal of a loop, unless it was seen coming round.
+        if last is None and self.line.stops[0].stop == self.line.stops[-1].stop and abs(stops[0]) <= _AT_STOP_M:
+            return Place(self.index, 0.5)
         # Of equal readings, as at the two ends of a loop, the earlier stands.
         link = int((doubt + 1e-3 * numbers).argmin())
         if not np.isfinite(doubt[link]):
@@ -182,8 +189,8 @@ class Map:
             raise Unplaced(f"trip {trip.trip} is not in the scenario, and it names no route")
         raise Unplaced("it names no trip or route, so it may be out of service")
 
-    def place(self, report: Report, last: Place | None) -> Place:
-        """`last` is where the bus was, if it is still on the same trip."""
+    def place(self, report: Report, last: Place | None, settled: bool) -> Place:
+        """`last` is where the bus was on this trip, and `settled` that no report since has contradicted it."""
         places, reasons = [], []
         for path in self.candidates(report):
             known = last is not None and last.line == path.index
@@ -194,7 +201,7 @@ class Map:
                 continue
             # A bus stays on its line while that fits, and one at a terminal is taken to be starting.
             ended = next_stop(place.phase) == len(path.lengths) and place.phase % 2 < 1 and not known
-            places.append(place._replace(doubt=place.doubt + 2 * _CLEAR_M * (ended - known)))
+            places.append(place._replace(doubt=place.doubt + _OTHER_LINE_M * (ended - (known and settled))))
         if not places:
             raise reasons[0]
         least = min(place.doubt for place in places)

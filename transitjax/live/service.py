@@ -28,7 +28,7 @@ class Service:
         log: TextIO | None = None,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        self.adviser, self._feeds, self._interval_s, self._log, self._clock = adviser, feeds, interval_s, log, clock
+        self.adviser, self._feeds, self._interval_s, self.log, self._clock = adviser, feeds, interval_s, log, clock
         self._advice = Advice(withdrawn=_STARTING)
         self._last: list[bytes] = []
         self._feed_time: float | None = None
@@ -99,9 +99,9 @@ class Service:
         self._record([{"time": self._clock(), "withdrawn": reason}])
 
     def _record(self, rows: list[Row]) -> None:
-        if self._log is not None:
-            self._log.writelines(json.dumps({"format": FORMAT, **row}) + "\n" for row in rows)
-            self._log.flush()
+        if self.log is not None:
+            self.log.writelines(json.dumps({"format": FORMAT, **row}) + "\n" for row in rows)
+            self.log.flush()
 
 
 def _in_order(messages: list[Message]) -> list[Message]:

@@ -62,15 +62,15 @@ class Address:
         self.name = str(self._url.copy_with(userinfo=b"", query=None, fragment=None))
         for key in headers.values():
             self.name = self.name.replace(key, "...")
-        self._headers, self._timeout_s = headers, timeout_s
+        self._headers, self.timeout_s = headers, timeout_s
 
     async def fetch(self) -> bytes:
         try:
             # One deadline for the whole exchange: a server that drips bytes never trips a read time-out.
-            async with asyncio.timeout(self._timeout_s):
+            async with asyncio.timeout(self.timeout_s):
                 return await self._follow()
         except TimeoutError:
-            raise FeedError(f"{self.name} timed out after {self._timeout_s:g} s; check the feed") from None
+            raise FeedError(f"{self.name} timed out after {self.timeout_s:g} s; check the feed") from None
         except (httpx.HTTPError, httpx.InvalidURL, OSError, UnicodeError) as error:
             raise FeedError(f"{self.name} could not be fetched ({type(error).__name__}); check the address") from None
 

@@ -3,7 +3,7 @@
 import warnings
 
 from transitjax.control.rules import Rule
-from transitjax.control.spec import load_controller
+from transitjax.control.stored import load_controller
 from transitjax.live.adviser import Adviser
 from transitjax.runtime import configure
 from transitjax.scenario.folder import load_scenario

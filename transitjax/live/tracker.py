@@ -178,7 +178,8 @@ class Tracker:
             raise Unplaced("its trip is cancelled")
 
         running = track and not _finished(track, self.paces[track.line])
-        place = self.map.place(report, Place(track.line, track.phase) if track and running else None)
+        last = Place(track.line, track.phase) if track and running else None
+        place = self.map.place(report, last, settled=track is not None and track.doubted is None)
         pace = self.paces[place.line]
         if track and (place.line != track.line or _starts_again(track, place, pace)):
             track = self._retire(track, report.time)
@@ -210,8 +211,7 @@ class Tracker:
             raise Unplaced(f"its trip does not start for {wait / 60:.0f} min")
 
     def _jump(self, track: Track, report: Report, place: Place) -> str | None:
-        lengths = self.map.paths[track.line].lengths
-        metres = np.repeat(np.concatenate([[0], np.cumsum(lengths)]), 2)
+        metres = self.map.paths[track.line].metres
         before, after = np.interp([track.phase, place.phase], np.arange(len(metres)), metres)
         if not place.measured:
             after = np.clip(before, metres[int(place.phase)], metres[int(place.phase) + 1])
