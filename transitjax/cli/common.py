@@ -22,8 +22,8 @@ def print_json(value: Any) -> None:
 
 
 @contextmanager
-def progress_bars(total: int) -> Iterator[Callable[[str, int], None]]:
-    """Yield `update(label, done)`: a bar per label on a terminal, and a line per tenth elsewhere."""
+def progress_bars(total: int) -> Iterator[Callable[..., None]]:
+    """Yield `update(label, done[, total])`: a bar per label on a terminal, and a line per tenth elsewhere."""
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
@@ -33,12 +33,12 @@ def progress_bars(total: int) -> Iterator[Callable[[str, int], None]]:
     tasks: dict[str, Any] = {}
     tenths: dict[str, int] = {}
 
-    def draw(label: str, done: int) -> None:
+    def draw(label: str, done: int, total: int = total) -> None:
         if label not in tasks:
             tasks[label] = bars.add_task(label, total=total)
         bars.update(tasks[label], completed=done)
 
-    def log(label: str, done: int) -> None:
+    def log(label: str, done: int, total: int = total) -> None:
         if 10 * done // total > tenths.get(label, 0):
             tenths[label] = 10 * done // total
             typer.echo(f"{label}: {done}/{total}", err=True)

@@ -4,7 +4,7 @@ The simulator and the live tracker both keep a history by noting visits in it. E
 its own, so that the compiler drops whatever a controller does not read.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -57,6 +57,11 @@ class Note(NamedTuple):
     bus: BusLog
     stop: StopLog
     crowd: CrowdChange
+
+
+def no_write(shapes: Any) -> Any:
+    """A change of these shapes whose indices are past every end, so that applying it does nothing."""
+    return jax.tree.map(lambda leaf: jnp.full(leaf.shape, 2**30 if leaf.dtype == jnp.int32 else 0, leaf.dtype), shapes)
 
 
 class History(eqx.Module):

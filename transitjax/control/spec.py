@@ -1,10 +1,11 @@
-"""Controllers by name: `even-headway`, `mpc:buses=2,stops=4`, or a file that `tune` wrote."""
+"""Controllers by name: `even-headway` or `mpc:buses=2,stops=4`."""
 
 import dataclasses
 import difflib
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from transitjax.control.base import Controller
 from transitjax.control.mpc import MPC
@@ -77,10 +78,12 @@ def split_spec(spec: str) -> tuple[str, dict[str, str]]:
     return name.strip(), options
 
 
-def load_controller(spec: str | Path) -> Controller:
-    """A controller from its spec."""
-    return make_controller(*split_spec(str(spec)))
-
-
-def as_controller(controller: Controller | str | Path) -> Controller:
-    return load_controller(controller) if isinstance(controller, str | Path) else controller
+def describe(controller: Controller) -> tuple[str, dict[str, Any]] | None:
+    """The name and options that `make_controller` would make it from; None for a user's own."""
+    for name, (kind, fixed) in CONTROLLERS.items():
+        if type(controller) is kind and all(getattr(controller, key) == value for key, value in fixed.items()):
+            values = {field.name: getattr(controller, field.name) for field in dataclasses.fields(kind)}
+            options = {key: np.asarray(value).item() for key, value in values.items() if key not in fixed}
+            if all(isinstance(value, int | float | str | None) for value in options.values()):
+                return name, {key: value for key, value in options.items() if value is not None}
+    return None

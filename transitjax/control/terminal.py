@@ -45,18 +45,14 @@ class TerminalMPC(MPC):
 
     def _unevenness(self, scene: Scene, end: Array) -> Array:
         """A headway h brings waiting, and dwell for those it puts on board, that both grow as h squared."""
-        network, weights = scene.observation.network, scene.horizon.weights
+        network, weights, line = scene.observation.network, scene.horizon.weights, scene.window.line
         stops = network.stops.all
         waiting = (weights.waiting * stops.rate + weights.transfer * stops.transfer_rate) / 2
         dwell = weights.dwell * stops.usual_load * (stops.departure - stops.arrival - network.dwell.door)
-        number = jnp.arange(network.shape[1])
-        further = number[:, None] - number
-        surviving = jnp.where(further > 0, jnp.maximum(self.persistence, 1e-6) ** jnp.maximum(further - 1, 0), 0)
-        # The whole table depends on no observation, so the compiler makes it once a day.
-        table = jnp.matmul(waiting + dwell / stops.headway**2, surviving, precision="highest")
-        return (
-            take(table, (scene.window.line, end)) * network.factors_at(scene.window.line, end, scene.observation.now)[0]
-        )
+        further = jnp.arange(network.shape[1]) - end[:, None]
+        surviving = jnp.where(further > 0, jnp.exp(jnp.log(self.persistence + 1e-6) * positive(further - 1)), 0)
+        by_stop = take(waiting + dwell / stops.headway**2, line)
+        return jnp.sum(by_stop * surviving, axis=1) * network.factors_at(line, end, scene.observation.now)[0]
 
 
 def _delay(scene: Scene, end: Array) -> Array:

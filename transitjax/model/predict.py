@@ -95,22 +95,20 @@ def _run_on(arrival: ByBus, active: Array, stop: Stops, actions: Actions, visits
     return jnp.where(active, visits.departure + stop.run + actions.run_change, arrival)
 
 
-def _stack(rows: list[Visits]) -> Visits:
-    return jax.tree.map(lambda *fields: jnp.stack(fields), *rows)
-
-
 def _plain_stop(
     horizon: Horizon, arrival: ByBus, riders: Array, index: Array, active: Array, stop: Stops, actions: Actions
 ) -> tuple[tuple[Array, Array], Visits]:
     load, staying = (jax.lax.dynamic_index_in_dim(riders, index + i, keepdims=False) for i in (0, 1))
-    served, denied, rows = stop.served, stop.denied, []
-    for bus in range(len(arrival)):
-        room = positive(horizon.capacity - staying[bus])
-        service = _service(horizon, stop.rate, served, arrival[bus], load[bus] - staying[bus], denied, room)
-        departure, served, starting = _leave(active[bus], arrival[bus], service, actions.hold[bus], stop.rate, served)
-        boarded, denied = _capacity(active[bus], denied + starting, room)
-        rows.append(Visits(arrival[bus], departure, service, staying[bus], boarded, denied, served))
-    visits = _stack(rows)
+
+    def visit(queue: tuple[Array, Array], bus: tuple[Array, ...]) -> tuple[tuple[Array, Array], Visits]:
+        (served, denied), (active, arrival, load, staying, hold) = queue, bus
+        room = positive(horizon.capacity - staying)
+        service = _service(horizon, stop.rate, served, arrival, load - staying, denied, room)
+        departure, served, starting = _leave(active, arrival, service, hold, stop.rate, served)
+        boarded, denied = _capacity(active, denied + starting, room)
+        return (served, denied), Visits(arrival, departure, service, staying, boarded, denied, served)
+
+    _, visits = jax.lax.scan(visit, (stop.served, stop.denied), (active, arrival, load, staying, actions.hold))
     # Eqs. 10 and 13-16, and eq. 20's proportional cut: those who board keep the stop's mix of destinations.
     riders = riders + visits.boarded * stop.staying[:, None]
     return (_run_on(arrival, active, stop, actions, visits), riders), visits
@@ -161,27 +159,26 @@ def _hub_stop(
     def reached(departure: ByLine) -> ByLine:
         return _to_targets(jnp.sum(feeders.people * _in_time(feeders, departure), axis=0))
 
-    # A bus that already has its order, and still stands here, takes those who are in time for it.
-    served, denied, denied_changing = stop.served, stop.denied, hub.denied_changing
-    gone = reached(served)
-    boarding_times = gone * served
-    load, staying = riders[index], riders[index + 1]
-    rows, changers = [], []
-    for bus in range(len(arrival)):
-        room = positive(horizon.capacity - staying[bus])
-        visit = (horizon, stop.rate, served, arrival[bus], load[bus] - staying[bus])
-        present = positive(reached(arrival[bus] + _service(*visit, denied, room)) - gone)
-        service = _service(*visit, denied + present, room)
-        departure, served, starting = _leave(active[bus], arrival[bus], service, actions.hold[bus], stop.rate, served)
+    def visit(queue: tuple[Array, ...], bus: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple]:
+        (served, denied, denied_changing, gone), (active, arrival, load, staying, hold) = queue, bus
+        room = positive(horizon.capacity - staying)
+        at_stop = (horizon, stop.rate, served, arrival, load - staying)
+        present = positive(reached(arrival + _service(*at_stop, denied, room)) - gone)
+        service = _service(*at_stop, denied + present, room)
+        departure, served, starting = _leave(active, arrival, service, hold, stop.rate, served)
         changing = reached(served) - gone
-        gone += changing
-        boarding_times += changing * served
         wanting, wanting_changing = denied + starting + changing, denied_changing + changing + starting * stop.changing
-        boarded, denied = _capacity(active[bus], wanting, room)
+        boarded, denied = _capacity(active, wanting, room)
         denied_changing = wanting_changing * ratio(denied, wanting)
-        changers.append(wanting_changing - denied_changing)
-        rows.append(Visits(arrival[bus], departure, service, staying[bus], boarded, denied, served))
-    visits, changed = _stack(rows), jnp.stack(changers)
+        visits = Visits(arrival, departure, service, staying, boarded, denied, served)
+        return (served, denied, denied_changing, gone + changing), (visits, changing, wanting_changing - denied_changing)
+
+    # A bus that already has its order, and still stands here, takes those who are in time for it.
+    gone = reached(stop.served)
+    queue = (stop.served, stop.denied, hub.denied_changing, gone)
+    buses = (active, arrival, riders[index], riders[index + 1], actions.hold)
+    (served, *_), (visits, changing, changed) = jax.lax.scan(visit, queue, buses)
+    boarding_times = gone * stop.served + jnp.sum(changing * visits.served, axis=0)
     riders = riders + (visits.boarded - changed) * hub.staying[0, :, None] + changed * hub.staying[1, :, None]
 
     # Whoever misses every bus in the horizon waits for the next. Free, that miss would be worth seeking.

@@ -106,14 +106,16 @@ def run_days(shared: Any, replications: Array, *, rest: Any, trajectory: bool, d
     return over_devices(jax.vmap(one, in_axes=(None, 0)), devices)(shared, replications)
 
 
-def plan_lanes(network: Network, replications: int, chunk: int | None) -> tuple[tuple[Any, ...], int]:
+def plan_lanes(
+    network: Network, replications: int, chunk: int | None, lanes: int = LANES
+) -> tuple[tuple[Any, ...], int]:
     """The devices to use, and the replications that each takes at a time."""
     devices = tuple(jax.local_devices()[: min(replications, chunk or replications)])
     if chunk is not None:
         return devices, -(-min(chunk, replications) // len(devices))
     most = _LANES_ON_GPU
     if devices[0].platform == "cpu":
-        most = int(np.clip(_VISITS_PER_CPU_DEVICE // network.visits, 1, LANES))
+        most = int(np.clip(_VISITS_PER_CPU_DEVICE // network.visits, 1, lanes))
     each = -(-replications // len(devices))
     lanes = -(-each // -(-each // most))
     return devices, lanes if lanes < 8 else round_up(lanes)

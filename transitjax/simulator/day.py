@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from transitjax.control.base import Controller
+from transitjax.control.history import no_write
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import Table
 from transitjax.simulator.noise import Noise
@@ -43,11 +44,7 @@ def begin_day(
         world = state[0].apply(state[1])
         return world, read(world)
 
-    # Indices past every end: the first write does nothing.
-    nothing = jax.tree.map(
-        lambda leaf: jnp.full(leaf.shape, 2**30 if leaf.dtype == jnp.int32 else 0, leaf.dtype), read.eval_shape(world)
-    )
-    return (world, nothing._replace(counters=world.counters)), advance
+    return (world, no_write(read.eval_shape(world))._replace(counters=world.counters)), advance
 
 
 def end_day(state: State) -> Day:

@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 
 from transitjax.control.base import Controller
-from transitjax.control.spec import as_controller
+from transitjax.control.stored import as_controller
 from transitjax.errors import InputError
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.folder import load_scenario

@@ -1,0 +1,54 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from transitjax.cli.common import Json, Overwrite, ScenarioArgument, Seed, Spec, print_json, progress_bars
+
+
+def command(
+    scenario: ScenarioArgument,
+    controller: Spec,
+    out: Annotated[Path, typer.Option(metavar="FILE.toml", help="Where to write the tuned controller.")],
+    seed: Seed = 0,
+    steps: Annotated[int | None, typer.Option(help="By default 12 for an optimiser and 40 for a rule.")] = None,
+    replications: Annotated[int, typer.Option("--replications", "-n", help="Fresh days for each step.")] = 16,
+    check_replications: Annotated[int, typer.Option(help="Days for the final before and after.")] = 64,
+    learning_rate: Annotated[float, typer.Option(help="The first step, as a share of a parameter's size.")] = 0.25,
+    only: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Tune just this one. Repeat it.")] = None,
+    json: Json = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Tune a controller's parameters by gradient. If it is interrupted, the same command resumes."""
+    from transitjax.files.output import check_target
+    from transitjax.runtime import configure
+    from transitjax.study.tune import tune
+
+    check_target(out, folder=False, overwrite=overwrite)
+    checkpoint = out.with_name(out.name + ".unfinished")
+    if checkpoint.exists():
+        typer.echo(f"Resuming from {checkpoint}", err=True)
+    configure()
+    try:
+        with progress_bars(0) as progress:
+            result = tune(
+                scenario,
+                controller,
+                seed=seed,
+                steps=steps,
+                replications=replications,
+                check_replications=check_replications,
+                learning_rate=learning_rate,
+                only=only or None,
+                checkpoint=checkpoint,
+                progress=progress,
+            )
+    except KeyboardInterrupt:
+        typer.echo("Interrupted. The same command resumes after the last finished step.", err=True)
+        raise typer.Exit(130) from None
+    result.save(out, overwrite=overwrite)
+    checkpoint.unlink(missing_ok=True)
+    if json:
+        print_json(result.to_dict())
+    else:
+        print(result)

@@ -1,0 +1,75 @@
+"""A `History` from a list of stop visits, for decisions outside the simulator."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from transitjax.control.history import History, Note, no_write
+from transitjax.model.visit import Order, Visit
+from transitjax.scenario.network import Network
+from transitjax.scenario.table import NEVER, whole
+
+# A fixed size, so that one compiled program serves any number of visits.
+_PAGE = 512
+
+
+class Entry(NamedTuple):
+    """A stop visit to be noted."""
+
+    line: Any
+    trip: Any
+    stop: Any
+    arrival: Any
+    departure: Any
+    closing: Any = 0
+    hold: Any = NEVER
+    until: Any = NEVER
+    speed_change: Any = 0
+    load: Any = -1
+    """On arrival, or -1 if it was not counted."""
+
+    def visit(self, network: Network) -> Visit:
+        trip = whole(self.trip)
+        return Visit(whole(self.line), trip, trip % network.buses, whole(self.stop), self.arrival, self.closing > 0)
+
+
+def note_entry(network: Network, history: History, entry: Entry) -> Note:
+    counting = dataclasses.replace(network, passenger_counts=network.passenger_counts & (entry.load >= 0))
+    order = Order(entry.hold, entry.speed_change, entry.until)
+    return history.note(counting, entry.visit(network), order, entry.departure, jnp.maximum(entry.load, 0))
+
+
+def in_event_order(visits: np.ndarray, closed: np.ndarray) -> np.ndarray:
+    """Rows of `Entry`, with a closing round for the `closed` ones, in the order in which they happened."""
+    closing = visits[closed]
+    closing[:, Entry._fields.index("closing")] = 1
+    times = np.concatenate([Entry(*visits.T).arrival, Entry(*closing.T).departure])
+    return np.concatenate([visits, closing])[np.argsort(times, kind="stable")]
+
+
+empty_history = jax.jit(History.start)
+
+
+@jax.jit
+def _write_page(network: Network, history: History, entries: Array, count: Array) -> History:
+    def read(history: History, i: Array) -> Note:
+        return note_entry(network, history, Entry(*entries[i]))
+
+    # Write, then read, as the simulator does: the other way round, XLA copies the history at every visit.
+    def step(i: Array, state: tuple[History, Note]) -> tuple[History, Note]:
+        history = state[0].apply(state[1])
+        return history, read(history, i)
+
+    return jax.lax.fori_loop(0, count + 1, step, (history, no_write(jax.eval_shape(read, history, count))))[0]
+
+
+def replay(network: Network, history: History, entries: np.ndarray) -> History:
+    """The history after these rows of `Entry`."""
+    for first in range(0, len(entries), _PAGE):
+        page = entries[first : first + _PAGE]
+        history = _write_page(network, history, np.pad(page, ((0, _PAGE + 1 - len(page)), (0, 0))), np.int32(len(page)))
+    return history

@@ -1,0 +1,78 @@
+"""Each day's score and its gradient, through the closed loop."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from transitjax.control.base import Controller
+from transitjax.control.parameters import with_parameters
+from transitjax.scenario.network import Network
+from transitjax.scenario.table import Table
+from transitjax.simulator.batch import Setting, join_controller, over_devices, plan_lanes, split_controller
+from transitjax.simulator.day import run_day_reversibly, score
+from transitjax.simulator.noise import draw_noise
+
+# The backward pass keeps far more per day than a simulation does.
+_LANES = 16
+
+
+class Levers(NamedTuple):
+    """What a gradient is taken with respect to. Either may be empty."""
+
+    controller: dict[str, Any]
+    """Its parameters, by name."""
+    stops: dict[str, Any]
+    """[line, stop] multipliers of fields of `StopRow`, in the world and in the controller's beliefs alike."""
+
+
+def _scaled(network: Network, multipliers: dict[str, Array]) -> Network:
+    if not multipliers:
+        return network
+    rows = network.stops.all
+    rows = rows._replace(**{name: getattr(rows, name) * factor for name, factor in multipliers.items()})
+    rows = rows._replace(run_variance=jnp.cumsum(rows.run_sd**2, axis=1) - rows.run_sd**2)
+    return dataclasses.replace(network, stops=Table.of(rows))
+
+
+@functools.partial(jax.jit, static_argnames=("rest", "events", "devices"))
+def _gradients(shared: Any, replications: Array, *, rest: Any, events: int, devices: tuple[Any, ...]) -> Any:
+    def one(shared: Any, replication: Array) -> Any:
+        setting, arrays, levers, seed = shared
+        noise = draw_noise(setting.network, seed, replication, jnp.asarray(True))
+
+        def day_score(levers: Levers) -> tuple[Array, Array]:
+            network, beliefs = (_scaled(network, levers.stops) for network in setting)
+            controller = with_parameters(join_controller(arrays, rest), levers.controller)
+            day = run_day_reversibly(network, beliefs, controller, noise, events)
+            return score(network, day), day.counters.late_slots
+
+        return jax.value_and_grad(day_score, has_aux=True)(levers)
+
+    return over_devices(jax.vmap(one, in_axes=(None, 0)), devices)(shared, replications)
+
+
+def score_gradients(
+    setting: Setting, controller: Controller, levers: Levers, *, seed: int, first: int, replications: int
+) -> tuple[np.ndarray, Levers, Setting]:
+    """Scores and gradients with a leading replication axis, and the setting with slots enough for them."""
+    arrays, rest = split_controller(controller)
+    devices, lanes = plan_lanes(setting.network, replications, None, _LANES)
+    size, end, parts = lanes * len(devices), first + replications, []
+    levers = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), levers)
+    # Rounded up as other sizes are, so that similar scenarios share the program.
+    events = -(-int(setting.network.events) // 64) * 64
+    while first < end:
+        shared, numbers = (setting, arrays, levers, np.uint32(seed)), np.arange(first, first + size, dtype=np.int32)
+        (scores, late), gradients = _gradients(shared, numbers, rest=rest, events=events, devices=devices)
+        if np.asarray(late).any():
+            setting = setting.with_slots(2 * setting.network.buses)
+            continue
+        parts.append(jax.device_get((scores, gradients)))
+        first += size
+    scores, gradients = jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=float)[:replications], *parts)
+    return scores, gradients, setting

@@ -1,0 +1,160 @@
+"""Tune a controller's parameters by gradient through the closed loop."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import equinox as eqx
+import numpy as np
+
+from transitjax.control.base import Controller
+from transitjax.control.mpc import MPC
+from transitjax.control.parameters import Parameter, parameters, with_parameters
+from transitjax.control.stored import as_controller, save_controller
+from transitjax.errors import InputError
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.network import Components
+from transitjax.simulator.batch import MAX_REPLICATIONS, MAX_SEED, Setting, check_count
+from transitjax.simulator.gradient import Levers, score_gradients
+from transitjax.study.compare import as_scenario, compare
+from transitjax.study.comparison import Comparison, show
+from transitjax.study.descent import Descent
+
+MAX_STEPS = 10_000
+# An optimiser's step takes about a hundred times as long as a rule's.
+OPTIMISER_STEPS, RULE_STEPS = 12, 40
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Tuning:
+    start: Controller
+    tried: Controller
+    """Where the steps ended."""
+    check: Comparison
+    """`before` and `after`, on days that no step saw."""
+    scores: list[float]
+    """The mean score at each step. Every step has its own days, so these are noisy."""
+
+    @property
+    def improved(self) -> bool:
+        """Whether the whole 95% interval of the paired change is below zero."""
+        change = self.check.summary()["after"]["change_pct"]
+        return change.mean is not None and change.ci95 is not None and change.mean + change.ci95 < 0
+
+    @property
+    def controller(self) -> Controller:
+        """The one to use: the start, unless tuning improved on it."""
+        return self.tried if self.improved else self.start
+
+    def to_dict(self) -> dict[str, object]:
+        summary = self.check.summary()
+        return {
+            "scenario": self.check.scenario.name,
+            "assumptions": list(self.check.scenario.assumptions),
+            "seed": self.check.seed,
+            "steps": len(self.scores),
+            "improved": self.improved,
+            **{name: summary[name]["weighted_s"]._asdict() for name in summary},
+            "change_pct": summary["after"]["change_pct"]._asdict(),
+        }
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        notes = {
+            key: {name: number for name, number in value.items() if number is not None}
+            if type(value) is dict
+            else value
+            for key, value in self.to_dict().items()
+        }
+        save_controller(self.controller, path, notes=notes, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        summary, old, new = self.check.summary(), parameters(self.start), parameters(self.tried)
+        lines = [f"{self.check.scenario.name}: {len(self.scores)} steps, seed {self.check.seed}", ""]
+        lines += [
+            f"{name:<18}{each.value:8.3f} -> {new[name].value:.3f}" for name, each in old.items() if not each.value.ndim
+        ]
+        lines += ["", f"On {self.check.replications.height // 2} days that tuning never saw, with 95% intervals:"]
+        lines += [f"{name:<8}{show(summary[name]['weighted_s'], 1)} weighted s per passenger" for name in summary]
+        lines += [f"change  {show(summary['after']['change_pct'], 2)} %, paired"]
+        if not self.improved:
+            lines += ["", "Tuning found nothing clearly better, so the starting values are kept."]
+        return "\n".join([*lines, *(f"Assumed: {text}" for text in self.check.scenario.assumptions)])
+
+
+def _tunable(controller: Controller, only: Iterable[str] | None) -> dict[str, Parameter]:
+    found = parameters(controller)
+    if not found:
+        raise InputError("this controller has no numbers to tune; choose a rule or an optimiser")
+    names = list(found) if only is None else [only] if isinstance(only, str) else list(only)
+    for name in names or [""]:
+        if name not in found:
+            raise InputError(f"this controller has no parameter {name!r} to tune; choose from {', '.join(found)}")
+    return {name: found[name] for name in names}
+
+
+def _job(scenario: Scenario, controller: Controller, *settings: object) -> str:
+    """A fingerprint of everything that the steps depend on."""
+    values = {name: each.value.tolist() for name, each in parameters(controller).items()}
+    text = scenario.model_dump_json() + eqx.tree_pformat(controller) + repr((values, settings))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def tune(
+    scenario: Scenario | str | Path,
+    controller: Controller | str | Path,
+    *,
+    seed: int = 0,
+    steps: int | None = None,
+    replications: int = 16,
+    check_replications: int = 64,
+    learning_rate: float = 0.25,
+    only: Iterable[str] | None = None,
+    checkpoint: str | Path | None = None,
+    progress: Callable[[str, int, int], None] | None = None,
+) -> Tuning:
+    """Lower the scenario's score. Each step takes `replications` fresh days, which no `compare` ever meets.
+
+    `only` names the parameters to tune. The state is kept in `checkpoint` after each step, and the same
+    call resumes from it. `progress` is called with a label, the work done and its total.
+    """
+    scenario, controller = as_scenario(scenario), as_controller(controller)
+    if isinstance(controller, MPC):
+        controller = controller.with_weights(Components(**dict(scenario.weights)))
+    steps = (OPTIMISER_STEPS if isinstance(controller, MPC) else RULE_STEPS) if steps is None else steps
+    check_count("steps", steps, 1, MAX_STEPS)
+    check_count("replications", replications, 1, MAX_REPLICATIONS // 100)
+    check_count("check_replications", check_replications, 2, MAX_REPLICATIONS)
+    check_count("seed", seed, 0, MAX_SEED)
+    if not 0 < learning_rate <= 10:
+        raise InputError(f"learning_rate is {learning_rate:g}; give a number above 0 and up to 10")
+    start, setting, report = _tunable(controller, only), Setting.of(scenario), progress or (lambda *_: None)
+
+    descent = Descent(start, steps, learning_rate)
+    job = _job(scenario, controller, list(start), seed, steps, replications, learning_rate)
+    if checkpoint is not None and Path(checkpoint).exists():
+        descent.resume(Path(checkpoint), job)
+    report("steps", len(descent.scores), steps)
+    for step in range(len(descent.scores), steps):
+        first = MAX_REPLICATIONS + step * replications
+        scores, gradients, setting = score_gradients(
+            setting, controller, Levers(descent.values, {}), seed=seed, first=first, replications=replications
+        )
+        descent.step(scores, gradients.controller)
+        if checkpoint is not None:
+            descent.save(Path(checkpoint), job)
+        report("steps", step + 1, steps)
+
+    # Rounded here, so that what is checked is what a file will hold.
+    rounded = np.vectorize(lambda value: float(f"{value:.5g}"))
+    tried = with_parameters(
+        controller, {name: np.clip(rounded(descent.values[name]), *start[name][1:]) for name in start}
+    )
+    check = compare(
+        scenario,
+        {"before": controller, "after": tried},
+        replications=check_replications,
+        seed=seed,
+        progress=lambda name, done: report(name, done, check_replications),
+    )
+    return Tuning(controller, tried, check, descent.scores)
