@@ -29,7 +29,7 @@ class Policy:
 
 def schedule(slack_s=0.0):
     def rule(day, bus):
-        return bus.planned + bus.line.due_out[bus.stop] + slack_s * (bus.stop + 1), 0
+        return bus.planned + bus.line.due_out[bus.stop] + slack_s * bus.stop, 0
 
     return rule
 
@@ -62,7 +62,8 @@ class Passenger:
     spell: str = "waiting"
     leg: int = 0
     measured: bool = False
-    times_denied: int = 0
+    denied_on: set = field(default_factory=set)
+    """The legs on which a bus had no room for them."""
     seconds: dict = field(default_factory=lambda: dict.fromkeys(COMPONENTS, 0.0))
 
     def close(self, now, next_spell):
@@ -86,6 +87,7 @@ class Bus:
     leader_arrival: float | None = None
     through: list = field(default_factory=list)
     boarded: list = field(default_factory=list)
+    refused: list = field(default_factory=list)
     alighted: int = 0
     ready: float | None = None
     """When service ended; None while it goes on."""
@@ -143,13 +145,13 @@ def service_time(dwell, boarders, alighters):
 
 
 class Day:
-    def __init__(self, scenario, policy, seed):
+    def __init__(self, scenario, policy, seed, spare_trips):
         self.scenario, self.policy, self.random = scenario, policy, random.Random(seed)
         self.routes = {spec.line: Route(scenario, spec) for spec in scenario.lines}
         self.periods = scenario.factors + scenario.disruptions
         self.events, self.tickets, self.now = [], itertools.count(), -math.inf
-        self.passengers, self.trip_times, self.visits = [], [], 0
-        margin = max(route.due_in[-1] + 5 * route.spec.headway_s for route in self.routes.values())
+        self.passengers, self.trip_times, self.lateness, self.visits = [], [], [], 0
+        margin = max(route.due_in[-1] + spare_trips * route.spec.headway_s for route in self.routes.values())
         margin += max(flow.walk_s or 0 for flow in scenario.demand)
         for route in self.routes.values():
             self.dispatch(route, margin)
@@ -198,11 +200,12 @@ class Day:
             if bus.room:
                 bus.boarded.append(passenger)
                 return
+            bus.refused.append((passenger, passenger.leg))
         route.queue[stop].append(passenger)
 
     def send(self, bus, arrival):
         route, stop = bus.line, bus.stop + 1
-        if not route.spec.overtaking:
+        if stop > 0 and not route.spec.overtaking:
             arrival = route.last_due[stop] = max(arrival, route.last_due[stop])
         self.at(arrival, self.arrive, bus)
 
@@ -212,8 +215,10 @@ class Day:
         bus.leader_arrival, route.last_arrival[bus.stop] = route.last_arrival[bus.stop], self.now
         if bus.stop == 0:
             bus.dispatched = self.now
-        if bus.measured and bus.leader_arrival is not None:
-            route.headways[bus.stop].append(self.now - bus.leader_arrival)
+        if bus.measured:
+            self.lateness.append(self.now - bus.planned - route.due_in[bus.stop])
+            if bus.leader_arrival is not None:
+                route.headways[bus.stop].append(self.now - bus.leader_arrival)
         self.alight(bus)
         if bus.stop == len(route.spec.stops) - 1:
             if bus.measured:
@@ -222,6 +227,7 @@ class Day:
         queue = route.queue[bus.stop]
         self.random.shuffle(queue)
         bus.boarded, queue[:] = queue[: bus.room], queue[bus.room :]
+        bus.refused = [(passenger, passenger.leg) for passenger in queue]
         route.standing[bus.stop].append(bus)
         bus.obeys = self.random.random() < self.scenario.control.compliance
         controlled = self.policy.rule and bus.obeys and route.spec.stops[bus.stop].control
@@ -275,9 +281,11 @@ class Day:
         for passenger in bus.boarded:
             passenger.close(self.now, "riding")
             passenger.measured |= bus.measured and passenger.leg == 0
-        for passenger in route.queue[stop]:
-            passenger.close(self.now, "denied")
-            passenger.times_denied += 1
+        for passenger, leg in bus.refused:
+            passenger.denied_on.add(leg)
+            # Some have since left on a bus that came later.
+            if passenger.leg == leg and passenger.spell in ("waiting", "transfer"):
+                passenger.close(self.now, "denied")
         self.send(bus, self.now + self.running_time(bus))
 
     def running_time(self, bus):
@@ -300,11 +308,11 @@ class Day:
 
     def figures(self):
         people = [passenger for passenger in self.passengers if passenger.measured]
-        assert all(passenger.spell == "arrived" for passenger in people), "the day ended before a measured journey"
+        assert all(passenger.spell == "arrived" for passenger in people), "the buses ran out; raise spare_trips"
         total = {name: sum(passenger.seconds[name] for passenger in people) for name in COMPONENTS}
         each = {f"{name}_s": ratio(total[name], len(people)) for name in COMPONENTS}
-        denied = sum(passenger.times_denied for passenger in people)
-        spreads = [statistics.stdev(gaps) for route in self.routes.values() for gaps in route.headways if len(gaps) > 1]
+        denied = sum(len(passenger.denied_on) for passenger in people)
+        spreads = [statistics.pstdev(gaps) for route in self.routes.values() for gaps in route.headways if gaps[1:]]
         return {
             "passengers": len(people),
             **each,
@@ -312,6 +320,7 @@ class Day:
             "denied_passengers": denied,
             "wait_per_transfer_s": ratio(total["transfer"], sum(passenger.leg for passenger in people)),
             "wait_per_denied_s": ratio(total["denied"], denied),
+            "on_time_pct": 100 * statistics.fmean(-60 <= late <= 180 for late in self.lateness),
             "trip_s": statistics.fmean(self.trip_times),
             "headway_sd_s": ratio(sum(spreads), len(spreads)),
             "visits": self.visits,
@@ -322,15 +331,15 @@ def ratio(part, whole):
     return part / whole if whole else math.nan
 
 
-def simulate(scenario, policy=None, seed=0):
+def simulate(scenario, policy=None, seed=0, spare_trips=5):
     """One day's figures, named as in `compare --json`, and `visits`: the stop visits simulated, warm-up included."""
-    return Day(scenario, policy or Policy(), seed).run().figures()
+    return Day(scenario, policy or Policy(), seed, spare_trips).run().figures()
 
 
-def replicate(scenario, policy=None, replications=10, seed=0):
+def replicate(scenario, policy=None, replications=10, seed=0, spare_trips=5):
     """Each figure as a list over independent days."""
     table = defaultdict(list)
     for replication in range(replications):
-        for name, value in simulate(scenario, policy, f"{seed}/{replication}").items():
+        for name, value in simulate(scenario, policy, f"{seed}/{replication}", spare_trips).items():
             table[name].append(value)
     return dict(table)

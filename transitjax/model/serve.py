@@ -92,7 +92,7 @@ def serve(
 
     # Transfers who are there when boarding starts lengthen the dwell; later ones board during the hold.
     incoming = take(network.incoming, stop) if network.has_transfers else jnp.zeros(0, jnp.int32)
-    groups = crowd.walking[incoming]
+    groups = transfers.forget_before(crowd.walking[incoming], jnp.where(first_bus, since, -NEVER))
     present = groups.ready <= begin + time_to_first_boarding(dwell, off.people)
     waiting = queue.denied + jnp.sum(groups.people * present)
     rate = here.rate * network.factors_at(*stop, begin)[0]

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from transitjax.model.counts import Draw, rounded, some_of
 from transitjax.model.smooth import positive, ratio, with_gradient_of
+from transitjax.scenario.table import NEVER
 
 SAME_INSTANT = 0.05
 """Seconds. A passenger who reaches the stop as the bus leaves is on it, whatever the rounding."""
@@ -47,6 +48,18 @@ def set_down(groups: Groups, new: Groups) -> Groups:
     ready = jnp.where(groups.people[:, 1] > 0, groups.ready[:, 1], groups.ready[:, 0])
     sums = (shift(old, old[:, 0] + old[:, 1], added) for old, added in zip(groups[1:], new[1:], strict=True))
     return Groups(shift(groups.ready, ready, new.ready), *sums)
+
+
+def forget_before(groups: Groups, time: Array) -> Groups:
+    """Without those whom buses before `time` would have taken, had they been simulated. -NEVER keeps everyone.
+
+    A long feeder line warms up long before a short connecting one. Its passengers would otherwise pile up at
+    the stop and overload that line into the measured window. Nobody set down inside the window is forgotten.
+    """
+    # The oldest group is a merger of many, and bears only the time of its newest part.
+    merged = (jnp.arange(groups.ready.shape[-1]) == 0) & (time > -NEVER / 2)
+    stale = (groups.ready < 0) & (merged | (groups.ready < time))
+    return Groups(groups.ready, *(jnp.where(stale, 0, field) for field in groups[1:]))
 
 
 def caught(groups: Groups, departure: Array) -> Array:

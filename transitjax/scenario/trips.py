@@ -29,9 +29,12 @@ def plan_trips(scenario: Scenario) -> list[np.ndarray]:
     after = {name: max(reach[name][-1] / 4, _SPARE_TRIPS * headway[name]) for name in reach}
     for flow in scenario.demand:
         if flow.to_line is not None and flow.to_origin is not None:
-            feeder = reach[flow.line][flow.destination - 1] * _DWELL_ALLOWANCE + (flow.walk_s or 0)
-            lag = feeder - reach[flow.to_line][flow.to_origin - 1]
+            feeder, connecting = reach[flow.line][flow.destination - 1], reach[flow.to_line][flow.to_origin - 1]
+            lag = feeder * _DWELL_ALLOWANCE + (flow.walk_s or 0) - connecting
             before[flow.line] = max(before[flow.line], lag + 2 * (headway[flow.line] + headway[flow.to_line]))
+            # A bus should have passed the connecting stop before the first measured feeder gets there.
+            head_start = connecting * _DWELL_ALLOWANCE - feeder
+            before[flow.to_line] = max(before[flow.to_line], head_start + 2 * headway[flow.to_line])
             after[flow.to_line] = max(after[flow.to_line], lag + _SPARE_TRIPS * headway[flow.to_line])
             after[flow.line] = max(after[flow.line], 2 * headway[flow.line] - lag)
     return [_starts(scenario, line, before[line.line], after[line.line]) for line in scenario.lines]
