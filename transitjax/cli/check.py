@@ -1,5 +1,7 @@
 from transitjax.cli.common import ScenarioArgument
 
+_SLOWEST_KMH, _FASTEST_KMH = 0.5, 150
+
 
 def command(scenario: ScenarioArgument) -> None:
     """Validate a scenario and describe its lines."""
@@ -8,6 +10,7 @@ def command(scenario: ScenarioArgument) -> None:
     import numpy as np
 
     from transitjax.files.times import format_time
+    from transitjax.model.timing import KMH
     from transitjax.scenario.build import build_network
     from transitjax.scenario.folder import load_scenario
 
@@ -27,5 +30,12 @@ def command(scenario: ScenarioArgument) -> None:
         )
         if peak[i] > line.capacity:
             warnings.warn(f"line {line.line} has more passengers than places, so its queues will grow", stacklevel=1)
+        speeds = (KMH * stops.distance / stops.run_mean)[i, : len(line.stops) - 1]
+        for link in np.flatnonzero((speeds < _SLOWEST_KMH) | (speeds > _FASTEST_KMH))[:1]:
+            warnings.warn(
+                f"line {line.line} averages {speeds[link]:.3g} km/h after stop {link + 1}; "
+                "check that stops.csv gives distances in metres and times in seconds",
+                stacklevel=1,
+            )
     for text in loaded.assumptions:
         print(f"Assumed: {text}")

@@ -1,6 +1,5 @@
 """The folder format: `scenario.toml` and a few CSV files."""
 
-import difflib
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,7 +11,7 @@ import tomli_w
 from transitjax.errors import InputError
 from transitjax.files.output import new_folder, unguarded, write_csv
 from transitjax.files.settings import read_settings, take_format
-from transitjax.files.tables import ROW, TextTable, read_header, read_table
+from transitjax.files.tables import ROW, read_table
 from transitjax.files.times import format_time
 from transitjax.scenario.checks import LINK, MAX_FLOWS
 from transitjax.scenario.description import Scenario
@@ -132,7 +131,6 @@ def _read_rows(folder: Path, name: str) -> list[Row]:
             return []
         raise InputError(f"{path} is missing; add it, with the columns {', '.join(required)}")
     table = read_table(path, required, optional, max_rows=MAX_FLOWS)
-    _warn_of_misspelling(path, table, optional)
 
     def convert(column: str) -> pl.Series:
         if column in _TEXT:
@@ -145,15 +143,6 @@ def _read_rows(folder: Path, name: str) -> list[Row]:
 
     frame = pl.DataFrame({column: convert(column) for column in table.frame.columns})
     return [{key: value for key, value in row.items() if value is not None} for row in frame.iter_rows(named=True)]
-
-
-def _warn_of_misspelling(path: Path, table: TextTable, optional: list[str]) -> None:
-    """Extra columns are allowed, so a misspelt optional one would otherwise fall back to its default unnoticed."""
-    absent = [column for column in optional if column not in table.headers]
-    for header in read_header(path, list(table.headers)) if absent else ():
-        if header not in table.headers.values():
-            for meant in difflib.get_close_matches(header.lower(), absent, 1, cutoff=0.8):
-                warnings.warn(f"{path}: column {header} is ignored; if it means {meant}, rename it", stacklevel=1)
 
 
 def _nest(folder: Path, tables: dict[str, list[Row]]) -> None:

@@ -13,6 +13,7 @@ from transitjax.errors import InputError
 from transitjax.files.output import new_folder, unguarded, write_csv
 from transitjax.files.settings import take_format
 from transitjax.scenario.description import Scenario
+from transitjax.scenario.record import RecordError
 from transitjax.simulator.batch import RunStats
 from transitjax.study.statistics import Estimate, change_pct, estimate, ratio_estimate
 
@@ -122,6 +123,9 @@ class Comparison:
             (draft / "scenario.json").write_text(self.scenario.model_dump_json(exclude_none=True), encoding="utf-8")
             for name in stored["tables"]:
                 write_csv(getattr(self, name), draft / f"{name}.csv")
+        if self.trajectories is None:
+            # Those of the comparison that this one replaces would pass for its own.
+            Path(folder, "trajectories.csv").unlink(missing_ok=True)
 
     def __repr__(self) -> str:
         summary = self.summary()
@@ -155,7 +159,7 @@ def load_comparison(folder: str | Path) -> Comparison:
     try:
         stored = json.loads((folder / "summary.json").read_text(encoding="utf-8-sig"))
         take_format(stored, folder / "summary.json", FORMAT)
-        return Comparison(
+        result = Comparison(
             scenario=Scenario(**json.loads((folder / "scenario.json").read_text(encoding="utf-8-sig"))),
             seed=stored["seed"],
             replications=table("replications"),
@@ -164,9 +168,18 @@ def load_comparison(folder: str | Path) -> Comparison:
             runs={name: RunStats(**values["run"]) for name, values in stored["controllers"].items()},
             versions=stored["versions"],
         )
-    except (OSError, ValueError, KeyError, TypeError, AttributeError, pl.exceptions.PolarsError) as error:
+        found = dict(result.replications["controller"].value_counts().rows())
+        if not found or found != dict.fromkeys(result.runs, stored["replications"]):
+            raise ValueError(f"replications.csv should have {stored['replications']} rows for each controller")
+        # The summary pairs controllers row by row, and a spreadsheet may have sorted the file.
+        order = pl.col("controller").cast(pl.Enum(list(result.runs)))
+        result = dataclasses.replace(result, replications=result.replications.sort(order, "replication"))
+        result.summary()
+        return result
+    except (OSError, ValueError, RecordError, KeyError, TypeError, AttributeError, pl.exceptions.PolarsError) as error:
+        fault = str(error).partition("\n")[0]
         raise InputError(
-            f"{folder} is not a whole saved comparison ({error}); give a folder from compare --out"
+            f"{folder} is not a whole saved comparison ({fault:.200}); give a folder from compare --out"
         ) from None
 
 
@@ -174,5 +187,5 @@ def _typed(column: pl.Series) -> pl.Series:
     if column.name in _TEXT:
         return unguarded(column)
     if column.name == "measured":
-        return column == "true"
+        return column.str.to_lowercase() == "true"
     return column.cast(pl.Int64 if column.name in _WHOLE else pl.Float64)
