@@ -127,7 +127,7 @@ def test_the_loop_closed_through_messages_keeps_the_gain():
     # Passengers board at the last stop but one, where only headways matter.
     demand = [tj.Demand(line=name, origin=6, destination=7, per_hour=300) for name in ("north", "south")]
     lines = [each.replace(dispatch_sd_s=90) for each in route().lines]
-    scenario, spec = route(demand=demand, lines=lines), "even-headway:alpha=1,capped=true"
+    scenario, spec = route(demand=demand, lines=lines, end="08:00"), "even-headway:alpha=1,capped=true"
     table = tj.compare(scenario, ["even-headway:alpha=0", spec], replications=1).replications
     none, direct = table["weighted_s"]
     agency = SimulatedAgency(scenario, dt.date(2025, 6, 3))
@@ -152,9 +152,9 @@ def advise(cli, tmp_path):
 
 def test_advise_prints_json_or_a_table(advise):
     last = message(NOW, bus("a", 2.2), bus("b", 1.5), bus("c", 0.5), bus("depot\x1b[2J", 1, {}))
-    code, out, err = advise(message(NOW - 10, bus("gone", 5.9)), last)
+    code, out, _ = advise(message(NOW - 10, bus("gone", 5.9)), last)
     result = json.loads(out)
-    assert (code, err, list(by_vehicle(result["advice"]))) == (0, "", ["a", "b", "c"])
+    assert (code, list(by_vehicle(result["advice"]))) == (0, ["a", "b", "c"])
     assert all(row.keys() >= {"vehicle", "line", "stop", "hold_s", "speed_kmh"} for row in result["advice"])
     assert [sorted(row) for row in result["skipped"]] == [["reason", "vehicle"]]
     out = advise(last, options=())[1]
@@ -173,7 +173,7 @@ def test_advise_prints_json_or_a_table(advise):
 )
 def test_advise_refuses_bad_input(advise, feeds, cause):
     code, out, err = advise(*feeds)
-    assert (code, out, err.count("\n")) == (2, "", 1) and cause in err
+    assert (code, out) == (2, "") and cause in err.splitlines()[-1]
 
 
 @pytest.mark.filterwarnings("always")

@@ -12,8 +12,8 @@ from tests.live import adviser_after, message, route
 from transitjax.live.message import read_message
 
 
-def wmata_messages(path):
-    """The recording is one row a report. A feed polled every 30 s would show each vehicle's latest."""
+def wmata_messages(path, interval_s=30):
+    """The recording is one row a report. A polled feed would show each vehicle's latest."""
     rows = defaultdict(list)
     with path.open() as file:
         for row in csv.DictReader(file):
@@ -26,7 +26,7 @@ def wmata_messages(path):
                 **{key: int(float(row[key])) for key in ("timestamp", "current_stop_sequence", "current_status")},
             }
             report["trip"]["direction_id"] = int(float(row["trip.direction_id"]))
-            rows[-(-report["timestamp"] // 30) * 30].append(report)
+            rows[-(-report["timestamp"] // interval_s) * interval_s].append(report)
     latest = {}
     for time in sorted(rows):
         latest |= {each["vehicle"]["id"]: each for each in sorted(rows[time], key=lambda each: each["timestamp"])}
@@ -59,22 +59,19 @@ def test_five_hours_of_wmata(shared):
 @pytest.mark.parametrize(
     ("agency", "imported", "least"),
     [
-        (
-            "caltrain",
-            {"date": "2023-11-07", "window": "15:00-19:00", "routes": "L1,L2,L3,L4,L5,B7", "all_modes": True},
-            10,
-        ),
-        ("redding", {"date": "2025-06-08", "window": "12:00-16:00", "routes": "24"}, 0),
+        ("caltrain", {"date": "2023-11-07", "window": "12:00-20:00", "routes": "L1,L3,L4,L5,B7"}, 10),
+        ("redding", {"date": "2025-06-08", "window": "12:00-16:00", "routes": "24"}, 1),
         ("mbta", None, 0),
     ],
 )
 def test_every_vehicle_gets_advice_or_a_reason(shared, cli, tmp_path, agency, imported, least):
     folder = shared / "data/realtime" / agency
-    tj.save_scenario(tj.import_gtfs(next(folder.glob("*.zip")), **imported) if imported else route(), tmp_path / "it")
+    tj.save_scenario(
+        tj.import_gtfs(next(folder.glob("*.zip")), all_modes=True, **imported) if imported else route(), tmp_path / "it"
+    )
     updates, positions = sorted(folder.glob("*.pb"))
     code, out, _ = cli("advise", tmp_path / "it", updates, positions, "-c", "even-headway:capped=true", "--json")
     result = json.loads(out)
-    print(out)
     vehicles = [entity.vehicle.vehicle.id for entity in gtfs.FeedMessage.FromString(positions.read_bytes()).entity]
     assert code == 0 and sorted(row["vehicle"] for row in result["advice"] + result["skipped"]) == sorted(vehicles)
     assert len(result["advice"]) >= least and all(row["reason"] for row in result["skipped"])

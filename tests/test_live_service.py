@@ -201,7 +201,7 @@ def test_serve_from_the_command_line(tmp_path, client, cli):
 
 def test_the_demo_advises_its_own_buses_until_the_day_is_over():
     listener, url = web.listen("127.0.0.1", 0)
-    demo = Demo(adviser_after(scenario=route(end="07:10")), url, 100_000, 0, "Demo")
+    demo = Demo(adviser_after(scenario=route(end="08:00")), url, 100_000, 0, "Demo")
     log = demo.service.log = io.StringIO()
     asyncio.run(web.serve_while(demo.run(), demo.app, listener))
     rows = [json.loads(line) for line in log.getvalue().splitlines()]

@@ -180,16 +180,18 @@ def update(trip, *calls, **fields):
 def test_trip_updates_give_arrivals_and_cancellations():
     updates = [
         update("north11", {"stop_sequence": 30, "arrival": {"time": NOW + 140}}),
+        update("north12", {"stop_sequence": 60, "arrival": {"time": NOW + 600}}) | {"vehicle": {"id": "c"}},
         update("north10", schedule_relationship="CANCELED"),
         update("north13", schedule_relationship="CANCELED"),
     ]
-    positions = message(NOW, bus("a", 2.5, "north11"), bus("b", 4.5, "north10"))
+    positions = message(NOW, bus("a", 2.5, "north11"), bus("b", 4.5, "north10"), bus("c", 0, "north12"))
     predictions = message(NOW - 20, updates=updates)
     for order in ((positions, predictions), (predictions, positions)):
         tracker = tracker_after(*order)
         assert advised(tracker)["a"].arrival == NOW + 140
         assert tracker.reasons["b"] == "its trip is cancelled"
-        assert [start - NOW for start in tracker.coming(0, tracker.buses()[0])] == [0, 600, 900, 1200]
+        assert [start - NOW for start in tracker.coming(0, tracker.buses()[0])] == [600, 900, 1200, 1500]
+        assert where(tracker, "c") == ("n0", True)
 
 
 def test_trip_updates_alone_place_a_bus():

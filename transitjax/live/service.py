@@ -84,7 +84,7 @@ class Service:
             message.check_age(self._clock())
         if bodies == self._last and self._advice.withdrawn is None:
             return
-        for message in _in_order(messages):
+        for message in _by_kind(messages):
             self.adviser.take(message)
         advice = self.adviser.advice()
         if self._advice.withdrawn is not None:
@@ -99,12 +99,16 @@ class Service:
         self._record([{"time": self._clock(), "withdrawn": reason}])
 
     def _record(self, rows: list[Row]) -> None:
-        if self.log is not None:
+        if self.log is None:
+            return
+        try:
             self.log.writelines(json.dumps({"format": FORMAT, **row}) + "\n" for row in rows)
             self.log.flush()
+        except OSError as error:
+            logger.warning("the log of advice could not be written (%s)", error.strerror)
 
 
-def _in_order(messages: list[Message]) -> list[Message]:
+def _by_kind(messages: list[Message]) -> list[Message]:
     """One message of positions and one of trip updates, however many feeds they came in."""
     merged = []
     for kind, other in (("updates", "reports"), ("reports", "updates")):

@@ -79,7 +79,8 @@ class Address:
         async with httpx.AsyncClient(timeout=None, verify=_certificates(), trust_env=use_proxy) as client:
             for _ in range(_MAX_REDIRECTS + 1):
                 # Left to follow redirects itself, httpx would pass a key's header on to any host.
-                at_home = (url.scheme, url.host, url.port) == (self._url.scheme, self._url.host, self._url.port)
+                same_server = (url.host, url.port) == (self._url.host, self._url.port)
+                at_home = same_server and url.scheme in (self._url.scheme, "https")
                 async with client.stream("GET", url, headers=self._headers if at_home else None) as response:
                     if response.next_request is None:
                         return await self._body(response)

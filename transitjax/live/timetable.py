@@ -21,7 +21,7 @@ class Timetable:
         try:
             self.zone = ZoneInfo(name) if name else dt.UTC
         except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise InputError(f"the scenario's timezone {name!r} is unknown; write it like Europe/Zurich") from None
+            raise InputError(f"this machine does not know the time zone {name!r}; pip install tzdata") from None
         # Without a time zone, a start that is an hour out is more likely a wrong clock than a late bus.
         self._believable_s = 3 * 3600 if name else 1800
         self._listed = [

@@ -69,6 +69,9 @@ class Tracker:
                 f"{message.source} goes back in time, to {before.time - message.time:,.0f} s before the last message; "
                 "messages must come in time order"
             )
+        if message.reports and before is None:
+            # Whatever trip updates suggested until now gives way to real positions.
+            self._tracks.clear()
         self._positions = message if has_positions else self._positions
         self._predictions = message if message.updates else self._predictions
         self._turn_to(max(self.now, message.time))

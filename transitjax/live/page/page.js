@@ -38,7 +38,7 @@ function strip(line, buses, adviceOf) {
 }
 
 function order(line, advice) {
-  const hold = holds(advice) ? `Hold ${Math.round(advice.hold_s)} s` : "Go";
+  const hold = holds(advice) ? `Hold ${Math.round(advice.hold_s)} s` : "No hold";
   const stop = line.stops[advice.sequence - 1].name;
   return make("li", holds(advice) ? "hold" : "",
     make("b", "", text(advice.vehicle)),
