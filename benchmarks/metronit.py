@@ -193,7 +193,8 @@ def metronit(free: Free = FITTED) -> Scenario:
 
 def minutes(days: pl.DataFrame, *components: str) -> np.ndarray:
     """Each day's passenger-minutes, which is how the paper counts."""
-    return sum(days[f"{name}_s"] for name in components).to_numpy() * days["passengers"].to_numpy() / 60  # type: ignore[union-attr]
+    seconds = pl.sum_horizontal(f"{name}_s" for name in components)
+    return days.select(seconds * pl.col("passengers") / 60).to_series().to_numpy()
 
 
 def no_control(scenario: Scenario, seed: int, replications: int = REPLICATIONS) -> dict[str, Estimate]:

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import multiprocessing
+import operator
 import platform
 import sys
 from collections.abc import Callable
@@ -69,7 +70,7 @@ FULL = Plan(
         *(("believed_demand", 0.33), ("believed_demand", 3)),
     ),
 )
-QUICK = Plan(hours=0.5, replications=4, rules=("even-headway",), horizons=((1, 3),), points=FULL.points[::2])
+QUICK = Plan(hours=0.5, replications=2, rules=("even-headway",), horizons=((1, 3),), points=FULL.points[::6])
 
 
 class Run(NamedTuple):
@@ -139,7 +140,7 @@ def simulate(plan: Plan, workers: int) -> Results:
     ]
     fresh = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(min(workers, len(jobs)), fresh, initializer=partial(configure, cores=1)) as pool:
-        runs = [run for job in [pool.submit(job) for job in jobs] for run in job.result()]
+        runs = [run for done in pool.map(operator.call, jobs) for run in done]
     versions = ", ".join(f"{package} {number}" for package, number in installed_versions().items())
     return Results(plan, f"{_processor()}; {versions}", runs)
 

@@ -51,7 +51,7 @@ def _times(results: Results, names: Sequence[str]) -> str:
     for name in names:
         days, scale = results.run(name).days, published.HOURS / results.plan.hours
         parts = [scale * minutes(days, *part).mean() for part in (["riding"], ["dwell"], WAITS, ["holding"])]
-        ours = [f"{part:,.0f}" for part in (*parts, published.Minutes(*parts, 0).total(1))]  # type: ignore[call-arg]
+        ours = [f"{part:,.0f}" for part in (*parts, scale * minutes(days, "weighted").mean())]
         ours += ["" if name == "none" else _signed(change(results, name, holding_weight=w)) for w in (1, 2)]
         paper = None
         if row := published.MINUTES.get(name):
@@ -59,7 +59,7 @@ def _times(results: Results, names: Sequence[str]) -> str:
             paper = [f"{part:,.0f}" for part in (*row[:4], row.total(1))]
             paper += ["" if name == "none" else f"{100 * (row.total(w) / none.total(w) - 1):+.1f}" for w in (1, 2)]
         rows += _beside(name, paper, ours)
-    changes = ("Change (%), holding × 1", "Change (%), holding × 2")  # noqa: RUF001
+    changes = ("Change (%), holding once", "Change (%), holding twice")
     return _table(("Control", "", "Riding", "Dwell", "Waiting", "Holding", "Weighted", *changes), rows)
 
 
