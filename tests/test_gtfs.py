@@ -145,6 +145,14 @@ def test_patterns_are_kept_merged_or_left_out_aloud(feed, load):
     assert not transfers(scenario)
 
 
+def test_a_brief_burst_of_trips_is_not_a_frequent_line(feed, load):
+    only_trip(feed, ["A1", "A5"], [470, 480])
+    add_trip(feed, "T", "relief", ["A1", "A5"], [471, 481])
+    scenario, notes = load("T")
+    assert scenario.lines[0].headway_s == 1800
+    assert "50 min with no trip" in notes
+
+
 def test_calendars_combine_and_late_trips_count(feed, load):
     feed["calendar_dates"].append(["once", "20190513", "1"])
     add_trip(feed, "F", "late", ["F1", "F2", "F3"], [1470, 1475, 1482], service="once")

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from transitjax.errors import InputError
 
@@ -40,7 +40,7 @@ class Source:
         """The unpacked bytes, a few megabytes at a time."""
         with _reading(self), ExitStack() as stack:
             packed = _file_size(self.path)
-            stream: IO[bytes] | Any = stack.enter_context(self.path.open("rb"))
+            stream: Any = stack.enter_context(self.path.open("rb"))
             if self.member is not None or stream.peek(4).startswith(_ZIP):
                 archive = stack.enter_context(zipfile.ZipFile(stream))
                 member = archive.getinfo(self.member or _only_member(self.path))

@@ -73,7 +73,7 @@ def import_gtfs(
             start=when.start,
             end=when.end,
             timezone=_timezone(tables),
-            assumptions=assumptions,
+            assumptions=tuple(assumptions),
             **fields,
         )
     except RecordError as error:

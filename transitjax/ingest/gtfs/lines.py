@@ -18,6 +18,7 @@ from transitjax.ingest.gtfs.patterns import Pattern
 from transitjax.ingest.gtfs.timetable import When
 
 _LONGEST_LINK_M = 500_000
+_LONG_GAP_S = 20 * 60
 
 
 def stops_of(line: Pattern, stops: pl.DataFrame) -> pl.DataFrame:
@@ -33,16 +34,22 @@ def stops_of(line: Pattern, stops: pl.DataFrame) -> pl.DataFrame:
 
 
 def headway_of(line: Pattern, when: When) -> float:
-    """The mean gap in the window, or failing that around it, or else the window's length."""
+    """The mean gap in the window, or else around it. For a brief burst of trips, the window over their number."""
     inside = line.trips.filter(when.inside())["departure"].sort()
     if doubles := inside.len() - inside.n_unique():
         note(f"line {line.name}: kept {counted(doubles, 'trip')} due at the same time as another; see trips.csv")
     if inside.len() == 1:
         note(f"line {line.name} has a single trip in the window, so there is no headway to control")
-    for times in (inside, line.trips["departure"].sort()):
-        if times.n_unique() > 1:
-            return max(10, round((times[-1] - times[0]) / (times.len() - 1)))
-    return float(np.clip(when.end - when.start, 600, 24 * 3600))
+    around = line.trips["departure"].sort()
+    previous = around.filter(around < when.start).tail(1).to_list() or [when.start]
+    longest = np.diff([*previous, *inside]).max()
+    if inside.n_unique() > 1 and longest > max(_LONG_GAP_S, 3 * np.median(np.diff(inside.unique()))):
+        note(f"line {line.name}: passengers pile up during {longest / 60:.0f} min with no trip; try another window")
+    # Two trips a minute apart do not make a frequent line.
+    spread = (when.end - when.start) / max(inside.len(), 1)
+    times = inside if inside.n_unique() > 1 else around
+    gap = (times[-1] - times[0]) / (times.len() - 1) if times.len() > 1 else 0
+    return float(np.clip(round(gap if gap >= spread / 3 else spread), 10, 24 * 3600))
 
 
 def link_lengths(feed: Feed, lines: list[Pattern], stops: list[pl.DataFrame]) -> tuple[list[np.ndarray], int]:
