@@ -5,7 +5,7 @@ import pytest
 
 import transitjax as tj
 from benchmarks.networks import NETWORKS, replicated
-from tests import networks
+from tests import networks, reference
 from transitjax.scenario.build import build_network
 from transitjax.scenario.folder import example_names
 
@@ -48,8 +48,9 @@ def test_crowded_leaves_people_behind_although_even_headways_would_carry_them():
     scenario = tj.load_scenario("crowded")
     loads = [per_bus(scenario, lambda flow, stop=stop: flow.origin <= stop < flow.destination) for stop in range(1, 22)]
     assert max(loads) < scenario.lines[0].capacity
-    ours = tj.compare(scenario, ["none"]).summary()["none"]
-    assert 0.02 < ours["denied_passengers"].mean / ours["passengers"].mean < 0.1
+    # The plain Python simulator, because it compiles nothing.
+    days = reference.replicate(scenario, replications=8)
+    assert 0.02 < sum(days["denied_passengers"]) / sum(days["passengers"]) < 0.1
 
 
 def test_copies_behave_as_the_original_and_share_nothing():
