@@ -11,6 +11,7 @@ from tests import networks
 from tests.browser import NARROW, WIDE, browser, overflow, visit  # noqa: F401
 from tests.comparisons import HEBREW, MARKUP, MATH, awkward
 from transitjax.report import page
+from transitjax.report.facts import buses_on_the_road
 from transitjax.report.finding import find
 from transitjax.simulator.batch import RunStats
 
@@ -81,6 +82,17 @@ def scored(**days):
 def test_the_finding_claims_no_more_than_the_interval(days, words):
     finding = find(scored(**{"none": [100, 100, 100]} | days))
     assert words in " ".join(sentence.striptags() for sentence in (finding.headline, *finding.details))
+
+
+def test_buses_on_the_road_follow_the_timetable_where_there_is_one():
+    whole = awkward()
+    first, second = whole.scenario.lines
+    scenario = whole.scenario.replace(
+        lines=[first, second.replace(trips=[tj.Trip(departure=time) for time in ("06:00", "07:00", "08:00", "09:00")])]
+    )
+    result = dataclasses.replace(whole, scenario=scenario, stops=whole.stops.with_columns(elapsed_s=900.0))
+    # A quarter of an hour per trip: every five minutes on one line, hourly on the other.
+    assert buses_on_the_road(result)["none"] == pytest.approx(3 + 0.25)
 
 
 def test_one_day_of_one_controller_without_transfers_or_trajectories(tmp_path):

@@ -58,6 +58,18 @@ def trip_times(result: Comparison) -> dict[str, dict[str, float | None]]:
     return times
 
 
+def buses_on_the_road(result: Comparison) -> dict[str, float]:
+    """By controller: trip time times trips per second, over all lines."""
+    start, end, times = result.scenario.start, result.scenario.end, trip_times(result)
+    buses = dict.fromkeys(result.runs, 0.0)
+    for line in result.scenario.lines:
+        listed = sum(start <= trip.departure < end for trip in line.trips)
+        frequency = listed / (end - start) if line.trips else 1 / line.headway_s
+        for controller in buses:
+            buses[controller] += frequency * (times[line.line][controller] or 0)
+    return buses
+
+
 def stop_name(line: Line, sequence: int) -> str:
     stop = line.stops[sequence - 1]
     return stop.name or stop.stop

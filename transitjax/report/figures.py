@@ -51,7 +51,8 @@ def plot(result: Comparison | SweepResult, kind: str, *, line: str | None = None
         elif kind in OF_LINE:
             axes, chosen = _one_chart(3.8), _find_line(result, line)
             OF_LINE[kind](axes, result, chosen)
-            axes.set_title(f"Line {plain(chosen.line)}")
+            fullest = kind == "load" and result.trajectories is not None
+            axes.set_title(f"Line {plain(chosen.line)}" + (": the first day's fullest bus" if fullest else ""))
         else:
             if kind.startswith("transfer") and not transfer_places(result.scenario):
                 raise InputError("nobody transfers in this scenario, so there are no transfer waits to draw")

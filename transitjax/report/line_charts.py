@@ -29,14 +29,14 @@ def holds(axes: Axes, result: Comparison, line: Line) -> None:
 
 
 def speed(axes: Axes, result: Comparison, line: Line) -> None:
-    _profile(axes, result, line, "speed_change_kmh", "Mean change (km/h)", len(line.stops) - 1)
+    _profile(axes, result, line, "speed_change_kmh", "Speed change (km/h)", len(line.stops) - 1)
     low, high = axes.get_ylim()
     axes.set_ylim(min(low, -0.5), max(high, 0.5))
 
 
 def load(axes: Axes, result: Comparison, line: Line) -> None:
     usual = of_line(result.stops, next(iter(result.runs)), line).head(-1)
-    axes.bar(usual["sequence"], usual["load"].to_numpy(), 0.85, color=FAINT, label="mean load")
+    axes.bar(usual["sequence"], usual["load"].to_numpy(), 0.85, color=FAINT, label="mean load, baseline")
     if result.trajectories is not None:
         measured = {name: _day(result, name, line, 0).filter("measured") for name in result.runs}
         _traces(axes, {name: _by_trip(visits, "load", line).max(axis=0)[:-1] for name, visits in measured.items()})

@@ -51,7 +51,7 @@ def transfer_stops(axes: Axes, result: Comparison) -> None:
         waits = {(line, sequence): wait for line, sequence, wait in rows.iter_rows()}
         _dots(axes, [Estimate(waits[place], None) for place in places], name, i, (i + 0.5) / len(result.runs))
     _bands(axes, len(places))
-    labels = [f"{plain(stop_name(lines[line], stop), 22)}\nto {plain(line, 19)}" for line, stop in places]
+    labels = [f"{plain(stop_name(lines[line], stop), 22)}\nto line {plain(line, 16)}" for line, stop in places]
     axes.set_yticks(range(len(places)), labels, fontsize=8)
     axes.set_xlim(0, 1.05 * axes.get_xlim()[1])
     axes.set_xlabel("Wait per transfer (s)")
@@ -75,6 +75,10 @@ def _bars(axes: Axes, values: Mapping[str, Estimate], form: str, *, baseline_is_
         axes.text(1, i - 0.42, figure, transform=across, va="center", ha="right", weight="bold", bbox=backdrop)
     axes.use_sticky_edges = not baseline_is_zero
     axes.axvline(0, color=INK, linewidth=0.8)
+    if baseline_is_zero:
+        # Room for the figures to the right of zero.
+        left, right = axes.get_xlim()
+        axes.set_xlim(left, max(right, -0.22 * left))
     axes.set_yticks([])
     _sideways(axes, len(values) - 0.6, -0.7)
 

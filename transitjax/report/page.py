@@ -8,6 +8,7 @@ from transitjax.report import line_charts
 from transitjax.report.facts import (
     COMPONENTS,
     boardings_per_hour,
+    buses_on_the_road,
     busiest_lines,
     difference,
     stop_name,
@@ -26,13 +27,13 @@ from transitjax.study.sweep_result import SweepResult
 MAX_LINE_CHARTS = 64
 MAX_LINES_DRAWN = 8
 
-# Measure: its label, and its decimals.
 _TILES = {
-    "weighted_s": ("Weighted time per passenger", 0),
-    "waiting_s": ("Wait for the first bus", 0),
-    "headway_sd_s": ("Spread of headways (sd)", 0),
-    "trip_s": ("Trip time of a bus", 0),
+    "weighted_s": "Weighted time per passenger",
+    "waiting_s": "Wait for the first bus",
+    "headway_sd_s": "Spread of headways (sd)",
+    "trip_s": "Trip time of a bus",
 }
+# Measure: its label, and its decimals.
 _SERVICE = {
     "passengers": ("Passengers", 0),
     "trip_s": ("Trip time (s)", 0),
@@ -58,7 +59,6 @@ def _comparison_page(result: Comparison) -> str:
     kinds = ["change", "components", "trips"] if len(controllers) > 1 else []
     kinds += ["transfers", "transfer-stops"] if transfer_places(result.scenario) else []
     drawn = min(MAX_LINES_DRAWN, max(1, MAX_LINE_CHARTS // (len(OF_LINE) + len(controllers))))
-    times = trip_times(result)
     tiles = {key: difference(result, finding.challenger, key) for key in _TILES} if finding.challenger else {}
     return render(
         "comparison.html",
@@ -68,15 +68,15 @@ def _comparison_page(result: Comparison) -> str:
         days=result.replications.height // len(controllers),
         summary=result.summary(),
         finding=finding,
-        tiles=[(key, *_TILES[key], value, clear(value)) for key, value in tiles.items()],
+        tiles=[(key, _TILES[key], value, clear(value)) for key, value in tiles.items()],
         components=COMPONENTS,
         service=_SERVICE,
         charts={kind: chart(OF_NETWORK[kind], result, inches_high=height(result, kind)) for kind in kinds},
         sections=[_line_section(result, line) for line in lines[:drawn]],
         lines=lines,
         boardings=boardings_per_hour(result.scenario),
-        trip_times=times,
-        buses={name: sum((times[line.line][name] or 0) / line.headway_s for line in lines) for name in controllers},
+        trip_times=trip_times(result),
+        buses=buses_on_the_road(result),
         bunched=line_charts.BUNCHED,
         glossary=glossary(controllers),
         called=called,

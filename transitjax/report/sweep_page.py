@@ -46,12 +46,12 @@ def headline(result: SweepResult, won: list[Winner]) -> Markup:
     if result.days == 1:
         text = "On one simulated day, {best} gave the least weighted travel time in {wins} of {cases}"
         text += "; one day proves nothing."
-    elif not clear_wins:
-        text = (
-            "No controller is clearly the best in any of {cases}: the 95% intervals between the leaders include zero."
-        )
     else:
-        text = "In {wins} of {cases}, {best} clearly gives passengers the least weighted travel time"
+        if clear_wins:
+            text = "In {wins} of {cases}, {best} clearly gives passengers the least weighted travel time"
+        else:
+            text = "No controller clearly beats all others in any of {cases}, though {best} most often gives the least "
+            text += "weighted travel time"
         text += "." if best == baseline else "; over the whole grid it changes that time by {span} against {base}."
     span = " to ".join(dict.fromkeys(f"{end:+z.1f}%" for end in _span(result, "change_pct", best)))
     return Markup(text).format(best=called(best), base=called(baseline), wins=f"{wins:,}", cases=cases, span=span)
