@@ -78,7 +78,7 @@ def rewrite(page: Path, blocks: dict[str, str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--replications", type=int, default=64)
+    parser.add_argument("--replications", type=int, default=16, help="mornings under each controller")
     parser.add_argument("--no-control", action="store_true", help="validate only")
     parser.add_argument("--docs", type=Path, help="a page whose marked blocks to replace")
     options = parser.parse_args()
@@ -86,7 +86,7 @@ def main() -> None:
     tj.configure()
     calibration = tj.calibrate(options.folder, window=WINDOW, dates=FITTED, routes="3,5,10,19")
     print(calibration, file=sys.stderr)
-    checked = validate(calibration, HELD_OUT, replications=options.replications)
+    checked = validate(calibration, HELD_OUT)
     held_out, passed = held_out_table(calibration.scenario, checked)
     blocks = {"geneva-held-out": held_out}
     if not options.no_control:

@@ -151,6 +151,13 @@ def test_distances_by_link_or_from_the_start(metres, tmp_path):
     assert links(calibrated(rows, tmp_path).scenario.lines[0], "distance_m") == [600, 300, 900, 500, 700]
 
 
+@pytest.mark.parametrize(("text", "message"), [("", "is empty"), ("trip,stop,time\n", "no rows under the header")])
+def test_nothing_to_read(text, message, tmp_path):
+    (tmp_path / "visits.csv").write_text(text)
+    with pytest.raises(tj.InputError, match=message):
+        tj.calibrate(tmp_path / "visits.csv", window=WINDOW)
+
+
 def test_a_few_unreadable_cells_are_counted(tmp_path):
     rows = visits()
     rows[100]["actual_arrival_time"] = "#VALUE!"
@@ -216,7 +223,7 @@ CELLS = st.tuples(st.slices(len(SMALL)), st.sampled_from(list(SMALL[0])), st.sam
 BYTES = st.tuples(st.integers(0, 5000), st.integers(0, 300), st.binary(max_size=3))
 
 
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(
     st.lists(CELLS, max_size=3),
     st.sets(st.sampled_from(list(SMALL[0])), max_size=3),

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,7 @@ def flows(legs: Mapping[str, np.ndarray], former: Sequence[Demand] = ()) -> list
         if flow.to_line and flow.to_origin and flow.per_hour > 0:
             connections[flow.line, flow.destination - 1, flow.to_line, flow.to_origin - 1, flow.walk_s] += flow.per_hour
     direct = {line: table.copy() for line, table in legs.items()}
-    rows = []
+    rows: list[dict[str, Any]] = []
     for (line, off, to_line, on, walk), per_hour in connections.items():
         growth = min(
             legs[line][:, off].sum() / before[line][:, off].sum(), legs[to_line][on].sum() / before[to_line][on].sum()
@@ -81,7 +82,7 @@ def flows(legs: Mapping[str, np.ndarray], former: Sequence[Demand] = ()) -> list
         for origin, destination in np.argwhere(table > _SMALLEST_PER_HOUR).tolist():
             per_hour = table[origin, destination]
             rows.append({"line": line, "origin": origin + 1, "destination": destination + 1, "per_hour": per_hour})
-    return [Demand(**row | {"per_hour": round(row["per_hour"], 3)}) for row in rows]  # type: ignore[arg-type]
+    return [Demand(**row | {"per_hour": round(row["per_hour"], 3)}) for row in rows]
 
 
 def _pair_off(origins: np.ndarray, destinations: np.ndarray) -> list[tuple[int, int, float]]:

@@ -25,7 +25,7 @@ class Marks:
     def assume(self, line: str, sentence: str) -> None:
         self._assumed[sentence].append(line)
 
-    def sentences(self, lines: Sequence[str], former: Sequence[str] = ()) -> list[str]:
+    def sentences(self, lines: Sequence[str], former: Sequence[str] = ()) -> tuple[str, ...]:
         """The former sentences that still hold somewhere, then the new ones."""
         kept = []
         for sentence in former:
@@ -35,7 +35,7 @@ class Marks:
                 kept.append(sentence)
             elif still:
                 kept.append(_about(_LINES.sub("", sentence), still, lines))
-        return list(dict.fromkeys([*kept, *(_about(text, which, lines) for text, which in self._assumed.items())]))
+        return tuple(dict.fromkeys([*kept, *(_about(text, which, lines) for text, which in self._assumed.items())]))
 
 
 def _named(sentence: str, lines: Sequence[str]) -> list[str]:

@@ -51,7 +51,7 @@ def fit_network(
             for name in names if len({runs.layout.route for runs in lines}) > 1 else ():
                 marks.assume(name, "transfers: none, since counts do not show who changes lines")
             title = f"Recorded line{'s' * (len(names) > 1)} {some(names, 4)}"
-            own = [fit.line for fit in fits.values()]
+            own = tuple(fit.line for fit in fits.values())
             return Scenario(name=title, lines=own, assumptions=marks.sentences(names), **fields), fits
         if unseen := [name for name in names if name not in fits]:
             account.notes.append(f"no records for {some(unseen, 20)}, which stay as they were")

@@ -26,7 +26,7 @@ def believable(times: np.ndarray) -> np.ndarray:
         return usable
     logs = np.log(np.maximum(np.where(usable, times, 1), 1))
     middle = np.median(logs[usable])
-    low, high = (np.quantile(logs[usable], q, method=way) for q, way in ((0.16, "higher"), (0.84, "lower")))
+    low, high = np.quantile(logs[usable], 0.16, method="higher"), np.quantile(logs[usable], 0.84, method="lower")
     far = np.abs(logs - middle) > max(4 * (high - low) / 2, np.log(1.5))
     return usable & ~(far & (np.abs(times - np.exp(middle)) > 90))
 

@@ -3,6 +3,7 @@
 import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -102,13 +103,13 @@ def lay_out(
     placed: dict[tuple[str, str, Pattern], tuple[Layout | None, np.ndarray]] = {}
     members: dict[Layout, list[tuple[int, np.ndarray]]] = defaultdict(list)
     takers: dict[tuple[str, str], Counter[Layout]] = defaultdict(Counter)
-    for trip, (route, direction, first, stops) in enumerate(trips.drop("run", "day").iter_rows()):
+    for number, (route, direction, first, stops) in enumerate(trips.drop("run", "day").iter_rows()):
         if (kind := (route, direction, tuple(stops))) not in placed:
             layout = best_layout(*kind, layouts)
             placed[kind] = layout, place_calls(kind[2], layout.stops if layout else ())
         layout, places = placed[kind]
         if layout is not None:
-            members[layout].append((trip, places))
+            members[layout].append((number, places))
             takers[route, direction][layout] += 1
         elif window[0] <= first < window[1]:
             account.drop("on trips that follow no line", len(stops))
@@ -196,12 +197,13 @@ def _with_unseen(runs: Runs, unseen: pl.DataFrame) -> Runs:
     """Add trips of which only the start is known, on the days that have records."""
     unseen = unseen.filter(pl.col("day").is_in(np.unique(runs.day).tolist()))
     more = ((0, unseen.height), (0, 0))
+    grids: dict[str, Any] = {
+        name: np.pad(getattr(runs, name), more, constant_values=0 if name == "hold" else np.nan) for name in _FIELDS
+    }
     return dataclasses.replace(
         runs,
         day=np.append(runs.day, unseen["day"].to_numpy()),
         start=np.append(runs.start, unseen["start"].to_numpy()),
         seen=np.pad(runs.seen, more),
-        **{
-            name: np.pad(getattr(runs, name), more, constant_values=0 if name == "hold" else np.nan) for name in _FIELDS
-        },
+        **grids,
     )

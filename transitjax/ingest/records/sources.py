@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 from transitjax.errors import InputError
 from transitjax.files.source import zip_members
 from transitjax.files.tables import Source, read_header
+from transitjax.files.text import text_blocks
 from transitjax.ingest.records.account import Account, some
 from transitjax.ingest.records.columns import LIKELY, STOPS, TIMES, TRIPS, key, match_columns
 
@@ -92,7 +93,8 @@ def _look(source: Source, chosen: Mapping[str, str]) -> Found:
     with warnings.catch_warnings():
         # Reading the rows will warn of the same things.
         warnings.simplefilter("ignore")
-        headers = read_header(source, [*LIKELY, *filter(None, chosen.values())])
+        empty = not any(map(str.isalnum, next(text_blocks(source), "")))
+        headers = [] if empty else read_header(source, [*LIKELY, *filter(None, chosen.values())])
     columns = match_columns(headers, chosen)
     time, stop, trip = (not columns.keys().isdisjoint(names) for names in (TIMES, STOPS, TRIPS))
     kind: Kind | None = None
@@ -106,6 +108,8 @@ def _look(source: Source, chosen: Mapping[str, str]) -> Found:
 
 
 def _not_visits(table: Found) -> InputError:
+    if not table.headers:
+        return InputError(f"{table.source}: the file is empty; export the records again")
     needs = {"the trip": TRIPS, "the stop": STOPS, "the time at which the bus came or left": TIMES}
     lacking = {what: names[0] for what, names in needs.items() if table.columns.keys().isdisjoint(names)}
     return InputError(
