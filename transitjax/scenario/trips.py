@@ -48,9 +48,10 @@ def _starts(scenario: Scenario, line: Line, before: float, after: float) -> np.n
         return line.offset_s + headway * np.arange(first, last)
     # A timetable is continued at the line's headway, but never inside the measured window.
     listed = np.sort([trip.departure - scenario.start for trip in line.trips])
-    earlier = np.arange(listed[0] - headway, -before - headway, -headway)[::-1]
+    earlier = np.arange(listed[0] - headway, -before - headway, -headway)
     later = np.arange(listed[-1] + headway, window + after + headway, headway)
-    starts = np.concatenate([earlier[earlier < 0], listed, later[later >= window]])
+    added = np.concatenate([earlier, later])
+    starts = np.sort(np.concatenate([listed, added[(added < 0) | (added >= window)]]))
     return starts[(starts >= -before - headway) & (starts < window + after + headway)]
 
 

@@ -1,5 +1,8 @@
 """From a simulated day's sums to the figures that are reported."""
 
+from typing import Any
+
+import jax
 import numpy as np
 import polars as pl
 
@@ -9,7 +12,9 @@ from transitjax.simulator.day import Day
 from transitjax.simulator.records import Tally, Trajectory
 
 
-def _per(part: np.ndarray, total: np.ndarray) -> np.ndarray:
+# The row types say JAX arrays, but here they hold NumPy ones, in double precision.
+def _per(part: Any, total: Any) -> Any:
+    """part / total, or NaN where the total is nothing."""
     return np.divide(part, total, out=np.full(np.broadcast(part, total).shape, np.nan), where=total > 1e-4)
 
 
@@ -25,7 +30,8 @@ def _headway_sd(tally: Tally) -> np.ndarray:
 
 def _elapsed(network: Network, tally: Tally) -> np.ndarray:
     """Summed over measured trips, from the first stop's arrival to each stop's."""
-    return tally.lateness - tally.lateness[..., :1] + tally.visits * np.asarray(network.stops.all.arrival)
+    delay = np.asarray(tally.lateness - tally.lateness[..., :1])
+    return delay + tally.visits * np.asarray(network.stops.all.arrival)
 
 
 def by_replication(network: Network, days: Day, first: int) -> pl.DataFrame:
@@ -39,7 +45,7 @@ def by_replication(network: Network, days: Day, first: int) -> pl.DataFrame:
         "replication": first + np.arange(len(trip_time)),
         "passengers": total.journeys,
         **{f"{name}_s": value for name, value in seconds._asdict().items()},
-        "weighted_s": seconds.weighted(Components(*map(np.asarray, network.weights))),
+        "weighted_s": seconds.weighted(jax.device_get(network.weights)),
         "transfers": total.transfers,
         "denied_passengers": total.denied_passengers,
         "wait_per_transfer_s": _per(total.transfer, total.transfers),
@@ -72,7 +78,7 @@ class StopTotals:
         """Means per visit, except for the counts per day: transfers and denied passengers."""
         tally, sd = Tally(*self._tally), _per(*self._sd)
         headway = np.asarray(self._network.stops.all.headway) + _per(tally.headway_error, tally.headways)
-        values = {
+        values: dict[str, Any] = {
             "elapsed_s": _per(_elapsed(self._network, tally), tally.visits),
             "headway_s": headway,
             "headway_sd_s": sd,
@@ -97,7 +103,7 @@ def stop_labels(scenario: Scenario) -> pl.DataFrame:
 def by_visit(scenario: Scenario, network: Network, days: Day, first: int, count: int) -> pl.DataFrame:
     """The trajectories of the first `count` of these days. Times are seconds after midnight."""
     assert days.trajectory is not None
-    trips = type(network.trips.all)(*map(np.asarray, network.trips.all))
+    trips = jax.device_get(network.trips).all
     running = trips.planned < trips.planned[:, -1:]
     line, trip = np.nonzero(running)
     labels = pl.DataFrame(
