@@ -11,6 +11,9 @@ import transitjax as tj
 from tests.live import adviser_after, message, route
 from transitjax.live.message import read_message
 
+# What the importer says of these timetables is not under test.
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
 
 def wmata_messages(path, interval_s=30):
     """The recording is one row a report. A polled feed would show each vehicle's latest."""

@@ -244,3 +244,21 @@ def test_any_reports_give_visits_in_order_and_none_in_the_future(steps):
         for each in (each for on_line in tracker.buses() for each in on_line):
             times = each.track.times
             assert times == sorted(times) and times[-1] <= now + 1e-3 and len(times) == int(each.track.phase) + 1
+
+
+def test_a_damaged_message_is_refused_or_tracked_and_never_a_crash():
+    trip = {"trip_id": "north11", "start_time": "07:55:00"}
+    calls = {"stop_id": "n3", "arrival": {"time": NOW + 40}}
+    whole = message(
+        NOW, bus("a", 2.5, trip, bearing=1, stop_id="n3", timestamp=NOW), updates=[update("north11", calls)]
+    )
+    damaged = [whole[:i] + byte + whole[i + 1 :] for i in range(len(whole)) for byte in (b"\0", b"\x7f", b"\xff")]
+    fresh, refused = pickle.dumps(tracker_after()), 0
+    for data in damaged + [whole[:i] for i in range(len(whole))]:
+        tracker = pickle.loads(fresh)
+        try:
+            tracker.take(read_message(data, "feed"))
+            tracker.coming(0, tracker.buses()[0])
+        except FeedError:
+            refused += 1
+    assert len(whole) < refused < len(damaged)
