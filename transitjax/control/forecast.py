@@ -39,7 +39,7 @@ def _columns(window: Window) -> Array:
 def _on_board(observation: Observation, window: Window, lineup: Lineup, line: Array, columns: Array) -> Array:
     """[..., bus, line]. A bus that is behind the window picks up the usual numbers on its way there."""
     network, next_stop, slot = observation.network, lineup.buses.next_stop[:, line], lineup.buses.slot[:, line]
-    entry, line, columns = jnp.maximum(window.stop[0, line], next_stop), window.line[line], columns[..., None, :]
+    entry, line, columns = jnp.maximum(window.entry[line], next_stop), window.line[line], columns[..., None, :]
     now = jnp.where(next_stop > 0, take(observation.crowd.riders, (line, slot, columns)), 0)
     usual = [take(network.usual_riders, (line, stop, columns)) for stop in (entry, next_stop)]
     return now + (usual[0] - usual[1]) * observation.network.factors_at(line, entry, observation.now)[0]
@@ -103,12 +103,14 @@ def forecast(observation: Observation, window: Window, lineup: Lineup, size: Siz
         stream = positive(stream.at[size.pivot].add(-jnp.append(inbound.sum(), outbound)))
     stops = _stops(observation, window, lineup, stream, staying)
 
-    far = buses.next_stop < window.stop[0]
+    far, at_entry = buses.next_stop < window.entry, window.stop == window.entry
+    scheduled, factor = (jnp.sum(field * at_entry, axis=0) for field in (rows.arrival, window.running_factor))
     riders = _on_board(observation, window, lineup, lines, columns)
-    fits = jnp.where(far & (riders[0] > rows.capacity[0]), ratio(rows.capacity[0], riders[0]), 1)
+    load = jnp.sum(riders[:-1] * at_entry[:, None], axis=0)
+    fits = jnp.where(far & (load > rows.capacity[0]), ratio(rows.capacity[0], load), 1)
     return Horizon(
         active=window.inside[:, None] & buses.exists & (buses.next_stop <= window.stop[:, None]),
-        arrival=jnp.where(far, buses.reaches(rows.arrival[0], window.running_factor[0]), buses.arrival),
+        arrival=jnp.where(far, buses.reaches(scheduled, factor), buses.arrival),
         riders=riders * fits,
         capacity=rows.capacity[0],
         headway=rows.headway[0],

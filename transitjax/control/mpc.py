@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array
@@ -14,11 +15,11 @@ from transitjax.control.observation import Fleet, Observation
 from transitjax.control.window import Lineup, Size, Window, lay_out, line_up
 from transitjax.errors import InputError
 from transitjax.model.cost import objective
-from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon
+from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, own_line
 from transitjax.model.timing import mean_speed
 from transitjax.model.visit import Order
 from transitjax.scenario.network import Components
-from transitjax.solvers.base import Problem, Solution, Solver, Status, Vector, solve
+from transitjax.solvers.base import Problem, Solver, Status, Vector, solve
 from transitjax.solvers.implicit import solve_implicitly
 from transitjax.solvers.lbfgsb import LBFGSB
 from transitjax.solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
@@ -118,20 +119,42 @@ class MPC(Controller):
         """The problem that this observation poses, for `horizon_cost`."""
         return self._pose(observation)[0]
 
+    def without_partners(self, problem: Problem) -> Problem:
+        """A smaller form of a problem whose horizon holds no transfer stop."""
+        first = self.stops - 1
+        vectors = (_flat(Actions(*(a[first:, :, :1] for a in as_actions(x, problem.args)))) for x in problem[1:])
+        return Problem(own_line(problem.args, first), *vectors)
+
     @property
     def chosen_solver(self) -> Solver:
         return SOLVERS[self.solver] if isinstance(self.solver, str) else self.solver
 
+    def _solve(self, problem: Problem, wanted: Array | None = None) -> tuple[Actions, Array]:
+        solver = self.chosen_solver
+        if solver.traceable:
+            solution = solve_implicitly(solver, horizon_cost, problem, wanted)
+        else:
+            solution = solve(solver, horizon_cost, problem)
+        return as_actions(jnp.where(solution.status == Status.FAILED, 0, solution.x), problem.args), solution.status
+
     def plan(self, observation: Observation) -> tuple[Order, Horizon, Actions]:
         """The order, and the horizon and actions that it is the first step of."""
         problem, window = self._pose(observation)
-        solver = self.chosen_solver
-        solution: Solution = (solve_implicitly if solver.traceable else solve)(solver, horizon_cost, problem)
-        actions = as_actions(jnp.where(solution.status == Status.FAILED, 0, solution.x), problem.args)
+        if problem.args.hub is None:
+            actions, status = self._solve(problem)
+        else:
+            # Most horizons hold no transfer stop, and their problem is a fraction of the size.
+            linked = window.connected.any() & ~jnp.asarray(observation.visit.closing)
+            small = self.without_partners(problem)
+            alone, status = self._solve(small._replace(upper=jnp.where(linked, small.lower, small.upper)))
+            together, linked_status = self._solve(problem, linked)
+            pad = ((self.stops - 1, 0), (0, 0), (0, len(window.connected)))
+            actions = jax.tree.map(lambda a, b: jnp.where(linked, a, jnp.pad(b, pad)), together, alone)
+            status = jnp.where(linked, linked_status, status)
         hold, run_change = (cells[window.column, 1, 0] for cells in actions)
         here, factor = observation.here, window.running_factor[window.column, 0]
         speed_change = -mean_speed(here, factor) * run_change / (here.run_mean * factor + run_change)
-        return Order(hold, speed_change, status=solution.status), problem.args, actions
+        return Order(hold, speed_change, status=status), problem.args, actions
 
     def decide(self, observation: Observation) -> Order:
         if not self.chosen_solver.traceable:

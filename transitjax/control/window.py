@@ -15,7 +15,7 @@ class Size(NamedTuple):
     buses: int
     stops: int
     upstream: int
-    """Stops behind the deciding bus in which followers are modelled visit by visit, at least."""
+    """Stops behind the deciding bus in which followers are modelled visit by visit."""
     partners: int
 
     def on(self, network: Network) -> "Size":
@@ -30,8 +30,10 @@ class Size(NamedTuple):
 class Window(NamedTuple):
     line: Int[Array, " line"]
     stop: Int[Array, "stop line"]
+    entry: Int[Array, " line"]
+    """The first stop that is modelled. Buses further back reach it by the schedule."""
     inside: Bool[Array, "stop line"]
-    """On the line, and not past the horizon's last stop."""
+    """From there to the horizon's last stop."""
     rows: StopRow  # stop line
     running_factor: Float[Array, "stop line"]
     demand_factor: Float[Array, "stop line"]
@@ -78,10 +80,11 @@ def lay_out(observation: Observation, size: Size) -> Window:
     stop = pivot + jnp.arange(-size.pivot, size.stops)[:, None]
     rows = network.stops[line, stop]
     end = pivot.at[0].set(observation.stop) + size.stops
-    inside = (stop >= 0) & (stop <= rows.last_stop) & (stop < end) & jnp.append(True, exists & in_reach)
+    entry = jnp.maximum(stop[0].at[0].set(observation.stop - size.upstream), 0)
+    inside = (stop >= entry) & (stop <= rows.last_stop) & (stop < end) & jnp.append(True, exists & in_reach)
     demand, running = (jnp.broadcast_to(each, stop.shape) for each in network.factors_at(line, stop, observation.now))
     return Window(
-        *(line, stop, inside, rows, running, demand),
+        *(line, stop, entry, inside, rows, running, demand),
         column=size.pivot - (pivot[0] - observation.stop),
         partners=partners._replace(exists=exists),
         hub=pivot.at[0].set(hub),

@@ -8,6 +8,7 @@ Any batch axes come last. Each operation then runs along contiguous replications
 a CPU use its vector units on such small problems. Times are seconds from now.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -102,3 +103,28 @@ class Actions(NamedTuple):
     hold: Cells
     run_change: Cells
     """Seconds added to the mean running time of the link after each stop."""
+
+
+def own_line(horizon: Horizon, first: int) -> Horizon:
+    """The own line alone, from column `first`: the same problem, if nothing else is in the horizon."""
+
+    def by_stop(field: Array) -> Array:
+        return field[first:, ..., :1]
+
+    stops, extras, later = horizon.stops, horizon.extras, horizon.cost_to_go
+    if later is not None:
+        later = CostToGo(
+            by_stop(later.last), later.uneven[:1], by_stop(later.left_behind), by_stop(later.ride), later.delay
+        )
+    return dataclasses.replace(
+        horizon,
+        active=by_stop(horizon.active),
+        arrival=horizon.arrival[:, :1],
+        riders=by_stop(horizon.riders),
+        capacity=horizon.capacity[:1],
+        headway=horizon.headway[:1],
+        stops=Stops(*map(by_stop, stops._replace(staying=stops.staying[:, first:]))),
+        hub=None,
+        extras=None if extras is None else extras._replace(scheduled=by_stop(extras.scheduled)),
+        cost_to_go=later,
+    )

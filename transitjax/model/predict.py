@@ -171,7 +171,11 @@ def _hub_stop(
         boarded, denied = _capacity(active, wanting, room)
         denied_changing = wanting_changing * ratio(denied, wanting)
         visits = Visits(arrival, departure, service, staying, boarded, denied, served)
-        return (served, denied, denied_changing, gone + changing), (visits, changing, wanting_changing - denied_changing)
+        return (served, denied, denied_changing, gone + changing), (
+            visits,
+            changing,
+            wanting_changing - denied_changing,
+        )
 
     # A bus that already has its order, and still stands here, takes those who are in time for it.
     gone = reached(stop.served)

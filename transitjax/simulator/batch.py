@@ -1,7 +1,6 @@
 """Many replications: one compiled program, vectorised over lanes, spread over devices, run in chunks."""
 
 import dataclasses
-import functools
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,8 +12,11 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
+from transitjax import native
 from transitjax.control.base import Controller, traceable
+from transitjax.control.spec import describe
 from transitjax.errors import InputError
+from transitjax.programs import compiled
 from transitjax.scenario.build import build_network, round_up
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import Network
@@ -85,8 +87,13 @@ def join_controller(arrays: Any, rest: Any) -> Controller:
     return eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0]))
 
 
-def over_devices(function: Callable[[Any, Array], Any], devices: tuple[Any, ...]) -> Callable[[Any, Array], Any]:
-    """`function(shared, replications)`, with the replications and the results' first axis split over devices."""
+def is_built_in(controller: Controller) -> bool:
+    return describe(controller) is not None
+
+
+def over_devices(day: Callable[[Any, Array], Any], devices: tuple[Any, ...]) -> Callable[[Any, Array], Any]:
+    """`day(shared, replication)` for an array of replications: side by side on each device, and split over them."""
+    function = native.in_pieces(jax.vmap(day, in_axes=(None, 0)))
     if len(devices) == 1:
         return function
     split = PartitionSpec("replication")
@@ -94,8 +101,7 @@ def over_devices(function: Callable[[Any, Array], Any], devices: tuple[Any, ...]
     return jax.shard_map(function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
 
 
-@functools.partial(jax.jit, static_argnames=("rest", "trajectory", "devices"))
-def run_days(shared: Any, replications: Array, *, rest: Any, trajectory: bool, devices: tuple[Any, ...]) -> Day:
+def days(shared: Any, replications: Array, *, rest: Any, trajectory: bool, devices: tuple[Any, ...]) -> Day:
     """The whole program. `shared` is (setting, the controller's arrays, seed, random)."""
 
     def one(shared: Any, replication: Array) -> Day:
@@ -103,7 +109,10 @@ def run_days(shared: Any, replications: Array, *, rest: Any, trajectory: bool, d
         noise = draw_noise(network, seed, replication, random)
         return run_day(network, beliefs, join_controller(arrays, rest), noise, trajectory)
 
-    return over_devices(jax.vmap(one, in_axes=(None, 0)), devices)(shared, replications)
+    return over_devices(one, devices)(shared, replications)
+
+
+run_days = native.jit(days, static_argnames=("rest", "trajectory", "devices"))
 
 
 def plan_lanes(
@@ -157,23 +166,24 @@ def run_batch(
         numbers = np.arange(first, first + size, dtype=np.int32)
         if program is None:
             began = time.perf_counter()
-            program = run_days.lower(shared, numbers, rest=rest, trajectory=trajectory, devices=devices).compile()
+            static: dict[str, Any] = {"rest": rest, "trajectory": trajectory, "devices": devices}
+            program = compiled(run_days, (shared, numbers), all_ours=is_built_in(controller), **static)
             stats.compile_s += time.perf_counter() - began
         wall, cpu = time.perf_counter(), time.process_time()
         count = min(size, end - first)
-        days = jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], program(shared, numbers))
+        done = jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], program(shared, numbers))
         stats.wall_s += time.perf_counter() - wall
         stats.cpu_s += time.process_time() - cpu
-        if days.counters.late_slots.any():
+        if done.counters.late_slots.any():
             setting, program = setting.with_slots(2 * setting.network.buses), None
             continue
         stats.visits += visits * count
-        stats.solves += int(days.counters.solves.sum())
-        stats.unconverged += int(days.counters.unconverged.sum())
-        stats.failed += int(days.counters.failed.sum())
-        stranded += float(days.stranded.sum())
+        stats.solves += int(done.counters.solves.sum())
+        stats.unconverged += int(done.counters.unconverged.sum())
+        stats.failed += int(done.counters.failed.sum())
+        stranded += float(done.stranded.sum())
         first += count
-        yield days
+        yield done
     if stranded / replications >= 0.5:
         warnings.warn(
             f"{stranded / replications:,.1f} passengers a day were still waiting after the last bus, so waits are "

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from transitjax import native
 from transitjax.control.base import Controller
 from transitjax.control.parameters import with_parameters
+from transitjax.programs import compiled
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import Table
-from transitjax.simulator.batch import Setting, join_controller, over_devices, plan_lanes, split_controller
+from transitjax.simulator.batch import Setting, is_built_in, join_controller, over_devices, plan_lanes, split_controller
 from transitjax.simulator.day import run_day_reversibly, score
 from transitjax.simulator.noise import draw_noise
 
@@ -39,7 +41,7 @@ def _scaled(network: Network, multipliers: dict[str, Array]) -> Network:
     return dataclasses.replace(network, stops=Table.of(rows))
 
 
-@functools.partial(jax.jit, static_argnames=("rest", "events", "devices"))
+@functools.partial(native.jit, static_argnames=("rest", "events", "devices"))
 def _gradients(shared: Any, replications: Array, *, rest: Any, events: int, devices: tuple[Any, ...]) -> Any:
     def one(shared: Any, replication: Array) -> Any:
         setting, arrays, levers, seed = shared
@@ -53,7 +55,7 @@ def _gradients(shared: Any, replications: Array, *, rest: Any, events: int, devi
 
         return jax.value_and_grad(day_score, has_aux=True)(levers)
 
-    return over_devices(jax.vmap(one, in_axes=(None, 0)), devices)(shared, replications)
+    return over_devices(one, devices)(shared, replications)
 
 
 def score_gradients(
@@ -68,7 +70,9 @@ def score_gradients(
     events = -(-int(setting.network.events) // 64) * 64
     while first < end:
         shared, numbers = (setting, arrays, levers, np.uint32(seed)), np.arange(first, first + size, dtype=np.int32)
-        (scores, late), gradients = _gradients(shared, numbers, rest=rest, events=events, devices=devices)
+        static: dict[str, Any] = {"rest": rest, "events": events, "devices": devices}
+        program = compiled(_gradients, (shared, numbers), all_ours=is_built_in(controller), **static)
+        (scores, late), gradients = program(shared, numbers)
         if np.asarray(late).any():
             setting = setting.with_slots(2 * setting.network.buses)
             continue

@@ -70,9 +70,10 @@ def solve(solver: Solver, objective: Objective, problem: Problem) -> Solution:
     found = solver.minimise(objective, Problem(problem.args, start, lower, upper))
     failed = ~(valid & jnp.isfinite(found.value) & jnp.isfinite(found.start_value) & jnp.isfinite(found.x).all(axis=0))
     failed |= found.status == Status.FAILED
-    keep = ~failed & (found.value <= found.start_value)
+    inside = jnp.clip(found.x, lower, upper)
+    keep = ~failed & (found.value <= found.start_value) & jnp.isclose(found.x, inside, atol=1e-5).all(axis=0)
     return found._replace(
-        x=jnp.where(keep, jnp.clip(found.x, lower, upper), start),
+        x=jnp.where(keep, inside, start),
         value=jnp.where(keep, found.value, found.start_value),
         status=jnp.where(failed, int(Status.FAILED), found.status).astype(jnp.int32),
     )

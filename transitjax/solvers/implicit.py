@@ -8,12 +8,15 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array
 
 from transitjax.solvers.base import Objective, Problem, Solution, Solver, Status, Vector, dot, solve, value_and_gradient
+from transitjax.solvers.batching import batch_last, where_wanted
 
 SOLUTION = "solution"
 """The name under which a checkpoint policy can keep solutions, so that no backward pass solves again."""
@@ -21,51 +24,60 @@ CG_STEPS = 8
 DAMPING = 1e-3
 
 
-def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Under `vmap`, call `function` once with the batch as every array's last axis."""
-    wrapped = custom_vmap(function)
-
-    @wrapped.def_vmap
-    def _(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        def trail(leaf: Any, has_batch: bool) -> Any:
-            return jnp.moveaxis(leaf, 0, -1) if has_batch else jnp.broadcast_to(leaf[..., None], (*leaf.shape, size))
-
-        result = wrapped(*jax.tree.map(trail, list(arguments), list(batched)))
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result), jax.tree.map(lambda _: True, result)
-
-    return wrapped
-
-
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def solve_implicitly(solver: Solver, objective: Objective, problem: Problem) -> Solution:
-    """`solve`, for an objective that takes trailing batch axes. Only `x` carries a derivative."""
+def solve_implicitly(solver: Solver, objective: Objective, problem: Problem, wanted: Array | None = None) -> Solution:
+    """`solve`, for an objective that takes trailing batch axes. Only `x` carries a derivative.
+
+    If `wanted` is given and false, nothing is solved and the result is all zeros.
+    """
     # A solver with loops inside loops is faster one problem at a time.
-    batching = batch_last if solver.broadcasts else sequential_vmap
-    return batching(functools.partial(solve, solver, objective))(problem)
+    function = (batch_last if solver.broadcasts else sequential_vmap)(functools.partial(_solve, solver, objective))
+    return function(problem) if wanted is None else where_wanted(function, _no_solution)(wanted, problem)
 
 
-def _forward(solver: Solver, objective: Objective, problem: Problem) -> tuple[Solution, Any]:
-    solution = jax.tree.map(lambda leaf: checkpoint_name(leaf, SOLUTION), solve_implicitly(solver, objective, problem))
-    return solution, (problem, solution.x, solution.status)
+def _solve(solver: Solver, objective: Objective, problem: Problem) -> Solution:
+    solution = solve(solver, objective, problem)
+    return solution._replace(evaluations=jnp.asarray(solution.evaluations, jnp.int32))
 
 
-def _backward(_: Solver, objective: Objective, kept: Any, cotangent: Solution) -> tuple[Problem]:
-    problem, x, status = kept
-    pull = jnp.where(status == Status.FAILED, 0, cotangent.x)
-    floats, lower, upper = batch_last(functools.partial(_pull_back, objective))(problem, x, pull)
-    return (Problem(floats, None, lower, upper),)  # type: ignore[arg-type]
+def _no_solution(problem: Problem) -> Solution:
+    x = jnp.zeros_like(problem.start)
+    return Solution(x, x[0], x[0], x[0].astype(jnp.int32), x[0].astype(jnp.int32))
+
+
+def _forward(solver: Solver, objective: Objective, problem: Problem, wanted: Array | None) -> tuple[Solution, Any]:
+    solution = solve_implicitly(solver, objective, problem, wanted)
+    solution = solution._replace(
+        x=checkpoint_name(solution.x, SOLUTION), status=checkpoint_name(solution.status, SOLUTION)
+    )
+    return solution, (problem, wanted, solution.x, solution.status)
+
+
+def _backward(_: Solver, objective: Objective, kept: Any, cotangent: Solution) -> tuple[Problem, None]:
+    problem, wanted, x, status = kept
+    arguments = (problem, x, jnp.where(status == Status.FAILED, 0, cotangent.x))
+    function = batch_last(functools.partial(_pull_back, objective))
+    if wanted is None:
+        return function(*arguments), None
+    return where_wanted(function, _no_pull)(wanted, *arguments), None
 
 
 solve_implicitly.defvjp(_forward, _backward)
 
 
-def _pull_back(objective: Objective, problem: Problem, x: Vector, pull: Vector) -> tuple[Any, Vector, Vector]:
-    leaves, structure = jax.tree.flatten(problem.args)
-    floats = [leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else None for leaf in leaves]
+def _floats(tree: Any) -> Any:
+    return eqx.filter(tree, eqx.is_inexact_array)
 
-    def gradient_at(x: Vector, floats: list[Any]) -> Vector:
-        args = structure.unflatten([old if new is None else new for old, new in zip(leaves, floats, strict=True)])
-        return value_and_gradient(objective, x, args)[1]
+
+def _no_pull(problem: Problem, *_: Vector) -> Problem:
+    return jax.tree.map(jnp.zeros_like, _floats(problem))
+
+
+def _pull_back(objective: Objective, problem: Problem, x: Vector, pull: Vector) -> Problem:
+    floats = _floats(problem.args)
+
+    def gradient_at(x: Vector, floats: Any) -> Vector:
+        return value_and_gradient(objective, x, eqx.combine(floats, problem.args))[1]
 
     free = (x > problem.lower) & (x < problem.upper)
 
@@ -78,7 +90,7 @@ def _pull_back(objective: Objective, problem: Problem, x: Vector, pull: Vector) 
     on_bound = jnp.where(free, 0, pull + through_x)
     # A variable with no range at all follows the bound that it presses on.
     on_upper = (x >= problem.upper) & ((x > problem.lower) | (gradient < 0))
-    return structure.unflatten(through_args), jnp.where(on_upper, 0, on_bound), jnp.where(on_upper, on_bound, 0)
+    return Problem(through_args, jnp.zeros_like(x), jnp.where(on_upper, 0, on_bound), jnp.where(on_upper, on_bound, 0))
 
 
 def _conjugate_gradients(times: Callable[[Vector], Vector], target: Vector) -> Vector:

@@ -1,0 +1,67 @@
+"""Compiled programs, kept on disk under a key that needs no tracing.
+
+JAX's own cache is keyed by the lowered program, and tracing the optimiser's takes seconds.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+
+from transitjax.errors import InputError
+from transitjax.files.output import new_file
+
+_DIGEST = 32
+
+
+@functools.cache
+def _installation() -> str:
+    """Our source, the libraries under it and the processor."""
+    digest = hashlib.sha256(repr([version(name) for name in ("jax", "jaxlib", "equinox", "jaxopt")]).encode())
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        digest.update(next(line for line in lines if line.startswith(("flags", "Features"))).encode())
+    return digest.hexdigest() + platform.platform() + platform.processor() + platform.python_version()
+
+
+def _path(function: Any, arguments: tuple[Any, ...], static: dict[str, Any]) -> Path:
+    leaves, structure = jax.tree.flatten(arguments)
+    settings = [os.environ.get("XLA_FLAGS"), [each.device_kind for each in jax.devices()]]
+    settings += [getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_prng_impl")]
+    key = (_installation(), function.__name__, structure, [jax.typeof(leaf) for leaf in leaves], static, settings)
+    return Path(jax.config.jax_compilation_cache_dir, hashlib.sha256(repr(key).encode()).hexdigest() + ".program")
+
+
+@functools.lru_cache(maxsize=32)
+def _load(path: Path, devices: tuple[Any, ...]) -> Any:
+    stored = path.read_bytes()
+    if hashlib.sha256(stored[_DIGEST:]).digest() != stored[:_DIGEST]:
+        raise OSError(f"{path} is damaged")
+    return serialize_executable.deserialize_and_load(*pickle.loads(stored[_DIGEST:]), execution_devices=devices)
+
+
+def compiled(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **static: Any) -> Any:
+    """A jitted function compiled for these arguments, and for `static["devices"]`.
+
+    Only a program that is `all_ours` is kept here: the key would not notice an edit to a user's controller.
+    """
+    if not (all_ours and jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache):
+        return function.lower(*arguments, **static).compile()
+    path = _path(function, arguments, static)
+    with contextlib.suppress(OSError):
+        return _load(path, static["devices"])
+    program = function.lower(*arguments, **static).compile()
+    stored = pickle.dumps(serialize_executable.serialize(program))
+    # A cache that cannot be written costs time, and nothing else.
+    with contextlib.suppress(InputError), new_file(path, overwrite=True) as draft:
+        draft.write_bytes(hashlib.sha256(stored).digest() + stored)
+    return program
