@@ -35,6 +35,8 @@ def clean_counts(runs: Runs, account: Account) -> Runs:
         off = np.maximum(before + on - load, 0)
     elif not np.nansum(on) > 0:
         on = np.maximum(load - np.pad(load[:, :-1], ((0, 0), (1, 0))) + off, 0)
+    if not np.nansum(on) > 0:
+        on = np.full(on.shape, np.nan)
     runs = dataclasses.replace(runs, boarded=on, alighted=off, load=load)
     if np.nansum(load) > 0 or not np.nansum(off) > 0:
         return runs

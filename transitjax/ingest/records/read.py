@@ -116,7 +116,7 @@ def _visits(cells: Cells, found: Found) -> tuple[pl.DataFrame, bool]:
             "boarded": _count(cells, "boarding_1", "boarding_2"),
             "alighted": _count(cells, "alighting_1", "alighting_2"),
             "load": _count(cells, "departure_load"),
-            "distance": cells.numbers("distance"),
+            "distance": cells.numbers("distance").clip(0, 1e12),
             "status": cells.text("schedule_relationship").str.to_lowercase(),
             "controller": cells.text("controller"),
             **times.to_dict(),
