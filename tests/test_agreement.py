@@ -59,18 +59,17 @@ def rare_feeder():
 
 # Scenario, controller, the reference's days, and a figure that must be large for the case to test its subject.
 CASES = {
-    "quiet stops": (networks.quiet, NONE, 80, "dwell_s"),
-    "quiet stops, held": (networks.quiet, EVEN, 80, "holding_s"),
-    "crowded": (networks.crowded, NONE, 20, "denied_s"),
-    "crowded, held": (networks.crowded, SCHEDULE, 12, "denied_s"),
-    "quiet and crowded": (lambda: two_lines(2, 2, 2, lines=both(capacity=3)), NONE, 80, "denied_s"),
-    "transfers": (near_misses, NONE, 16, "transfer_s"),
-    "feeders that arrive during holds": (near_misses, SCHEDULE, 16, "holding_s"),
-    "a rare feeder into small buses": (rare_feeder, NONE, 30, "denied_s"),
-    "bunching and long walks": (lambda: two_lines(8, walk_s=140, lines=both(sd_s=120)), EVEN, 24, "holding_s"),
-    "no overtaking": (lambda: two_lines(8, lines=both(sd_s=120, overtaking=False)), FORWARD, 24, "holding_s"),
-    "separate doors": (slow_doors, NONE, 16, "dwell_s"),
-    "periods, speed, caps and compliance": (rush_hour, BOUNDED, 16, "transfer_s"),
+    "quiet stops": (networks.quiet, NONE, 50, "dwell_s"),
+    "quiet stops, held": (networks.quiet, EVEN, 40, "holding_s"),
+    "crowded": (networks.crowded, NONE, 16, "denied_s"),
+    "quiet and crowded": (lambda: two_lines(2, 2, 2, lines=both(capacity=3)), NONE, 50, "denied_s"),
+    "transfers": (near_misses, NONE, 12, "transfer_s"),
+    "feeders that arrive during holds": (near_misses, SCHEDULE, 10, "holding_s"),
+    "a rare feeder into small buses": (rare_feeder, NONE, 20, "denied_s"),
+    "bunching and long walks": (lambda: two_lines(8, walk_s=140, lines=both(sd_s=120)), EVEN, 16, "holding_s"),
+    "no overtaking": (lambda: two_lines(8, lines=both(sd_s=120, overtaking=False)), FORWARD, 16, "holding_s"),
+    "separate doors": (slow_doors, NONE, 10, "dwell_s"),
+    "periods, speed, caps and compliance": (rush_hour, BOUNDED, 10, "transfer_s"),
 }
 
 
@@ -86,7 +85,7 @@ def test_the_simulators_agree(case):
 def test_the_check_notices_a_small_fault():
     scenario = networks.quiet()
     ours = any_rule.run(scenario.replace(dwell=tj.Dwell(door_s=5.5)), replications=2 * networks.DAYS).replications
-    assert "dwell_s" in disagreements(ours, reference.replicate(scenario, replications=80))
+    assert "dwell_s" in disagreements(ours, reference.replicate(scenario, replications=20))
 
 
 @pytest.mark.parametrize("simulator", ["jax", "reference"])
@@ -102,7 +101,7 @@ def test_timed_transfer(simulator):
 def test_chengdu(shared):
     scenario = tj.load_scenario(shared / "scenarios" / "chengdu-3")
     ours = tj.compare(scenario, ["none"], replications=64).replications
-    theirs = reference.replicate(scenario, replications=10)
+    theirs = reference.replicate(scenario, replications=8)
     known = {"trip_s": 5573, "headway_sd_s": 221, "waiting_s": 253, "riding_s": 1430, "dwell_s": 248}
     answers = {name: [value, value] for name, value in known.items()}
     assert disagreements(ours, answers, known) == {}

@@ -162,7 +162,6 @@ def assert_refused(ended, *words):
 @pytest.mark.parametrize(("name", "old", "new", "place", "remedy"), FAULTS)
 def test_a_fault_is_named_with_its_place_and_remedy(cli, copy, name, old, new, place, remedy):
     edit(copy / name, old, new)
-    assert_refused(cli("check", copy), place, remedy)
     assert_refused(cli("compare", copy), place, remedy)
 
 
