@@ -19,7 +19,7 @@ demand = [1, 1.5]
 compliance = [0, 1]
 
 [disruptions.jam]
-start = "08:00"
+start = "07:00"
 end = "08:30"
 line = "A"
 running_factor = 2

@@ -40,18 +40,18 @@ def copied(whole, tmp_path):
 
 
 def test_a_case_equals_a_comparison_of_the_scenario_changed_by_hand(tmp_path):
-    grid = "demand = 1.5\nspread = 2\nmax_hold_share = 0.05\ncompliance = 0.5\n"
+    grid = "demand = 1.5\nspread = 1.2\nmax_hold_share = 0.05\ncompliance = 0.5\n"
     grid += 'believed_demand = 0.5\nbelieved_running_time = 1.2\ndisruption = "jam"\n'
     result = tj.sweep(
         write_study(tmp_path, STUDY.replace("demand = [1, 1.5]\ncompliance = [0, 1]\n", grid)), tmp_path / "o"
     )
 
     def network(factor, run_s, **fields):
-        lines = [networks.line(name, 5, run_s, 50, dispatch_sd_s=25, offset_s=at) for name, at in (("A", 0), ("B", 60))]
+        lines = [networks.line(name, 5, run_s, 30, dispatch_sd_s=25, offset_s=at) for name, at in (("A", 0), ("B", 60))]
         limits = tj.ControlLimits(max_hold_share=0.05, compliance=0.5)
         return networks.two_lines(30 * factor, 40 * factor, 40 * factor, lines=lines, control=limits, **fields)
 
-    world = network(1.5, 120, disruptions=[tj.Period(start="08:00", end="08:30", line="A", running_factor=2)])
+    world = network(1.5, 120, disruptions=[tj.Period(start="07:00", end="08:30", line="A", running_factor=2)])
     options = {"replications": 7, "seed": 7, "chunk": 4}
     expected = tj.compare(world, [BASELINE, HOLDING], beliefs=network(0.75, 144), **options)
     assert_frame_equal(result.replications.select(expected.replications.columns), expected.replications)
@@ -208,7 +208,7 @@ def test_stored_results_of_format_1_are_still_read(tmp_path):
 
 
 def test_overloaded_cases_are_pointed_out_and_names_stay_text(tmp_path):
-    text = HEAD + '[grid]\ndemand = [1, 8]\n[disruptions."=1+1"]\nstart = "08:00"\nend = "08:30"\n'
+    text = HEAD + '[grid]\ndemand = [1, 8]\n[disruptions."=1+1"]\nstart = "07:00"\nend = "08:30"\n'
     study = write_study(tmp_path, text, networks.two_lines(lines=[networks.line(x, capacity=40) for x in "AB"]))
     with pytest.warns(UserWarning, match="In 2 of 4 cases, passengers were still waiting"):
         tj.sweep(study, tmp_path / "out")

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import matplotlib as mpl
 import matplotlib.style
+from matplotlib.rcsetup import cycler
 
 INK = "#1f2933"
 MUTED = "#5f6b76"
@@ -25,7 +25,7 @@ _SETTINGS: dict[str, Any] = {
     "font.sans-serif": ["DejaVu Sans"],
     "font.size": 9,
     "text.color": INK,
-    "axes.prop_cycle": mpl.cycler(color=PALETTE),
+    "axes.prop_cycle": cycler(color=PALETTE),
     "axes.edgecolor": "#b3bcc5",
     "axes.labelcolor": MUTED,
     "axes.titlesize": 10,

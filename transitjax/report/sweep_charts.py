@@ -54,7 +54,7 @@ def along(axes: Axes, result: SweepResult, key: str) -> None:
         else:
             own = own.sort(key)
             across, line = own[key].to_numpy(), dashes(i)
-        look = {"color": colour(i), "linestyle": line, "marker": marker(i), "markersize": 4, "elinewidth": 1}
+        look: dict[str, Any] = {"color": colour(i), "linestyle": line, "marker": marker(i), "ms": 4, "elinewidth": 1}
         axes.errorbar(across, own["mean"].to_numpy(), own["ci95"].to_numpy(), label=plain(controller), **look)
     if key == "disruption":
         names = result.grid[key]
