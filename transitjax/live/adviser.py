@@ -95,7 +95,8 @@ class Adviser:
         }
 
     def _strip(self, buses: list[Bus]) -> list[Row]:
-        rows, ahead = [], None
+        rows: list[Row] = []
+        ahead: float | None = None
         for track in sorted((bus.track for bus in buses if bus.arrival is not None), key=lambda track: -track.phase):
             pace = self.tracker.paces[track.line]
             seconds = pace.seconds(track.phase)

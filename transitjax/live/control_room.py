@@ -15,12 +15,12 @@ import numpy as np
 from jaxtyping import Array
 
 from transitjax.control.base import Controller, permitted
-from transitjax.control.history import BusLog, History, Note
+from transitjax.control.history import BusLog, History, Note, no_write
 from transitjax.control.observation import Observation
+from transitjax.control.replay import Entry, empty_history, in_event_order, note_entry
 from transitjax.live.timetable import FOLLOWERS
 from transitjax.live.tracker import ENDED_TRIPS, Bus
 from transitjax.model.timing import mean_speed
-from transitjax.model.visit import Order, Visit
 from transitjax.scenario.build import build_network, round_up
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import Network, TripRow
@@ -31,27 +31,6 @@ from transitjax.simulator.batch import join_controller, split_controller
 _LANES = 16
 _PAGE = 128
 _LEAST_SLOTS = 32
-
-
-class Entry(NamedTuple):
-    """A stop visit to be noted. A trip's number is its slot."""
-
-    line: Any
-    slot: Any
-    stop: Any
-    arrival: Any
-    departure: Any
-    closing: Any = 0
-    hold: Any = NEVER
-    until: Any = NEVER
-    speed_change: Any = 0
-    load: Any = -1
-    """On arrival, or -1 if it was not counted."""
-
-    @property
-    def visit(self) -> Visit:
-        slot = whole(self.slot)
-        return Visit(whole(self.line), slot, slot, whole(self.stop), self.arrival, self.closing > 0)
 
 
 class Decision(NamedTuple):
@@ -68,29 +47,17 @@ class Decision(NamedTuple):
     load: Any
 
 
-def _note(network: Network, history: History, entry: Entry) -> Note:
-    counting = dataclasses.replace(network, passenger_counts=network.passenger_counts & (entry.load >= 0))
-    order = Order(entry.hold, entry.speed_change, entry.until)
-    return history.note(counting, entry.visit, order, entry.departure, jnp.maximum(entry.load, 0))
-
-
-_start = jax.jit(History.start)
-
-
 @jax.jit
 def _write(network: Network, history: History, entries: Array, count: Array) -> History:
     def read(history: History, i: Array) -> Note:
-        return jax.vmap(lambda row: _note(network, history, Entry(*row)))(entries[i])
+        return jax.vmap(lambda row: note_entry(network, history, Entry(*row)))(entries[i])
 
     # Write, then read, as the simulator does: the other way round, XLA copies the history at every visit.
     def step(i: Array, state: tuple[History, Note]) -> tuple[History, Note]:
         history = state[0].apply(state[1])
         return history, read(history, i)
 
-    nothing = jax.tree.map(
-        lambda leaf: jnp.full(leaf.shape, 2**30 if leaf.dtype == jnp.int32 else 0, leaf.dtype),
-        jax.eval_shape(read, history, count),
-    )
+    nothing = no_write(jax.eval_shape(read, history, count))
     return jax.lax.fori_loop(0, count + 1, step, (history, nothing))[0]
 
 
@@ -110,10 +77,10 @@ def _decide(network: Network, history: History, now: Array, entries: Array, arra
 
     def one(row: Array) -> Decision:
         entry = Entry(*row)._replace(closing=0)
-        observation = Observation(network, now, entry.visit, history)
+        observation = Observation(network, now, entry.visit(network), history)
         order = permitted(controller.decide(observation), observation)
         # `until` is a time to leave at, and a driver is told seconds: expect the usual service for this gap.
-        ready = _note(network, history, entry).crowd.standing.ready
+        ready = note_entry(network, history, entry).crowd.standing.ready
         link = jnp.minimum(observation.stop, whole(observation.here.last_stop) - 1)
         usual = mean_speed(network.stops[observation.line, link], network.factors_at(observation.line, link, now)[1])
         return Decision(
@@ -200,7 +167,7 @@ class ControlRoom:
     def _rounds(self, entries: np.ndarray) -> np.ndarray:
         """[round, lane]: visits that share no bus, stop or transfer, and so can be noted side by side.
 
-        The result is that of noting them one by one, in a tenth of the steps. Spare lanes repeat a visit.
+        The result is that of noting them one by one, in far fewer steps. Spare lanes repeat a visit.
         """
         rounds: list[list[int]] = []
         free_from: dict[object, int] = defaultdict(int)
@@ -231,25 +198,23 @@ class ControlRoom:
         trips = Table.of(TripRow(planned, headway, 0, 0, 0))  # type: ignore[arg-type]
         network = dataclasses.replace(self.network, trips=jax.device_put(trips))
         rows = np.concatenate(entries)
-        columns = Entry(*rows.T)
-        rows = rows[np.argsort(np.where(columns.closing, columns.departure, columns.arrival), kind="stable")]
-        return network, _correct(self._write(network, _start(network), rows), arrival)
+        line_of, _, stop_of = rows[:, :3].astype(int).T
+        rows = in_event_order(rows, self._receives[line_of, stop_of])
+        return network, _correct(self._write(network, empty_history(network), rows), arrival)
 
     def _entries(self, bus: Bus, slot: int, origin: float) -> np.ndarray:
-        """The visits that are over, and their closing rounds. One under way is noted once it has its order."""
+        """The visits that are over; a trip's number is its slot. One under way is noted once it has its order."""
         times, line = np.array(bus.track.times) - origin, bus.track.line
         if len(times) % 2:
             times = np.append(times, times[-1]) if bus.arrival is None else times[:-1]
         stops = np.arange(len(times) // 2)
-        loads = [self._load(bus, stop) for stop in stops] if bus.track.loads else -1
+        loads = [self._load(bus, stop) for stop in stops.tolist()] if bus.track.loads else -1
         # Holding "until" the real departure makes the estimate board everyone who came before it.
         entry = Entry(line, slot, stops, times[::2], times[1::2], until=times[1::2], load=loads)
         rows = np.empty((len(stops), len(entry)))
         for column, values in enumerate(entry):
             rows[:, column] = values
-        closing = rows[self._receives[line, stops]]
-        closing[:, Entry._fields.index("closing")] = 1
-        return np.concatenate([rows, closing])
+        return rows
 
     def _load(self, bus: Bus, stop: int) -> float:
         share = bus.track.loads.get(stop)

@@ -76,8 +76,10 @@ class Tracker:
         self._predictions = message if message.updates else self._predictions
         self._turn_to(max(self.now, message.time))
         self._updates = defaultdict(list)
+        # A cancellation may be hours old, and stands for as long as the feed repeats it.
+        sent = self._predictions.time if self._predictions else 0
         for update in self._predictions.updates if self._predictions else ():
-            if self.now - (self._predictions.time if update.trip.cancelled else update.time) <= STALE_S:
+            if self.now - (sent if update.trip.cancelled else update.time) <= STALE_S:
                 self._updates[update.trip.trip].append(update)
         self._updates.pop("", None)
 
@@ -176,7 +178,8 @@ class Tracker:
             raise Unplaced("its report goes back in time")
         cancelled = report.trip.cancelled or (update is not None and update.trip.cancelled)
         if track and (cancelled or not _continues(track, report)):
-            track = self._retire(track, track.report.time if cancelled else report.time)
+            self._retire(track, track.report.time if cancelled else report.time)
+            track = None
         if cancelled:
             raise Unplaced("its trip is cancelled")
 
@@ -185,7 +188,8 @@ class Tracker:
         place = self.map.place(report, last, settled=track is not None and track.doubted is None)
         pace = self.paces[place.line]
         if track and (place.line != track.line or _starts_again(track, place, pace)):
-            track = self._retire(track, report.time)
+            self._retire(track, report.time)
+            track = None
         if track and running and (jump := self._jump(track, report, place)):
             # One odd report is a glitch. A second means that the track was wrong.
             if track.doubted in (None, report.time):
