@@ -16,7 +16,7 @@ from collections.abc import Iterator
 import numpy as np
 import psutil
 
-from transitjax.control.spec import load_controller
+from transitjax.control.stored import load_controller
 from transitjax.live import DEFAULT_CONTROLLER
 from transitjax.live.adviser import Advice, Adviser
 from transitjax.live.demo import MESSAGE_S

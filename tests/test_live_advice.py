@@ -64,7 +64,7 @@ def test_orders_stay_in_bounds_whatever_the_rule_asks():
     north, south = route().lines
     no_holding = north.replace(stops=[stop.replace(control=stop.stop != "n2") for stop in north.stops])
     scenario = route(control=tj.ControlLimits(max_hold_share=0.1), lines=[no_holding, south])
-    # More buses than one batch takes, several to a link.
+    # More buses than the line has slots for, several to a link.
     crowd = message(NOW, *(bus(f"v{i}", km) for i, km in enumerate(np.linspace(0.1, 5.9, 30))))
     advice = adviser_after(crowd, scenario=scenario, controller="even-headway:alpha=2,fastest=true").advice()
     assert (len(advice.advice), len(advice.skipped)) == (25, 5) and "already has 25" in advice.skipped[0]["reason"]

@@ -28,7 +28,7 @@ from transitjax.scenario.table import NEVER, Table, whole
 from transitjax.simulator.batch import join_controller, split_controller
 
 # Fixed sizes, so that one compiled program serves any number of buses and visits.
-_LANES = 16
+_LANES = 64
 _PAGE = 128
 _LEAST_SLOTS = 32
 
