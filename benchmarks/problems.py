@@ -1,4 +1,4 @@
-"""Horizon problems recorded from closed-loop runs."""
+"""Horizon problems recorded from a closed-loop day."""
 
 from typing import Any
 
@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from transitjax.control.base import traceable
+from transitjax import native
+from transitjax.control.base import Controller
 from transitjax.control.mpc import MPC
-from transitjax.control.observation import Observation
 from transitjax.scenario.description import Scenario
+from transitjax.scenario.network import Network
 from transitjax.simulator.batch import Setting
 from transitjax.simulator.day import State, begin_day
 from transitjax.simulator.noise import draw_noise
@@ -21,30 +22,33 @@ def pick(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def record(scenario: Scenario, controller: MPC, count: int, seed: int = 0) -> tuple[Problem, Observation]:
-    """`count` problems along a leading axis, at even steps through one day, and an observation from its end."""
-    network, beliefs = Setting.of(scenario)
-    controller = traceable(controller)  # type: ignore[assignment]
+def record(
+    scenario: Scenario, optimiser: MPC, count: int, seed: int = 0, driver: Controller | None = None
+) -> list[Problem]:
+    """`count` of the optimiser's problems, at even steps through a day that it (or `driver`) controls.
+
+    They come as stacks along a leading axis, one for each size: without a transfer stop, then with one.
+    """
+    setting = Setting.of(scenario)
     # Some events are no decisions, so take more than are wanted.
-    stride = max(1, int(network.events) // (count + count // 3))
-    taken = int(network.events) // stride - 1
+    stride = max(1, int(setting.network.events) // (count + count // 3))
+    taken = int(setting.network.events) // stride - 1
 
-    @jax.jit
-    def run(network: Any, beliefs: Any) -> tuple[Problem, Observation]:
+    @native.jit
+    @native.in_pieces
+    def run(network: Network, beliefs: Network) -> tuple[Problem, Problem]:
         noise = draw_noise(network, jnp.uint32(seed), jnp.int32(0), jnp.asarray(True))
-        state, advance = begin_day(network, beliefs, controller, noise)
+        state, advance = begin_day(network, beliefs, driver or optimiser, noise)
 
-        def seen(state: State) -> Observation:
-            return observe(beliefs, state[0], next_visit(network, state[0])[0])
-
-        def one(state: State, _: None) -> tuple[State, Problem]:
+        def one(state: State, _: None) -> tuple[State, tuple[Problem, Problem]]:
             state = jax.lax.fori_loop(0, stride, lambda _, state: advance(state), state)
-            return state, controller.problem(seen(state))
+            problem = optimiser.problem(observe(beliefs, state[0], next_visit(network, state[0])[0]))
+            return state, (problem if problem.args.hub is None else optimiser.without_partners(problem), problem)
 
-        state, problems = jax.lax.scan(one, state, length=taken)
-        return problems, seen(state)
+        return jax.lax.scan(one, state, length=taken)[1]
 
-    problems, observation = run(network, beliefs)
-    problems = jax.tree.map(np.asarray, problems)
-    real = np.flatnonzero((problems.lower < problems.upper).any(axis=1))
-    return pick(problems, real[np.linspace(0, len(real) - 1, min(count, len(real))).astype(int)]), observation
+    small, full = jax.device_get(run(*setting))
+    real = np.flatnonzero((full.lower < full.upper).any(axis=1))
+    chosen = real[np.linspace(0, len(real) - 1, min(count, len(real))).astype(int)]
+    linked = full.args.linked[chosen]
+    return [pick(stack, rows) for stack, rows in ((small, chosen[~linked]), (full, chosen[linked])) if len(rows)]

@@ -4,7 +4,6 @@ import dataclasses
 import json
 import multiprocessing
 import operator
-import platform
 import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -15,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from benchmarks.report import processor
 from transitjax.files.output import new_file
 from transitjax.files.settings import take_format
 from transitjax.runtime import configure
@@ -142,13 +142,7 @@ def simulate(plan: Plan, workers: int) -> Results:
     with ProcessPoolExecutor(min(workers, len(jobs)), fresh, initializer=partial(configure, cores=1)) as pool:
         runs = [run for done in pool.map(operator.call, jobs) for run in done]
     versions = ", ".join(f"{package} {number}" for package, number in installed_versions().items())
-    return Results(plan, f"{_processor()}; {versions}", runs)
-
-
-def _processor() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    return next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), platform.machine())
+    return Results(plan, f"{processor()}; {versions}", runs)
 
 
 def save(results: Results, path: Path) -> None:

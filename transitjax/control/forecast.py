@@ -118,6 +118,7 @@ def forecast(observation: Observation, window: Window, lineup: Lineup, size: Siz
         dwell=observation.network.dwell,
         weights=weights,
         hub=_hub(observation, window, lineup, stops, staying, size) if size.partners else None,
+        linked=window.connected.any(),
     )
 
 

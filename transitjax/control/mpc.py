@@ -144,7 +144,7 @@ class MPC(Controller):
             actions, status = self._solve(problem)
         else:
             # Most horizons hold no transfer stop, and their problem is a fraction of the size.
-            linked = window.connected.any() & ~jnp.asarray(observation.visit.closing)
+            linked = problem.args.linked & ~jnp.asarray(observation.visit.closing)
             small = self.without_partners(problem)
             alone, status = self._solve(small._replace(upper=jnp.where(linked, small.lower, small.upper)))
             together, linked_status = self._solve(problem, linked)

@@ -12,7 +12,7 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from transitjax.scenario.network import Components, DwellTimes
 
@@ -95,6 +95,8 @@ class Horizon(eqx.Module):
     hub: Hub | None = None
     extras: Extras | None = None
     cost_to_go: CostToGo | None = None
+    linked: ArrayLike = False
+    """Whether a transfer stop is inside. If not, `own_line` loses nothing."""
 
 
 class Actions(NamedTuple):

@@ -16,7 +16,7 @@ from transitjax import native
 from transitjax.control.base import Controller, traceable
 from transitjax.control.spec import describe
 from transitjax.errors import InputError
-from transitjax.programs import compiled
+from transitjax.native.programs import compiled
 from transitjax.scenario.build import build_network, round_up
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import Network

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from transitjax.native.folds import VECTOR
+
 Function = Callable[..., Any]
 
-_VECTOR = 8
-"""Floats in a CPU's vector register."""
 _GROUPS = 6
 
 
@@ -51,7 +51,7 @@ def where_wanted(function: Function, zeros: Function) -> Function:
     @wrapped.def_vmap
     def _(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
         wanted, *rest = _all_batched(size, batched, arguments)
-        group = min(size, -(-size // (_GROUPS * _VECTOR)) * _VECTOR)
+        group = min(size, -(-size // (_GROUPS * VECTOR)) * VECTOR)
         place = jnp.where(wanted, jnp.cumsum(wanted) - 1, size + group)
         queue = jnp.full(size + group, size).at[place].set(jnp.arange(size), mode="drop")
 

@@ -43,9 +43,9 @@ class _State(NamedTuple):
 class LBFGSB(Solver):
     """Stops when the next step promises less than `tolerance` times the improvement so far."""
 
-    max_evaluations: int = eqx.field(default=1000, static=True)
+    max_evaluations: int = 1000
     memory: int = eqx.field(default=8, static=True)
-    tolerance: float = eqx.field(default=0.0, static=True)
+    tolerance: float = 0.0
     broadcasts: ClassVar[bool] = True
 
     def minimise(self, objective: Objective, problem: Problem) -> Solution:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from transitjax import native
 from transitjax.solvers.base import Objective, Problem, Solution, Solver, Status
 
 
@@ -17,7 +18,7 @@ class JaxoptLBFGSB(Solver):
 
     max_iterations: int = eqx.field(default=500, static=True)
     memory: int = eqx.field(default=10, static=True)
-    tolerance: float = eqx.field(default=1e-5, static=True)
+    tolerance: float = 1e-5
     line_search: str = eqx.field(default="zoom", static=True)
 
     def minimise(self, objective: Objective, problem: Problem) -> Solution:
@@ -42,13 +43,13 @@ class JaxoptLBFGSB(Solver):
 @functools.lru_cache(maxsize=16)
 def _compiled(objective: Objective, exact: bool) -> Any:
     if not exact:
-        return jax.jit(objective)
+        return native.jit(native.in_pieces(objective))
 
     def both(x: Any, args: Any) -> Any:
         value, gradient = jax.value_and_grad(objective)(x, args)
         return jnp.append(gradient, value)  # One array is one transfer to the host.
 
-    return jax.jit(both)
+    return native.jit(native.in_pieces(both))
 
 
 class ScipyLBFGSB(Solver):

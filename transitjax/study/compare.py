@@ -90,4 +90,8 @@ def compare(
                 progress(name, done)
         keep("stops", name, totals.frame(scenario))
     visits = pl.concat(tables["trajectories"]) if trajectories else None
+    # A result is read long after the call that made it, so it says what was unusual.
+    unusual = [] if noise else ["There is no noise: every running time and passenger count takes its mean."]
+    unusual += [] if beliefs is None else ["The controllers' beliefs are not the scenario's own figures."]
+    scenario = scenario.replace(assumptions=(*scenario.assumptions, *unusual)) if unusual else scenario
     return Comparison(scenario, int(seed), pl.concat(tables["replications"]), pl.concat(tables["stops"]), visits, runs)

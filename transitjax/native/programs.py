@@ -26,7 +26,7 @@ _DIGEST = 32
 def _installation() -> str:
     """Our source, the libraries under it and the processor."""
     digest = hashlib.sha256(repr([version(name) for name in ("jax", "jaxlib", "equinox", "jaxopt")]).encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         digest.update(next(line for line in lines if line.startswith(("flags", "Features"))).encode())
@@ -42,11 +42,14 @@ def _path(function: Any, arguments: tuple[Any, ...], static: dict[str, Any]) -> 
 
 
 @functools.lru_cache(maxsize=32)
-def _load(path: Path, devices: tuple[Any, ...]) -> Any:
+def _load(path: Path, inputs: Any, devices: tuple[Any, ...]) -> Any:
     stored = path.read_bytes()
     if hashlib.sha256(stored[_DIGEST:]).digest() != stored[:_DIGEST]:
         raise OSError(f"{path} is damaged")
-    return serialize_executable.deserialize_and_load(*pickle.loads(stored[_DIGEST:]), execution_devices=devices)
+    code, results = pickle.loads(stored[_DIGEST:])
+    return serialize_executable.deserialize_and_load(
+        code, inputs, jax.tree.structure(results), execution_devices=devices
+    )
 
 
 def compiled(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **static: Any) -> Any:
@@ -58,9 +61,11 @@ def compiled(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **sta
         return function.lower(*arguments, **static).compile()
     path = _path(function, arguments, static)
     with contextlib.suppress(OSError):
-        return _load(path, static["devices"])
+        return _load(path, jax.tree.structure((arguments, {})), static["devices"])
     program = function.lower(*arguments, **static).compile()
-    stored = pickle.dumps(serialize_executable.serialize(program))
+    code, _, results = serialize_executable.serialize(program)
+    # Equinox's tree structures do not survive pickling, but a tree of that structure does.
+    stored = pickle.dumps((code, results.unflatten([0] * results.num_leaves)))
     # A cache that cannot be written costs time, and nothing else.
     with contextlib.suppress(InputError), new_file(path, overwrite=True) as draft:
         draft.write_bytes(hashlib.sha256(stored).digest() + stored)

@@ -1,0 +1,124 @@
+"""The simulator's speed, and how its time and memory grow. Each figure comes from a process of its own."""
+
+import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+import transitjax as tj
+from benchmarks.networks import replicated
+from tests import reference
+
+RULE = "even-headway"
+
+
+class Case(NamedTuple):
+    scenario: str
+    controller: str
+    replications: int
+    cores: int = 2
+    hours: int = 1
+    """This and `copies` multiply the scenario's own."""
+    copies: int = 1
+
+
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def use_cores(cores: int) -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    tj.configure(cores=cores)
+
+
+def _simulate(case: Case) -> dict[str, Any]:
+    use_cores(case.cores)
+    scenario = tj.load_scenario(case.scenario)
+    scenario = scenario.replace(end=scenario.start + case.hours * (scenario.end - scenario.start))
+    scenario = replicated(scenario, case.copies) if case.copies > 1 else scenario
+    runs = [tj.compare(scenario, [case.controller], replications=case.replications).runs[case.controller]]
+    # A short run is mostly noise: repeat it, and take the median.
+    while sum(run.wall_s for run in runs) < 1 and len(runs) < 5:
+        runs.append(tj.compare(scenario, [case.controller], replications=case.replications).runs[case.controller])
+    run = sorted(runs, key=lambda run: run.wall_s)[len(runs) // 2]
+    return case._asdict() | {
+        "scenario": os.path.basename(case.scenario),
+        "visits": run.visits,
+        "wall_s": run.wall_s,
+        "per_cpu_s": run.visits / run.cpu_s,
+        "per_wall_s": run.visits / run.wall_s,
+        "cpu_us_per_visit": 1e6 * run.cpu_s / run.visits,
+        "compile_s": runs[0].compile_s,
+        "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6),
+    }
+
+
+def _plain_python(scenario: str) -> dict[str, Any]:
+    loaded, began = tj.load_scenario(scenario), time.process_time()
+    visits = sum(
+        reference.simulate(loaded, reference.Policy(reference.even_headway()), seed)["visits"] for seed in range(3)
+    )
+    return {
+        "scenario": os.path.basename(scenario),
+        "visits": visits,
+        "per_cpu_s": visits / (time.process_time() - began),
+    }
+
+
+def _one_decision(scenario: str) -> dict[str, Any]:
+    """`tj.decide` on 100 consecutive stop visits from the middle of a day, five times each."""
+    use_cores(1)
+    loaded, controller = tj.load_scenario(scenario), tj.MPC()
+    day = tj.compare(loaded, [RULE], replications=1, trajectories=1).trajectories.sort("arrival_s")
+    observations = [tj.observe(loaded, day.head(day.height // 2 + i)) for i in range(100)]
+    seconds = []
+    for observation in 6 * observations:
+        began = time.perf_counter()
+        tj.decide(controller, observation)
+        seconds.append(time.perf_counter() - began)
+    p50, p99 = np.percentile(seconds[len(observations) :], [50, 99])
+    return {"p50_ms": 1e3 * p50, "p99_ms": 1e3 * p99}
+
+
+def _cached_start(case: Case) -> dict[str, Any]:
+    """From starting the command to its first simulated event, once `case` has been compiled."""
+    script = (
+        "import os, sys, jax.stages; jax.stages.Compiled.__call__ = lambda *_: os._exit(42)\n"
+        "from transitjax.cli import main; main(sys.argv[1:])"
+    )
+    command = ["compare", case.scenario, "-c", case.controller, "--replications", str(case.replications)]
+    began = time.perf_counter()
+    if subprocess.run([sys.executable, "-c", script, *command], check=False).returncode != 42:
+        raise RuntimeError("the command ended before it began to simulate")
+    return {"seconds": time.perf_counter() - began}
+
+
+def table(*cases: Case) -> pl.DataFrame:
+    return pl.DataFrame([apart(_simulate, case) for case in cases])
+
+
+def parts(network: str, line: str) -> dict[str, Callable[[], pl.DataFrame]]:
+    """`network` should have transfers; `line` is one route without."""
+    closed_loop = Case(network, "mpc", 64)
+    return {
+        "closed loop": lambda: table(closed_loop),
+        "cached start": lambda: pl.DataFrame([_cached_start(closed_loop)]),
+        "one decision": lambda: pl.DataFrame([apart(_one_decision, network)]),
+        "replications": lambda: table(*(Case(line, spec, n) for spec in (RULE, "mpc") for n in (1, 64, 4096))),
+        "plain Python": lambda: pl.DataFrame([_plain_python(line)]),
+        "cores": lambda: table(*(Case(line, RULE, 4096, cores) for cores in (1, 2))),
+        "horizon": lambda: table(*(Case(line, f"mpc:buses={b},stops={s}", 64) for b, s in ((1, 1), (3, 3), (6, 8)))),
+        "hours": lambda: table(*(Case(line, RULE, 256, hours=hours) for hours in (1, 10))),
+        "lines": lambda: table(*(Case(network, RULE, 64, copies=copies) for copies in (1, 10))),
+        "memory": lambda: table(Case(network, RULE, 10_000)),
+    }

@@ -1,0 +1,186 @@
+"""Solvers on the same recorded horizon problems, each at its cheapest setting that clears one quality bar.
+
+    python -m benchmarks.solvers [SCENARIO] [--problems N] [--add module:attribute]...
+
+`--add` names a `transitjax.Solver` of your own, or a list of them from cheapest to most thorough.
+"""
+
+import argparse
+import functools
+import pkgutil
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import polars as pl
+
+from benchmarks.problems import pick, record
+from benchmarks.report import print_table
+from transitjax import native
+from transitjax.control.mpc import MPC, SOLVERS, horizon_cost
+from transitjax.runtime import configure
+from transitjax.scenario.folder import load_scenario
+from transitjax.solvers.base import Problem, Solution, Solver, solve, value_and_gradient
+from transitjax.solvers.batching import batch_last
+from transitjax.solvers.lbfgsb import LBFGSB
+from transitjax.solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
+
+BAR = 0.995
+"""The share of the best known total improvement that a setting must reach."""
+BATCH = 64
+
+
+class Contender(NamedTuple):
+    settings: Sequence[Solver]
+    """From cheapest to most thorough. They should differ in numbers only, or each will be compiled."""
+    batched: bool = False
+    every: int = 1
+    """A slow solver is timed on every so-manyth problem."""
+
+
+_JAXOPT = [JaxoptLBFGSB(max_iterations=60, memory=3, tolerance=tolerance) for tolerance in (10.0, 3.0, 1.0, 0.3, 0.1)]
+_SCIPY_TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7)
+CONTENDERS = {
+    "lbfgsb, batched": Contender([SOLVERS["lbfgsb"]], batched=True),
+    "lbfgsb, one at a time": Contender([SOLVERS["lbfgsb"]]),
+    "jaxopt, one at a time": Contender(_JAXOPT),
+    "jaxopt, vmapped": Contender(_JAXOPT, batched=True, every=2),
+    "SciPy, exact gradients": Contender([ScipyLBFGSB(memory=5, tolerance=each) for each in _SCIPY_TOLERANCES]),
+    "SciPy, differences": Contender(
+        [ScipyLBFGSB(memory=5, tolerance=each, difference_step=0.1) for each in _SCIPY_TOLERANCES[2::2]], every=16
+    ),
+}
+
+
+@functools.partial(native.jit, static_argnums=(0, 1))
+def _solve(rest: Any, batched: bool, numbers: Any, problem: Problem) -> Solution:
+    solver = eqx.combine(numbers, rest)
+    function: Callable[[Problem], Solution] = functools.partial(solve, solver, horizon_cost)
+    if batched:
+        function = jax.vmap(batch_last(function) if solver.broadcasts else function)
+    return native.in_pieces(function)(problem)
+
+
+def _calls(stacks: list[Problem], batched: bool) -> list[tuple[Problem, int]]:
+    """Arguments that are on the device already, each with the number of problems in it that count."""
+    calls = []
+    for stack in stacks:
+        count = len(stack.start)
+        for first in range(0, count, BATCH if batched else 1):
+            rows = np.arange(first, first + BATCH) % count if batched else first
+            calls.append((jax.device_put(pick(stack, rows)), min(BATCH, count - first) if batched else 1))
+    return calls
+
+
+class Run(NamedTuple):
+    value: np.ndarray
+    start_value: np.ndarray
+    evaluations: np.ndarray
+    seconds: np.ndarray
+    """A batch's time is shared among its problems."""
+    compile_s: float
+
+
+def run(solver: Solver, stacks: list[Problem], batched: bool = False) -> Run:
+    function: Callable[[Problem], Solution] = functools.partial(solve, solver, horizon_cost)
+    if solver.traceable:
+        numbers, rest = eqx.partition(solver, eqx.is_array_like)
+        function = functools.partial(_solve, rest, batched, jax.device_put(numbers))
+    calls = _calls(stacks, batched)
+    began = time.perf_counter()
+    for problem in {problem.start.shape: problem for problem, _ in calls}.values():
+        jax.block_until_ready(function(problem))
+    compile_s, rows = time.perf_counter() - began, []
+    for problem, count in calls:
+        began = time.perf_counter()
+        found = jax.block_until_ready(function(problem))
+        seconds = (time.perf_counter() - began) / np.size(found.value)
+        columns = np.broadcast_arrays(*map(np.atleast_1d, (found.value, found.start_value, found.evaluations, seconds)))
+        rows.append(np.array(columns, float)[:, :count])
+    return Run(*np.concatenate(rows, axis=1), compile_s)
+
+
+def gradient_seconds(stacks: list[Problem], repeats: int = 50) -> float:
+    """One batched value and gradient, per problem: the floor under any batched solver."""
+
+    def loop(problem: Problem) -> Any:
+        def step(_: int, x: Any) -> Any:
+            value, gradient = value_and_gradient(horizon_cost, x, problem.args)
+            return x + 1e-30 * (value + gradient)
+
+        return jax.lax.fori_loop(0, repeats, step, problem.start)
+
+    function, total = native.jit(native.in_pieces(jax.vmap(batch_last(loop)))), 0.0
+    for stack in stacks:
+        problem = _calls([stack], True)[0][0]
+        jax.block_until_ready(function(problem))
+        began = time.perf_counter()
+        jax.block_until_ready(function(problem))
+        total += (time.perf_counter() - began) / repeats / BATCH * len(stack.start)
+    return total / sum(len(stack.start) for stack in stacks)
+
+
+def race(stacks: list[Problem], contenders: Mapping[str, Contender] = CONTENDERS) -> pl.DataFrame:
+    """A row for each contender. The best known value of a problem is the least of thorough solves and theirs."""
+    thorough = [run(ScipyLBFGSB(), stacks), run(LBFGSB(300, SOLVERS["lbfgsb"].memory), stacks, True)]  # type: ignore[attr-defined]
+    start, best = thorough[0].start_value, np.minimum(*(each.value for each in thorough))
+    places = np.split(np.arange(len(start)), np.cumsum([len(stack.start) for stack in stacks[:-1]], dtype=int))
+    rows = []
+    for name, (settings, batched, every) in contenders.items():
+        some = [pick(stack, slice(None, None, every)) for stack in stacks]
+        which, compile_s = np.concatenate([each[::every] for each in places]), 0.0
+        for solver in settings:
+            found = run(solver, some, batched)
+            compile_s = max(compile_s, found.compile_s)
+            share = np.sum(start[which] - found.value) / np.sum(start[which] - np.minimum(best[which], found.value))
+            if share >= BAR:
+                break
+        latency = [None, None] if batched else np.percentile(1e3 * found.seconds, [50, 99])
+        rows.append(
+            {
+                **{"solver": name, "problems": len(which), "tolerance": getattr(solver, "tolerance", None)},
+                **{"improvement_pct": 100 * share, "us_per_solve": 1e6 * found.seconds.mean()},
+                **{"evaluations": found.evaluations.mean(), "p50_ms": latency[0], "p99_ms": latency[1]},
+                "compile_s": compile_s,
+            }
+        )
+    frame = pl.DataFrame(rows)
+    return frame.with_columns(times_the_first=pl.col("us_per_solve") / pl.col("us_per_solve").first())
+
+
+def measure(scenario: str, problems: int, added: Sequence[str] = ()) -> dict[str, pl.DataFrame]:
+    contenders = dict(CONTENDERS)
+    for name in added:
+        own = pkgutil.resolve_name(name)
+        settings = [own] if isinstance(own, Solver) else own
+        contenders[name] = Contender(settings, batched=settings[0].broadcasts)
+    stacks = record(load_scenario(scenario), MPC(), problems)
+    table, floor = race(stacks, contenders), 1e6 * gradient_seconds(stacks)
+    sizes = [
+        {
+            "problems": len(stack.start),
+            "variables": stack.start.shape[1],
+            "live": (stack.lower < stack.upper).sum(1).mean(),
+        }
+        for stack in stacks
+    ]
+    cost = {"us_per_batched_gradient": floor, "gradients_per_batched_solve": table["us_per_solve"][0] / floor}
+    return {"problems": pl.DataFrame(sizes), "solvers": table, "floor": pl.DataFrame([cost])}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("scenario", nargs="?", default="metronit")
+    parser.add_argument("--problems", type=int, default=1024)
+    parser.add_argument("--add", action="append", default=[], metavar="module:attribute")
+    options = parser.parse_args()
+    configure(cores=1)
+    for title, table in measure(options.scenario, options.problems, options.add).items():
+        print_table(title, table)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,223 @@
+"""The optimiser's decisions. Every scenario here has `two_lines`' shapes."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
+import pytest
+
+import transitjax as tj
+from tests.networks import HEADWAY, HUB, START, line, run, transfer, two_lines
+from transitjax.control.mpc import as_actions
+from transitjax.model.predict import predict
+from transitjax.simulator import batch
+from transitjax.simulator.day import begin_day
+from transitjax.simulator.noise import draw_noise
+from transitjax.simulator.step import next_visit
+
+INSTANT = tj.Dwell(door_s=0, boarding_s=0, alighting_s=0)
+
+
+def late_feeder(changing, riders=5, capacity=200, late=15):
+    """B reaches the hub `late` seconds after A leaves it, with `changing` passengers for A. No time is uncertain."""
+    each_bus = 3600 / HEADWAY
+    return two_lines(
+        dwell=INSTANT,
+        control=tj.ControlLimits(slower_kmh=0, faster_kmh=0),
+        lines=[line("A", sd_s=0, capacity=capacity), line("B", sd_s=0, offset_s=late)],
+        demand=[
+            tj.Demand(line="A", origin=1, destination=5, per_hour=riders * each_bus),
+            transfer("B", "A", changing * each_bus),
+            transfer("A", "B", 0),
+        ],
+    )
+
+
+def as_a_bus_enters(scenario, stop, name="A"):
+    """The uncontrolled day's visits until the first measured trip enters a stop, and the whole day."""
+    day = run(scenario, noise=False).trajectories
+    now = day.filter(line=name, sequence=stop, measured=True)["arrival_s"][0]
+    return day.filter((pl.col("arrival_s") < now) | (pl.col("arrival_s") == now) & (pl.col("line") == name)), day
+
+
+def hold_at_hub(scenario, controller="mpc"):
+    visits = as_a_bus_enters(scenario, HUB)[0]
+    # The day so far, but with no transfers left over from earlier feeders.
+    visits = visits.filter((pl.col("line") == "A") | (pl.col("planned_start_s") > START))
+    return tj.decide(controller, tj.observe(scenario, visits)).hold_s
+
+
+def test_holds_for_a_full_feeder_and_its_passengers_board():
+    scenario = late_feeder(changing=40)
+    assert 15 <= hold_at_hub(scenario) <= 30
+    waits = {
+        name: figures["wait_per_transfer_s"].mean for name, figures in run(scenario, ["none", "mpc"]).summary().items()
+    }
+    assert waits["none"] == pytest.approx(HEADWAY - 15, abs=1)
+    assert waits["mpc"] < 30
+
+
+def test_holds_for_a_feeder_at_the_far_end_of_its_allowance():
+    scenario = late_feeder(changing=20, late=100).replace(control=tj.ControlLimits(max_hold_share=0.4))
+    assert 100 <= hold_at_hub(scenario) <= 120
+
+
+def test_does_not_hold_for_an_empty_feeder():
+    assert hold_at_hub(late_feeder(changing=0)) == 0
+
+
+def test_does_not_hold_a_full_bus():
+    assert hold_at_hub(late_feeder(changing=40, riders=60, capacity=50)) == 0
+
+
+def test_hold_only_and_speed_only_keep_to_their_own_action():
+    visits = run(two_lines(), ["mpc-hold", "mpc-speed", "mpc"]).trajectories
+    used = visits.group_by("controller", maintain_order=True).agg(pl.col("hold_s", "speed_change_kmh").abs().max() > 0)
+    assert used.rows() == [("mpc-hold", True, False), ("mpc-speed", False, True), ("mpc", True, True)]
+    assert visits["hold_s"].max() <= 30.001
+    assert visits["speed_change_kmh"].is_between(-5.001, 2.001).all()
+
+
+def test_the_futures_noise_changes_no_decision_until_it_has_happened():
+    """From event 300 on, every visit not yet made has other luck, and so has every link still being run."""
+    network, beliefs = batch.Setting.of(two_lines())
+    controller = tj.MPC()
+
+    @jax.jit
+    def problem_at(noise, events):
+        state, advance = begin_day(network, beliefs, tj.EvenHeadway(), noise, trajectory=True)
+        world = jax.lax.fori_loop(0, events, lambda _, state: advance(state), state)[0]
+        visit = next_visit(network, world)[0]
+        seen = tj.Observation(beliefs, visit.arrival, visit, world.history)
+        return controller.problem(seen), visit.arrival, world.trajectory.all
+
+    noise, other = (draw_noise(network, seed, 0, True) for seed in (1, 2))
+    whole_day = problem_at(noise, network.events + 1)[2]
+    for events in range(300, 310):
+        problem, now, _ = problem_at(noise, events)
+        future = np.asarray(whole_day.arrival > now)
+        bits = np.where(future[:, None], other.bits, noise.bits)
+        # A dispatch is drawn ahead, and a link's time when the bus leaves: delay the links that end later.
+        bits[:, 3] = noise.bits[:, 3]
+        running = ~future & np.roll(future, -1)
+        bits[running, 2] |= np.uint32(0xFFFF0000)
+        changed = noise._replace(bits=jnp.asarray(bits))
+        assert not np.array_equal(problem_at(changed, network.events + 1)[2].arrival, whole_day.arrival)
+        jax.tree.map(np.testing.assert_array_equal, problem_at(changed, events)[0], problem)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def forecast_without_action(controller, observation):
+    problem = controller.problem(observation)
+    return predict(problem.args, as_actions(0 * problem.start, problem.args)).visits, problem.args.active
+
+
+@pytest.mark.parametrize("stop", [1, 2, 3, 4])
+@pytest.mark.parametrize("capacity", [200, 24])
+def test_without_noise_predictions_equal_the_simulators(stop, capacity):
+    lines = [line("A", sd_s=0, capacity=capacity), line("B", sd_s=0, offset_s=130, capacity=capacity)]
+    scenario = two_lines(per_hour=42, lines=lines)
+    visits, day = as_a_bus_enters(scenario, stop)
+    controller, now, trip = tj.MPC(), visits["arrival_s"].max(), visits.sort("arrival_s")["trip"][-1]
+    predicted, active = jax.device_get(forecast_without_action(controller, tj.observe(scenario, visits)))
+    pivot, compared = controller.upstream + controller.stops - 1, 0
+    at_pivot = HUB if stop <= HUB else stop
+    coming = day.filter(pl.col("arrival_s") >= now, line="B", sequence=HUB)["trip"][0]
+    for column, bus, axis in np.argwhere(active):
+        real = day.filter(line="AB"[axis], trip=(trip - 1, coming)[axis] + bus, sequence=at_pivot + column - pivot)
+        cell = jax.tree.map(lambda field, place=(column, bus, axis): field[place], predicted)
+        # Past the hub, the last buses miss the passengers of feeders that eq. 2 leaves out.
+        if axis == 0 or column < pivot or bus < 2:
+            assert (cell.arrival + now, cell.departure + now) == pytest.approx(
+                real.select("arrival_s", "departure_s").row(0), abs=0.1
+            )
+            assert (cell.staying + cell.boarded, cell.denied) == pytest.approx(
+                real.select("load", "left_behind").row(0), abs=0.05
+            )
+            compared += 1
+    assert compared >= 9
+
+
+def test_one_decision_gives_its_predicted_cost_and_every_solver_agrees():
+    scenario = two_lines()
+    observation = tj.observe(scenario, as_a_bus_enters(scenario, 2)[0])
+    ours, reference = (tj.decide(spec, observation) for spec in ("mpc", "mpc:solver=scipy"))
+    assert ours.status == tj.Status.CONVERGED
+    assert list(ours.cost) == ["riding", "dwell", "holding", "waiting", "transfer", "denied"]
+    assert sum(ours.cost.values()) == pytest.approx(sum(reference.cost.values()), rel=2e-3)
+    assert ours.speed_change_kmh == pytest.approx(reference.speed_change_kmh, abs=0.05)
+    assert tj.decide("fastest", observation) == (0, 2, None, None)
+
+
+def test_a_failed_solve_gives_no_action_and_is_counted():
+    result = run(two_lines(), {"none": "none", "broken": dataclasses.replace(tj.MPC(), riding=jnp.asarray(np.nan))})
+    stats = result.runs["broken"]
+    assert stats.failed == stats.unconverged == stats.solves == stats.visits
+    assert result.summary()["broken"]["change_pct"].mean == pytest.approx(0, abs=1e-3)
+
+
+def test_changing_a_weight_a_bound_a_seed_or_the_demand_traces_nothing(monkeypatch):
+    traces = []
+    monkeypatch.setattr(batch, "run_day", lambda *args, real=batch.run_day: traces.append(1) or real(*args))
+    first = run(two_lines(), ["mpc"])
+    del traces[:]
+    changed = two_lines(
+        per_hour=50, control=tj.ControlLimits(max_hold_share=0.3, faster_kmh=4), weights=tj.Weights(waiting=3)
+    )
+    second = run(changed, ["mpc:waiting=4,holding=2", "mpc-hold"], seed=7)
+    assert not traces
+    assert first.replications["weighted_s"][0] != second.replications["weighted_s"][0]
+    # The counter does count.
+    batch.run_days.trace(
+        *program_arguments(two_lines(), tj.NoControl(), 3)[0], **program_arguments(two_lines(), tj.NoControl(), 3)[1]
+    )
+    assert traces
+
+
+def program_arguments(scenario, controller, replications):
+    arrays, rest = batch.split_controller(controller)
+    shared = (batch.Setting.of(scenario), arrays, np.uint32(0), np.True_)
+    return (shared, np.arange(replications, dtype=np.int32)), {"rest": rest, "trajectory": False, "devices": (None,)}
+
+
+def test_the_whole_program_lowers_for_cuda_with_no_host_callback():
+    arguments, static = program_arguments(two_lines(), tj.TerminalMPC(), 256)
+    leaves, structure = jax.tree.flatten(arguments)
+    program = jax.jit(lambda *leaves: jax.tree.leaves(batch.days(*structure.unflatten(leaves), **static)))
+    exported = jax.export.export(program, platforms=["cuda"])(*leaves)
+    assert exported.platforms == ("cuda",)
+    assert "stablehlo.while" in exported.mlir_module()
+    assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize(
+    ("spec", "message"),
+    [
+        ("mpc:buses=0", "from 1 to 8"),
+        ("mpc:stops=2.5", "whole number"),
+        ("mpc:solver=newton", "choose from lbfgsb"),
+        ("mpc:waiting=-1", "from 0 to 100"),
+        ("mpc:solver=scipy", "single decisions"),
+    ],
+)
+def test_bad_options_are_refused(spec, message):
+    with pytest.raises(tj.InputError, match=message):
+        run(two_lines(), [spec])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"line": "C"}, "row 1: its line is not"),
+        ({"sequence": 6}, "no such sequence"),
+        ({"arrival_s": None}, "missing or not finite"),
+        ({"arrival_s": "seven"}, "give a table"),
+        ({"departure_s": 0}, "departs before"),
+    ],
+)
+def test_bad_visits_are_refused(change, message):
+    with pytest.raises(tj.InputError, match=message):
+        tj.observe(two_lines(), [{"line": "A", "planned_start_s": START, "sequence": 1, "arrival_s": START} | change])

@@ -1,0 +1,106 @@
+"""Compile loops to a few native functions.
+
+XLA's CPU runtime calls each small operation of a loop body apart, and for arrays of our size the calls
+cost more than the arithmetic. It can instead emit a function in one piece, which by itself it does only
+for tiny loops. We ask for that, in pieces of bounded size, since LLVM's time grows faster than a function.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from transitjax.native.folds import with_folds
+from transitjax.native.walk import CALLS, Frame, nested, opened
+
+# The emitters that can work inside one function. Other platforms ignore both options.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_PIECE = 4000
+"""Operations in a piece, at most."""
+
+# Anything else, such as a matrix product or a sort in a user's controller, is left to the runtime.
+_PLAIN = frozenset(
+    """abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp concatenate convert_element_type copy cos
+    cumsum div dynamic_slice dynamic_update_slice eq erf erf_inv exp expm1 floor gather ge gt integer_pow iota
+    is_finite le log log1p logistic lt max min mul name ne neg not or pad pow reduce_and reduce_max reduce_min
+    reduce_or reduce_precision reduce_sum rem reshape rev round rsqrt scan scatter scatter-add select_n shift_left
+    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile transpose unstack
+    while xor""".split()  # noqa: SIM905
+).union(CALLS)
+
+
+def jit(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit` for a function that calls `in_pieces`. It cannot itself be called under another jit."""
+    return jax.jit(function, compiler_options=_OPTIONS, **options)
+
+
+def in_pieces(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function. Use it outside every `vmap` and `grad`, and only within this module's `jit`."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any) -> Any:
+        if jax.default_backend() != "cpu":
+            return function(*arguments)
+        traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+        return jax.tree.unflatten(jax.tree.structure(shapes), _split(traced))
+
+    return wrapped
+
+
+def _stretches(equations: Sequence[JaxprEqn]) -> Iterator[tuple[int, int, bool]]:
+    """Start, end, and whether that makes a piece. Those that do not are single equations."""
+    start = total = 0
+    for i, equation in enumerate(equations):
+        size = sum(1 if each.primitive.name in _PLAIN else _PIECE + 1 for each in nested(equation))
+        if total + size > _PIECE and i > start:
+            yield start, i, True
+            start, total = i, 0
+        if size > _PIECE:
+            yield i, i + 1, False
+            start = i + 1
+        else:
+            total += size
+    if start < len(equations):
+        yield start, len(equations), True
+
+
+def _split(program: ClosedJaxpr | Jaxpr, *arguments: Any) -> list[Any]:
+    frame = Frame(program, arguments)
+    jaxpr = frame.jaxpr
+    reads = [
+        [atom for atom in atoms if not isinstance(atom, Literal)]
+        for atoms in (*(each.invars for each in jaxpr.eqns), jaxpr.outvars)
+    ]
+    last_read = {atom: i for i, atoms in enumerate(reads) for atom in atoms}
+    for start, end, is_piece in _stretches(jaxpr.eqns):
+        equations = jaxpr.eqns[start:end]
+        if not is_piece:
+            frame.write(equations[0].outvars, opened(equations[0], frame.read(equations[0].invars), _split))
+            continue
+        inputs = list(dict.fromkeys(atom for atoms in reads[start:end] for atom in atoms if atom in frame.values))
+        outputs = [atom for each in equations for atom in each.outvars if last_read.get(atom, -1) >= end]
+        piece = Jaxpr([], inputs, outputs, equations, debug_info=jaxpr.debug_info.with_unknown_names())
+        frame.write(outputs, _call(piece, frame.read(inputs)))
+    return frame.read(jaxpr.outvars)
+
+
+def _call(piece: Jaxpr, operands: list[Any]) -> list[Any]:
+    # Constants stay inside, where the compiler can fold them, and so do empty arrays.
+    operands = [each if np.size(each) else np.zeros(each.shape, each.dtype) for each in operands]
+    passed = {i: each for i, each in enumerate(operands) if isinstance(each, jax.core.Tracer)}
+
+    @jax.jit
+    def function(passed: dict[int, Any]) -> tuple[list[Any], Any]:
+        # The emitter aborts on a parameter that optimisation has left unused, so each feeds one more result.
+        firsts = (jax.lax.slice(each, (0,) * each.ndim, (1,) * each.ndim).reshape(()) for each in passed.values())
+        touched = sum((first.astype(jnp.float32) for first in firsts), jnp.zeros((), jnp.float32))
+        return with_folds(piece, *(passed.get(i, each) for i, each in enumerate(operands))), touched
+
+    results, touched = function(passed)
+    touched = set_xla_metadata(touched, xla_cpu_small_call="true", inlineable="false")
+    return jax.lax.optimization_barrier((results, touched))[0]
