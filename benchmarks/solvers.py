@@ -42,7 +42,7 @@ class Contender(NamedTuple):
 
 
 _JAXOPT = [JaxoptLBFGSB(max_iterations=60, memory=3, tolerance=tolerance) for tolerance in (10.0, 3.0, 1.0, 0.3, 0.1)]
-_SCIPY_TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7)
+_SCIPY_TOLERANCES = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7)
 CONTENDERS = {
     "lbfgsb, batched": Contender([SOLVERS["lbfgsb"]], batched=True),
     "lbfgsb, one at a time": Contender([SOLVERS["lbfgsb"]]),
@@ -85,7 +85,8 @@ class Run(NamedTuple):
 
 
 def run(solver: Solver, stacks: list[Problem], batched: bool = False) -> Run:
-    function: Callable[[Problem], Solution] = functools.partial(solve, solver, horizon_cost)
+    # Outside a compiled program, the checks in `solve` would take longer than the solver.
+    function: Callable[[Problem], Solution] = functools.partial(solver.minimise, horizon_cost)
     if solver.traceable:
         numbers, rest = eqx.partition(solver, eqx.is_array_like)
         function = functools.partial(_solve, rest, batched, jax.device_put(numbers))

@@ -6,9 +6,6 @@ from pathlib import Path
 
 import platformdirs
 
-# Unrolling our many short loops doubles the time to compile them, and keeps some from being vectorised.
-_SHORT_CODE = "xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_slp_vectorizer=1"
-
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -22,8 +19,6 @@ def configure(*, cores: int | None = None, cache: bool = True) -> None:
     """Give JAX one CPU device per core and keep compiled programs on disk. Call it before any JAX work."""
     import jax
 
-    if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={_SHORT_CODE}".strip()
     wanted = cores or usable_cores()
     try:
         if cores or "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):

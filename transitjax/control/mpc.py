@@ -25,7 +25,7 @@ from transitjax.solvers.lbfgsb import LBFGSB
 from transitjax.solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
 
 SOLVERS: dict[str, Solver] = {
-    "lbfgsb": LBFGSB(max_evaluations=14, memory=2, tolerance=3e-4),
+    "lbfgsb": LBFGSB(max_evaluations=8, memory=2, tolerance=3e-3),
     "jaxopt": JaxoptLBFGSB(max_iterations=30, memory=5, tolerance=0.1),
     "scipy": ScipyLBFGSB(),
 }

@@ -18,9 +18,13 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from transitjax.native.folds import with_folds
 from transitjax.native.walk import CALLS, Frame, nested, opened
 
-# The emitters that can work inside one function. Other platforms ignore both options.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-_PIECE = 4000
+# The emitters that can work inside one function. LLVM's higher levels compile slower, and run no faster.
+_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+_PIECE = 3000
 """Operations in a piece, at most."""
 
 # Anything else, such as a matrix product or a sort in a user's controller, is left to the runtime.
@@ -94,10 +98,19 @@ def _call(piece: Jaxpr, operands: list[Any]) -> list[Any]:
     operands = [each if np.size(each) else np.zeros(each.shape, each.dtype) for each in operands]
     passed = {i: each for i, each in enumerate(operands) if isinstance(each, jax.core.Tracer)}
 
+    # A table that is updated is used for certain, and a second reader would have it copied.
+    updated = {
+        each.invars[0] for each in piece.eqns if "scatter" in each.primitive.name and each.outvars[0] in piece.outvars
+    }
+
     @jax.jit
     def function(passed: dict[int, Any]) -> tuple[list[Any], Any]:
         # The emitter aborts on a parameter that optimisation has left unused, so each feeds one more result.
-        firsts = (jax.lax.slice(each, (0,) * each.ndim, (1,) * each.ndim).reshape(()) for each in passed.values())
+        firsts = (
+            jax.lax.slice(each, (0,) * each.ndim, (1,) * each.ndim).reshape(())
+            for i, each in passed.items()
+            if piece.invars[i] not in updated
+        )
         touched = sum((first.astype(jnp.float32) for first in firsts), jnp.zeros((), jnp.float32))
         return with_folds(piece, *(passed.get(i, each) for i, each in enumerate(operands))), touched
 

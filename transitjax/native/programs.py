@@ -5,6 +5,7 @@ JAX's own cache is keyed by the lowered program, and tracing the optimiser's tak
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import pickle
@@ -52,17 +53,28 @@ def _load(path: Path, inputs: Any, devices: tuple[Any, ...]) -> Any:
     )
 
 
+def _compile(function: Any, arguments: tuple[Any, ...], static: dict[str, Any]) -> Any:
+    # Tracing makes millions of objects and little garbage, so collecting would take a third of its time.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return function.lower(*arguments, **static).compile()
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def compiled(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **static: Any) -> Any:
     """A jitted function compiled for these arguments, and for `static["devices"]`.
 
     Only a program that is `all_ours` is kept here: the key would not notice an edit to a user's controller.
     """
     if not (all_ours and jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache):
-        return function.lower(*arguments, **static).compile()
+        return _compile(function, arguments, static)
     path = _path(function, arguments, static)
     with contextlib.suppress(OSError):
         return _load(path, jax.tree.structure((arguments, {})), static["devices"])
-    program = function.lower(*arguments, **static).compile()
+    program = _compile(function, arguments, static)
     code, _, results = serialize_executable.serialize(program)
     # Equinox's tree structures do not survive pickling, but a tree of that structure does.
     stored = pickle.dumps((code, results.unflatten([0] * results.num_leaves)))

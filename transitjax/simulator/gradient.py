@@ -20,7 +20,7 @@ from transitjax.simulator.day import run_day_reversibly, score
 from transitjax.simulator.noise import draw_noise
 
 # The backward pass keeps far more per day than a simulation does.
-_LANES = 16
+_LANES = 32
 
 
 class Levers(NamedTuple):

@@ -20,7 +20,7 @@ from transitjax.solvers.batching import batch_last, where_wanted
 
 SOLUTION = "solution"
 """The name under which a checkpoint policy can keep solutions, so that no backward pass solves again."""
-CG_STEPS = 8
+CG_STEPS = 6
 DAMPING = 1e-3
 
 
