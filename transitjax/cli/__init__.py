@@ -16,7 +16,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _name in ["compare", "check", "example", "tune", "sensitivities", "import-gtfs", "calibrate", "sweep", "advise", "serve", "live-demo"]:
+for _name in [
+    "compare",
+    "check",
+    "example",
+    "tune",
+    "sensitivities",
+    "import-gtfs",
+    "calibrate",
+    "sweep",
+    "advise",
+    "serve",
+    "live-demo",
+]:
     try:
         _module = importlib.import_module(f"transitjax.cli.{_name.replace('-', '_')}")
     except ModuleNotFoundError:

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from transitjax import native
 from transitjax.control.base import Controller
 from transitjax.control.parameters import with_parameters
+from transitjax.native.folds import VECTOR
 from transitjax.native.programs import compiled
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import Table
@@ -20,7 +21,7 @@ from transitjax.simulator.day import run_day_reversibly, score
 from transitjax.simulator.noise import draw_noise
 
 # The backward pass keeps far more per day than a simulation does.
-_LANES = 32
+_LANES, _VISITS_PER_DEVICE = 32, 2**17
 
 
 class Levers(NamedTuple):
@@ -63,7 +64,8 @@ def score_gradients(
 ) -> tuple[np.ndarray, Levers, Setting]:
     """Scores and gradients with a leading replication axis, and the setting with slots enough for them."""
     arrays, rest = split_controller(controller)
-    devices, lanes = plan_lanes(setting.network, replications, None, _LANES)
+    most = int(np.clip(_VISITS_PER_DEVICE // setting.network.visits // VECTOR * VECTOR, VECTOR, _LANES))
+    devices, lanes = plan_lanes(setting.network, replications, None, most)
     size, end, parts = lanes * len(devices), first + replications, []
     levers = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), levers)
     # Rounded up as other sizes are, so that similar scenarios share the program.

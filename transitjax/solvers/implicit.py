@@ -21,7 +21,7 @@ from transitjax.solvers.batching import batch_last, where_wanted
 SOLUTION = "solution"
 """The name under which a checkpoint policy can keep solutions, so that no backward pass solves again."""
 CG_STEPS = 6
-DAMPING = 1e-3
+DAMPING = 5e-3
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
@@ -80,12 +80,16 @@ def _pull_back(objective: Objective, problem: Problem, x: Vector, pull: Vector) 
         return value_and_gradient(objective, x, eqx.combine(floats, problem.args))[1]
 
     free = (x > problem.lower) & (x < problem.upper)
+    gradient, backward = jax.vjp(gradient_at, x, floats)
+    # A solver that stops early leaves variables short of the bound that they are heading for. As in
+    # Coleman and Li's method, what remains of the gradient stiffens them; at a true optimum it is zero.
+    to_bound = jnp.where(gradient > 0, x - problem.lower, problem.upper - x)
+    stiffness = DAMPING + jnp.abs(gradient) / jnp.maximum(to_bound, 1e-3)
 
     def hessian_times(vector: Vector) -> Vector:
-        return jnp.where(free, jax.jvp(lambda x: gradient_at(x, floats), (x,), (vector,))[1], 0)
+        return jnp.where(free, jax.jvp(lambda x: gradient_at(x, floats), (x,), (vector,))[1] + stiffness * vector, 0)
 
     shift = _conjugate_gradients(hessian_times, jnp.where(free, pull, 0))
-    gradient, backward = jax.vjp(gradient_at, x, floats)
     through_x, through_args = backward(-shift)
     on_bound = jnp.where(free, 0, pull + through_x)
     # A variable with no range at all follows the bound that it presses on.
@@ -94,11 +98,11 @@ def _pull_back(objective: Objective, problem: Problem, x: Vector, pull: Vector) 
 
 
 def _conjugate_gradients(times: Callable[[Vector], Vector], target: Vector) -> Vector:
-    """Solve (H + damping) v = target, giving up along any direction that does not curve upward."""
+    """Solve times(v) = target, giving up along any direction that does not curve upward."""
 
     def iterate(_: int, state: tuple[Vector, Vector, Vector]) -> tuple[Vector, Vector, Vector]:
         found, residual, direction = state
-        image = times(direction) + DAMPING * direction
+        image = times(direction)
         size, curvature = dot(residual, residual), dot(direction, image)
         usable = (curvature > DAMPING / 2 * dot(direction, direction)) & (size > 1e-30)
         length = jnp.where(usable, size / jnp.where(usable, curvature, 1), 0)

@@ -22,8 +22,9 @@ from transitjax.study.comparison import Comparison, show
 from transitjax.study.descent import Descent
 
 MAX_STEPS = 10_000
-# An optimiser's step takes about a hundred times as long as a rule's.
-OPTIMISER_STEPS, RULE_STEPS = 12, 40
+USUAL_STEPS, FEWEST_STEPS = 30, 5
+# An optimiser's step takes about fifty times as long as a rule's, so on a large network it gets fewer.
+_OPTIMISER_EVENTS = 55_000
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -108,7 +109,7 @@ def tune(
     steps: int | None = None,
     replications: int = 16,
     check_replications: int = 64,
-    learning_rate: float = 0.25,
+    learning_rate: float = 0.2,
     only: Iterable[str] | None = None,
     checkpoint: str | Path | None = None,
     progress: Callable[[str, int, int], None] | None = None,
@@ -121,14 +122,17 @@ def tune(
     scenario, controller = as_scenario(scenario), as_controller(controller)
     if isinstance(controller, MPC):
         controller = controller.with_weights(Components(**dict(scenario.weights)))
-    steps = (OPTIMISER_STEPS if isinstance(controller, MPC) else RULE_STEPS) if steps is None else steps
+    setting = Setting.of(scenario)
+    if steps is None:
+        affordable = _OPTIMISER_EVENTS // int(setting.network.events) if isinstance(controller, MPC) else USUAL_STEPS
+        steps = min(max(affordable, FEWEST_STEPS), USUAL_STEPS)
     check_count("steps", steps, 1, MAX_STEPS)
     check_count("replications", replications, 1, MAX_REPLICATIONS // 100)
     check_count("check_replications", check_replications, 2, MAX_REPLICATIONS)
     check_count("seed", seed, 0, MAX_SEED)
     if not 0 < learning_rate <= 10:
         raise InputError(f"learning_rate is {learning_rate:g}; give a number above 0 and up to 10")
-    start, setting, report = _tunable(controller, only), Setting.of(scenario), progress or (lambda *_: None)
+    start, report = _tunable(controller, only), progress or (lambda *_: None)
 
     descent = Descent(start, steps, learning_rate)
     job = _job(scenario, controller, list(start), seed, steps, replications, learning_rate)

@@ -1,0 +1,70 @@
+"""Closed-loop gradients beside central differences on the same days.
+
+    python -m benchmarks.gradients [SCENARIO] [-c SPEC] [--replications N] [--only PARAMETER]...
+
+Exits with 1 if one is off by more than 15% plus sampling error.
+"""
+
+import argparse
+import sys
+from collections.abc import Iterable
+
+import numpy as np
+import polars as pl
+
+import transitjax as tj
+from benchmarks.report import print_table
+from transitjax.control.parameters import parameters, with_parameters
+from transitjax.scenario.network import Components
+from transitjax.simulator.batch import Setting
+from transitjax.simulator.gradient import Levers, score_gradients
+from transitjax.study.statistics import estimate
+
+STEP = 0.1
+"""Of a parameter's scale, each way."""
+
+
+def check(
+    scenario: tj.Scenario,
+    controller: tj.Controller,
+    replications: int,
+    only: Iterable[str] | None = None,
+    **options: int,
+) -> pl.DataFrame:
+    """A row for each parameter. `options` go to `compare`."""
+    if isinstance(controller, tj.MPC):
+        controller = controller.with_weights(Components(**dict(scenario.weights)))
+    found = parameters(controller)
+    levers = Levers({name: each.value for name, each in found.items()}, {})
+    exact = score_gradients(Setting.of(scenario), controller, levers, seed=0, first=0, replications=replications)[1]
+    rows = []
+    for name in only or found:
+        value, low, high = found[name]
+        ends = np.clip(value + STEP * found[name].scale * np.array([-1, 1]), low, high)
+        pair = {str(end): with_parameters(controller, {name: end}) for end in ends}
+        scores = tj.compare(scenario, pair, replications=replications, **options).replications["weighted_s"].to_numpy()
+        differences = np.diff(scores.reshape(2, -1), axis=0)[0] / (ends[1] - ends[0])
+        gradient, difference = estimate(exact.controller[name]), estimate(differences)
+        error = estimate(exact.controller[name] - differences)
+        rows.append((name, *gradient, *difference, abs(error.mean) <= 0.15 * abs(difference.mean) + error.ci95))
+    columns = ["parameter", "gradient", "gradient_ci95", "difference", "difference_ci95", "agrees"]
+    return pl.DataFrame(rows, columns, orient="row")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("scenario", nargs="?", default="crowded")
+    parser.add_argument("--controller", "-c", default="mpc-terminal")
+    parser.add_argument("--replications", type=int, default=64)
+    parser.add_argument("--only", action="append")
+    parser.add_argument("--demand", type=float, default=1, help="multiplies it, to fill buses")
+    options = parser.parse_args()
+    tj.configure()
+    scenario = tj.load_scenario(options.scenario).scaled(demand=options.demand)
+    table = check(scenario, tj.load_controller(options.controller), options.replications, options.only)
+    print_table(f"{options.controller} on {scenario.name}: weighted seconds per unit", table)
+    sys.exit(not table["agrees"].all())
+
+
+if __name__ == "__main__":
+    main()
