@@ -15,7 +15,7 @@ lint: .venv/dev
 	$(BIN)/mypy
 
 bench: .venv/dev
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(ARGS)
 
 paper: .venv/base
 	$(BIN)/python -m benchmarks.paper

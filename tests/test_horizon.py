@@ -29,7 +29,7 @@ def as_arrays(case):
     staying = (still_on_board(case.od) * ahead / rate[..., None]).transpose(1, 2, 0)
     onward = still_on_board(np.pad(case.onward, ((0, 0), (hub + 1, 0)))) * ahead[hub]
     horizon = Horizon(
-        active=(case.first.T <= stops[:, None, None]),
+        active=(stops[:, None, None] >= case.first.T),
         arrival=case.arrival.T,
         riders=still_on_board(case.riders).T,
         capacity=case.capacity,

@@ -26,5 +26,5 @@ def configure(*, cores: int | None = None, cache: bool = True) -> None:
     except RuntimeError:
         if jax.device_count("cpu") != wanted:
             warnings.warn("JAX has already started, so its devices stay; call configure() first", stacklevel=2)
-    if cache and not jax.config.jax_compilation_cache_dir:
+    if cache and not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(cache_folder()))

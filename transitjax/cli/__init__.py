@@ -1,12 +1,24 @@
 """The command line: one thin module per command. Each imports the library only when it runs."""
 
-import importlib
 import sys
 import warnings
 from collections.abc import Sequence
 
 import typer
 
+from transitjax.cli import (
+    advise,
+    calibrate,
+    check,
+    compare,
+    example,
+    import_gtfs,
+    live_demo,
+    sensitivities,
+    serve,
+    sweep,
+    tune,
+)
 from transitjax.errors import InputError
 
 app = typer.Typer(
@@ -16,24 +28,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _name in [
-    "compare",
-    "check",
-    "example",
-    "tune",
-    "sensitivities",
-    "import-gtfs",
-    "calibrate",
-    "sweep",
-    "advise",
-    "serve",
-    "live-demo",
-]:
-    try:
-        _module = importlib.import_module(f"transitjax.cli.{_name.replace('-', '_')}")
-    except ModuleNotFoundError:
-        continue
-    app.command(_name)(_module.command)
+for _module in (compare, check, example, tune, sensitivities, import_gtfs, calibrate, sweep, advise, serve, live_demo):
+    app.command(_module.__name__.rpartition(".")[2].replace("_", "-"))(_module.command)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -28,6 +28,10 @@ class Controller(eqx.Module):
         """Called once before a day is run, inside the compiled program: the place for look-up tables."""
         return self
 
+    def _fixed_structure(self) -> "Controller":
+        """A form in which setting an option changes a number, and not the tree, which would recompile."""
+        return self
+
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
@@ -57,9 +61,10 @@ def traceable(controller: Controller) -> Controller:
     """Python floats and flags as arrays, so that changing them compiles nothing."""
 
     def convert(leaf: Any) -> Any:
-        return np.asarray(leaf, jnp.result_type(leaf)) if isinstance(leaf, float | bool) else leaf
+        plain = isinstance(leaf, float | bool) or getattr(leaf, "weak_type", False)
+        return np.asarray(leaf, jnp.result_type(leaf)) if plain else leaf
 
-    return jax.tree.map(convert, controller)
+    return jax.tree.map(convert, controller._fixed_structure())
 
 
 def permitted(order: Order, observation: Observation) -> Order:

@@ -1,5 +1,6 @@
 """Manasra & Toledo's rolling-horizon optimiser."""
 
+import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ SOLVERS: dict[str, Solver] = {
     "jaxopt": JaxoptLBFGSB(max_iterations=30, memory=5, tolerance=0.1),
     "scipy": ScipyLBFGSB(),
 }
+_SCENARIOS_OWN = -1.0
 
 
 def as_actions(x: Vector, horizon: Horizon) -> Actions:
@@ -83,8 +85,15 @@ class MPC(Controller):
 
     def with_weights(self, weights: Components) -> "MPC":
         """With every weight that was left to the scenario filled in."""
-        missing = {name: value for name, value in weights._asdict().items() if getattr(self, name) is None}
-        return dataclasses.replace(self, **missing)
+        filled = copy.copy(self)
+        for name, value in weights._asdict().items():
+            if getattr(self, name) is None:
+                # Not through the constructor, which would check the value against an option's range.
+                object.__setattr__(filled, name, value)
+        return filled
+
+    def _fixed_structure(self) -> "MPC":
+        return self.with_weights(Components._make([_SCENARIOS_OWN] * len(Components._fields)))
 
     def cost_to_go(self, scene: Scene) -> CostToGo | None:
         """The paper has none."""
@@ -95,8 +104,9 @@ class MPC(Controller):
         window = lay_out(observation, size)
         fleet = observation.fleet(window.line)
         lineup = line_up(observation, window, fleet, size)
-        own = self.with_weights(observation.network.weights)
-        weights = Components(*(jnp.asarray(getattr(own, name), float) for name in Components._fields))
+        own = [getattr(self._fixed_structure(), name) for name in Components._fields]
+        pairs = zip(own, observation.network.weights, strict=True)
+        weights = Components(*(jnp.where(mine == _SCENARIOS_OWN, usual, mine) for mine, usual in pairs))
         horizon = forecast(observation, window, lineup, size, weights)
         extras = None
         if self.lateness is not None or self.crowding is not None:

@@ -14,7 +14,7 @@ from transitjax.scenario.network import Network
 from transitjax.scenario.table import NEVER, whole
 
 # A fixed size, so that one compiled program serves any number of visits.
-_PAGE = 512
+_PAGE = 128
 
 
 class Entry(NamedTuple):
@@ -57,7 +57,7 @@ empty_history = jax.jit(History.start)
 @jax.jit
 def _write_page(network: Network, history: History, entries: Array, count: Array) -> History:
     def read(history: History, i: Array) -> Note:
-        return note_entry(network, history, Entry(*entries[i]))
+        return jax.vmap(lambda row: note_entry(network, history, Entry(*row)))(entries[i])
 
     # Write, then read, as the simulator does: the other way round, XLA copies the history at every visit.
     def step(i: Array, state: tuple[History, Note]) -> tuple[History, Note]:
@@ -67,9 +67,10 @@ def _write_page(network: Network, history: History, entries: Array, count: Array
     return jax.lax.fori_loop(0, count + 1, step, (history, no_write(jax.eval_shape(read, history, count))))[0]
 
 
-def replay(network: Network, history: History, entries: np.ndarray) -> History:
-    """The history after these rows of `Entry`."""
-    for first in range(0, len(entries), _PAGE):
-        page = entries[first : first + _PAGE]
-        history = _write_page(network, history, np.pad(page, ((0, _PAGE + 1 - len(page)), (0, 0))), np.int32(len(page)))
+def replay(network: Network, history: History, rounds: np.ndarray) -> History:
+    """The history after [round, lane] rows of `Entry`. A round's visits share no bus, stop or transfer."""
+    for first in range(0, len(rounds), _PAGE):
+        page = rounds[first : first + _PAGE]
+        padded = np.concatenate([page, np.zeros((_PAGE + 1 - len(page), *page.shape[1:]))])
+        history = _write_page(network, history, padded, np.int32(len(page)))
     return history

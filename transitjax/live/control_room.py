@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from transitjax import native
 from transitjax.control.base import Controller, permitted
-from transitjax.control.history import BusLog, History, Note, no_write
+from transitjax.control.history import BusLog, History
 from transitjax.control.observation import Observation
-from transitjax.control.replay import Entry, empty_history, in_event_order, note_entry
+from transitjax.control.replay import Entry, empty_history, in_event_order, note_entry, replay
 from transitjax.live.timetable import FOLLOWERS
 from transitjax.live.tracker import ENDED_TRIPS, Bus
 from transitjax.model.timing import mean_speed
@@ -29,7 +30,6 @@ from transitjax.simulator.batch import join_controller, split_controller
 
 # Fixed sizes, so that one compiled program serves any number of buses and visits.
 _LANES = 64
-_PAGE = 128
 _LEAST_SLOTS = 32
 
 
@@ -48,20 +48,6 @@ class Decision(NamedTuple):
 
 
 @jax.jit
-def _write(network: Network, history: History, entries: Array, count: Array) -> History:
-    def read(history: History, i: Array) -> Note:
-        return jax.vmap(lambda row: note_entry(network, history, Entry(*row)))(entries[i])
-
-    # Write, then read, as the simulator does: the other way round, XLA copies the history at every visit.
-    def step(i: Array, state: tuple[History, Note]) -> tuple[History, Note]:
-        history = state[0].apply(state[1])
-        return history, read(history, i)
-
-    nothing = no_write(jax.eval_shape(read, history, count))
-    return jax.lax.fori_loop(0, count + 1, step, (history, nothing))[0]
-
-
-@jax.jit
 def _correct(history: History, arrival: Array) -> History:
     """A live position tells more of the next arrival than the last departure does. NEVER empties a slot."""
     log = history.buses
@@ -71,7 +57,7 @@ def _correct(history: History, arrival: Array) -> History:
     return dataclasses.replace(history, buses=buses)
 
 
-@functools.partial(jax.jit, static_argnames="rest")
+@functools.partial(native.jit, static_argnames="rest")
 def _decide(network: Network, history: History, now: Array, entries: Array, arrays: Any, *, rest: Any) -> Decision:
     controller = join_controller(arrays, rest).prepare(network)
 
@@ -94,7 +80,7 @@ def _decide(network: Network, history: History, now: Array, entries: Array, arra
             load=observation.load,
         )
 
-    return jax.vmap(one)(entries)
+    return native.in_pieces(jax.vmap(one))(entries)
 
 
 class ControlRoom:
@@ -157,12 +143,7 @@ class ControlRoom:
         return [Decision(*row) for row in np.array(jax.device_get(columns), float).T[: len(entries)].tolist()]
 
     def _write(self, network: Network, history: History, entries: np.ndarray) -> History:
-        rounds = entries[self._rounds(entries)]
-        for first in range(0, len(rounds), _PAGE):
-            page = rounds[first : first + _PAGE]
-            padded = np.concatenate([page, np.zeros((_PAGE + 1 - len(page), *page.shape[1:]))])
-            history = _write(network, history, padded, np.int32(len(page)))
-        return history
+        return replay(network, history, entries[self._rounds(entries)])
 
     def _rounds(self, entries: np.ndarray) -> np.ndarray:
         """[round, lane]: visits that share no bus, stop or transfer, and so can be noted side by side.

@@ -179,8 +179,8 @@ def _hub_stop(
 
     # A bus that already has its order, and still stands here, takes those who are in time for it.
     gone = reached(stop.served)
-    queue = (stop.served, stop.denied, hub.denied_changing, gone)
-    buses = (active, arrival, riders[index], riders[index + 1], actions.hold)
+    queue: tuple[Array, ...] = (stop.served, stop.denied, hub.denied_changing, gone)
+    buses: tuple[Array, ...] = (active, arrival, riders[index], riders[index + 1], actions.hold)
     (served, *_), (visits, changing, changed) = jax.lax.scan(visit, queue, buses)
     boarding_times = gone * stop.served + jnp.sum(changing * visits.served, axis=0)
     riders = riders + (visits.boarded - changed) * hub.staying[0, :, None] + changed * hub.staying[1, :, None]

@@ -162,7 +162,7 @@ def serve(
         load=load,
         boarded=wanting - denied,
         alighted=off.people,
-        journeys=measured * starting,
+        journeys=starting * measured,
         transfers=changing.counted,
         denied=refused * newly_counted,
         seconds=seconds,
@@ -246,7 +246,7 @@ def _set_down(
     bound_for = jnp.where(outgoing < none, take(arrived, whole(connection.column)), 0)
     expected = take(arrived, visit.stop) - take(arrived, visit.stop + 1)
     people = transfers.split(off.people, expected, bound_for, (draws.changing, draws.rounding))
-    counted = measured * people
+    counted = people * measured
     new = Groups(visit.arrival + connection.walk, people, counted, counted * visit.arrival)
     walking = transfers.set_down(crowd.walking[outgoing], new)
     touched = jnp.concatenate([incoming, jnp.where(visit.closing, none, outgoing)])

@@ -1,11 +1,13 @@
 """Small helpers that keep gradients finite and meaningful."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike
 
 
-def positive(value: Array) -> Array:
+def positive(value: Any) -> Array:
     """max(value, 0), with no gradient at zero. It differentiates to one select; `maximum` to several."""
     return jnp.where(value > 0, value, 0)
 

@@ -34,12 +34,12 @@ def _installation() -> str:
     return digest.hexdigest() + platform.platform() + platform.processor() + platform.python_version()
 
 
-def _path(function: Any, arguments: tuple[Any, ...], static: dict[str, Any]) -> Path:
+def _name(function: Any, arguments: tuple[Any, ...], static: dict[str, Any]) -> str:
     leaves, structure = jax.tree.flatten(arguments)
     settings = [os.environ.get("XLA_FLAGS"), [each.device_kind for each in jax.devices()]]
     settings += [getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_prng_impl")]
     key = (_installation(), function.__name__, structure, [jax.typeof(leaf) for leaf in leaves], static, settings)
-    return Path(jax.config.jax_compilation_cache_dir, hashlib.sha256(repr(key).encode()).hexdigest() + ".program")
+    return hashlib.sha256(repr(key).encode()).hexdigest() + ".program"
 
 
 @functools.lru_cache(maxsize=32)
@@ -69,9 +69,11 @@ def compiled(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **sta
 
     Only a program that is `all_ours` is kept here: the key would not notice an edit to a user's controller.
     """
-    if not (all_ours and jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache):
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    # JAX's cache may be a bucket's address.
+    if not (all_ours and folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]):
         return _compile(function, arguments, static)
-    path = _path(function, arguments, static)
+    path = Path(folder, _name(function, arguments, static))
     with contextlib.suppress(OSError):
         return _load(path, jax.tree.structure((arguments, {})), static["devices"])
     program = _compile(function, arguments, static)

@@ -21,7 +21,8 @@ class Frame:
     """The values of one run's variables."""
 
     def __init__(self, program: ClosedJaxpr | Jaxpr, arguments: Sequence[Any]) -> None:
-        self.jaxpr, constants = (program.jaxpr, program.consts) if isinstance(program, ClosedJaxpr) else (program, [])
+        self.jaxpr: Jaxpr = program.jaxpr if isinstance(program, ClosedJaxpr) else program
+        constants = program.consts if isinstance(program, ClosedJaxpr) else []
         self.values: dict[Any, Any] = {}
         self.write([*self.jaxpr.constvars, *self.jaxpr.invars], [*constants, *arguments])
 

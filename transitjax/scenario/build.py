@@ -56,8 +56,8 @@ def build_network(
     headways = np.array([line.headway_s for line in scenario.lines])
     per_headway = riders.sum(axis=2) * headways[:, None, None]
     usual_riders = np.cumsum(per_headway, axis=1) - per_headway
-    receives = (incoming < len(connections)).any(axis=-1)
-    stops = _stops(scenario, rates, usual_riders, receives, np.asarray(partners.exists).any(axis=-1))
+    receives = np.asarray((incoming < len(connections)).any(axis=-1))
+    stops = _stops(scenario, rates, usual_riders, receives, np.sum(partners.exists, axis=-1) > 0)
 
     trips = np.array([len(planned) for planned in starts])
     if (visits := int(trips @ lengths)) > 2 * MAX_MEASURED_VISITS:

@@ -97,5 +97,5 @@ def tally(
 
 
 def count(decided: Array, status: Array, late_slot: Array) -> Counters:
-    flags = (status >= 0, status > Status.CONVERGED, status == Status.FAILED)
-    return Counters(*((decided & flag).astype(jnp.int32) for flag in flags), late_slot.astype(jnp.int32))
+    flags = [decided & flag for flag in (status >= 0, status > Status.CONVERGED, status == Status.FAILED)]
+    return Counters._make(flag.astype(jnp.int32) for flag in (*flags, late_slot))

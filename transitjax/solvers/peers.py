@@ -84,7 +84,7 @@ class ScipyLBFGSB(Solver):
 
         part, status = start[live].astype(float), Status.CONVERGED
         if live.any():
-            options = {"maxiter": self.max_iterations, "maxcor": self.memory, "ftol": self.tolerance}
+            options: dict[str, Any] = {"maxiter": self.max_iterations, "maxcor": self.memory, "ftol": self.tolerance}
             options |= {"gtol": 1e-8} if exact else {"eps": self.difference_step}
             box = Bounds(lower[live], upper[live])
             found = minimize(evaluate, part, jac=exact or None, bounds=box, method="L-BFGS-B", options=options)

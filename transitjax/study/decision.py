@@ -97,7 +97,7 @@ def observe(scenario: Scenario | str | Path, visits: Any) -> Observation:
     entry = entry._replace(hold=np.where(left, NEVER, hold), until=np.where(left, departure, NEVER))
     rows = np.stack(np.broadcast_arrays(*entry), axis=1)
     closed = left & (np.asarray(network.stops.all.receives)[line.astype(int), stop.astype(int)] > 0)
-    history = replay(network, empty_history(network), in_event_order(rows[:-1], closed[:-1]))
+    history = replay(network, empty_history(network), in_event_order(rows[:-1], closed[:-1])[:, None])
     visit = Entry(*jnp.asarray(rows[-1])).visit(network)._replace(closing=False)
     return Observation(network, visit.arrival, visit, history)
 

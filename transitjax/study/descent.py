@@ -64,7 +64,7 @@ class Descent:
                 )
             old, structure = jax.tree.flatten((self.values, self._state))
             new = [np.asarray(b, a.dtype).reshape(a.shape) for a, b in zip(old, stored["state"], strict=True)]
-            self.values, self._state = structure.unflatten(new)
+            self.values, self._state = jax.tree.unflatten(structure, new)
             self.scores = [float(score) for score in stored["scores"]]
         except InputError:
             raise

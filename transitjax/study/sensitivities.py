@@ -45,7 +45,7 @@ def sensitivities(
     rows = []
     for lever, (field, change) in LEVERS.items():
         gain = -change * gradients.stops[field]
-        places = [((None, None, None), gain.sum(axis=(1, 2)))]
+        places: list[tuple[tuple[object, ...], np.ndarray]] = [((None, None, None), gain.sum(axis=(1, 2)))]
         for i, line in enumerate(scenario.lines):
             places.append(((line.line, None, None), gain[:, i].sum(axis=1)))
             if field != "capacity":
