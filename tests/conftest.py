@@ -11,8 +11,6 @@ SHARED = Path(__file__).parents[2] / "shared"
 def pytest_configure(config):
     # Workers and subprocesses share compiled programs, apart from the user's own.
     os.environ.setdefault("TRANSITJAX_CACHE", str(config.rootpath / ".pytest_cache" / "compiled"))
-    # Compiling takes most of the tests' time. Loops that are not unrolled compile faster, and run slower.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1")
     tj.configure(cores=2)
 
 

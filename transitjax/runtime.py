@@ -6,6 +6,10 @@ from pathlib import Path
 
 import platformdirs
 
+# Unrolled, the solver's short loops are no longer vectorised, and take twice as long to compile and to run.
+# XLA reads this setting only from the environment.
+_NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1"
+
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -16,9 +20,11 @@ def cache_folder() -> Path:
 
 
 def configure(*, cores: int | None = None, cache: bool = True) -> None:
-    """Give JAX one CPU device per core and keep compiled programs on disk. Call it before any JAX work."""
+    """Give JAX a CPU device per core, a disk cache and a compiler flag. Call it before any JAX work."""
     import jax
 
+    if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} {_NO_UNROLLING}".strip()
     wanted = cores or usable_cores()
     try:
         if cores or "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):

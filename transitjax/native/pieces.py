@@ -15,7 +15,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from transitjax.native.folds import with_folds
+from transitjax.native.rewrite import rewritten
 from transitjax.native.walk import CALLS, Frame, nested, opened
 
 # The emitters that can work inside one function. LLVM's higher levels compile slower, and run no faster.
@@ -112,7 +112,7 @@ def _call(piece: Jaxpr, operands: list[Any]) -> list[Any]:
             if piece.invars[i] not in updated
         )
         touched = sum((first.astype(jnp.float32) for first in firsts), jnp.zeros((), jnp.float32))
-        return with_folds(piece, *(passed.get(i, each) for i, each in enumerate(operands))), touched
+        return rewritten(piece, *(passed.get(i, each) for i, each in enumerate(operands))), touched
 
     results, touched = function(passed)
     touched = set_xla_metadata(touched, xla_cpu_small_call="true", inlineable="false")

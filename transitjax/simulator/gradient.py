@@ -12,7 +12,7 @@ from jaxtyping import Array
 from transitjax import native
 from transitjax.control.base import Controller
 from transitjax.control.parameters import with_parameters
-from transitjax.native.folds import VECTOR
+from transitjax.native.rewrite import VECTOR
 from transitjax.native.programs import compiled
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import Table

@@ -42,7 +42,7 @@ def draw_noise(network: Network, seed: Array, replication: Array, random: Array)
     key = jax.random.fold_in(jax.random.key(seed), replication)
     # Element i of this generator's output depends on i alone, so more padding changes no draw.
     with jax.threefry_partitionable(True):
-        return Noise(jax.random.bits(key, (network.visits, 4), jnp.uint32), random)
+        return Noise(jax.random.bits(key, (4 * network.visits,), jnp.uint32).reshape(-1, 4), random)
 
 
 def lognormal(mean: Float[Array, ""], sd: Float[Array, ""], noise: Noise, z: Array) -> Array:
