@@ -61,7 +61,11 @@ class Note(NamedTuple):
 
 def no_write(shapes: Any) -> Any:
     """A change of these shapes whose indices are past every end, so that applying it does nothing."""
-    return jax.tree.map(lambda leaf: jnp.full(leaf.shape, 2**30 if leaf.dtype == jnp.int32 else 0, leaf.dtype), shapes)
+
+    def filled(leaf: Any) -> Array:
+        return jnp.full(leaf.shape, 2**30 if jnp.issubdtype(leaf.dtype, jnp.integer) else 0, leaf.dtype)
+
+    return jax.tree.map(filled, shapes)
 
 
 class History(eqx.Module):

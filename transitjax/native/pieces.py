@@ -56,11 +56,16 @@ def in_pieces(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
+def _is_plain(equation: JaxprEqn) -> bool:
+    keys = (jnp.issubdtype(getattr(atom.aval, "dtype", float), jax.dtypes.extended) for atom in equation.invars)
+    return equation.primitive.name in _PLAIN and not any(keys)
+
+
 def _stretches(equations: Sequence[JaxprEqn]) -> Iterator[tuple[int, int, bool]]:
     """Start, end, and whether that makes a piece. Those that do not are single equations."""
     start = total = 0
     for i, equation in enumerate(equations):
-        size = sum(1 if each.primitive.name in _PLAIN else _PIECE + 1 for each in nested(equation))
+        size = sum(1 if _is_plain(each) else _PIECE + 1 for each in nested(equation))
         if total + size > _PIECE and i > start:
             yield start, i, True
             start, total = i, 0
