@@ -14,6 +14,11 @@ def pytest_configure(config):
     tj.configure(cores=2)
 
 
+def pytest_collection_modifyitems(items):
+    # The two longest files first, one to each worker.
+    items.sort(key=lambda item: item.path.name not in ("test_mpc.py", "test_tune.py"))
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Real feeds, records and scenarios that are kept outside the repository."""

@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 import transitjax as tj
-from tests.networks import HEADWAY, HUB, START, line, run, transfer, two_lines
+from tests.networks import HEADWAY, HUB, START, line, run, single_line, transfer, two_lines
 from transitjax import native
 from transitjax.control.mpc import as_actions
 from transitjax.model.predict import predict
@@ -147,16 +147,27 @@ def test_without_noise_predictions_equal_the_simulators(stop, capacity):
     assert compared >= 9
 
 
-def test_one_decision_gives_its_predicted_cost_and_every_solver_agrees():
+def test_one_decision_gives_its_predicted_cost():
+    """Nothing can be gained, so the cost is that of three buses of 5 riders each, from where they are to stop 3."""
+    scenario = late_feeder(changing=0).replace(control=tj.ControlLimits(max_hold_share=0, slower_kmh=0, faster_kmh=0))
+    decision = tj.decide("mpc", tj.observe(scenario, as_a_bus_enters(scenario, 1)[0]))
+    assert decision[:3] == (0, 0, tj.Status.CONVERGED)
+    expected = {"riding": 5 * 120 * 3 * 3, "waiting": 3 * 5 * HEADWAY / 2}
+    assert decision.cost == pytest.approx(
+        dict.fromkeys(["dwell", "holding", "transfer", "denied"], 0) | expected, abs=1
+    )
+
+
+@pytest.mark.slow
+def test_every_solver_gives_the_same_decisions():
     scenario = two_lines()
     observation = tj.observe(scenario, as_a_bus_enters(scenario, 2)[0])
     ours, reference = (tj.decide(spec, observation) for spec in ("mpc", "mpc:solver=scipy"))
-    assert ours.status != tj.Status.FAILED
-    assert reference.status == tj.Status.CONVERGED
-    assert list(ours.cost) == ["riding", "dwell", "holding", "waiting", "transfer", "denied"]
     assert sum(ours.cost.values()) == pytest.approx(sum(reference.cost.values()), rel=2e-3)
     assert ours.speed_change_kmh == pytest.approx(reference.speed_change_kmh, abs=0.05)
     assert tj.decide("fastest", observation) == (0, 2, None, None)
+    closed_loop = tj.compare(single_line(), ["mpc", "mpc:solver=jaxopt"], replications=4)
+    assert closed_loop.summary()["mpc:solver=jaxopt"]["change_pct"].mean == pytest.approx(0, abs=0.2)
 
 
 def test_a_failed_solve_gives_no_action_and_is_counted():

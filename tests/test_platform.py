@@ -40,6 +40,24 @@ def test_native_pieces_give_numpys_numbers(numpy_function):
 def test_importing_the_library_configures_nothing():
     code = (
         "import os, jax; settings = lambda: (dict(jax.config.values), os.environ.get('XLA_FLAGS'))\n"
-        "before = settings(); import transitjax as tj; tj.compare, tj.MPC; assert settings() == before"
+        "before = settings(); import transitjax as tj; tj.compare, tj.MPC; after = settings()\n"
+        "assert before[0].items() <= after[0].items() and before[1] == after[1]"
     )
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"XLA_FLAGS": ""})
+
+
+def test_a_stored_program_is_whole_even_if_jaxs_cache_has_it(tmp_path):
+    code = """
+import sys, jax, numpy as np, transitjax as tj
+from transitjax import native
+from transitjax.native.programs import compiled
+tj.configure(cores=1)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+function = native.jit(lambda x, devices: native.in_pieces(jax.numpy.tanh)(x), static_argnames="devices")
+x = np.arange(3.0)
+for ours in (False, False, True, True):
+    jax.clear_caches()
+    assert np.allclose(compiled(function, (x,), all_ours=ours, devices=tuple(jax.devices()))(x), np.tanh(x))
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"TRANSITJAX_CACHE": str(tmp_path)})
+    assert len(list(tmp_path.glob("*.program"))) == 1

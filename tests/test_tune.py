@@ -25,6 +25,7 @@ def test_a_rules_gradient_equals_central_differences(scenario):
     assert (table["difference"].abs() > 3 * table["difference_ci95"]).all(), "the check must be able to fail"
 
 
+@pytest.mark.slow
 def test_the_optimisers_gradient_equals_central_differences():
     controller = tj.TerminalMPC(buses=2, stops=2, upstream=2, regularity=3)
     table = check(single_line(), controller, 8 * DAYS, ["regularity", "holding"], chunk=DAYS)
@@ -111,6 +112,7 @@ def test_a_users_module_is_tuned_saved_and_loaded(tmp_path):
         tj.load_controller(tmp_path / "mine.toml", like=tj.Schedule())
 
 
+@pytest.mark.slow
 def test_sensitivities_equal_the_effect_of_the_change():
     base, spec = crowded(), "forward-headway:capped=true,fastest=true"
     table = tj.sensitivities(base, spec, replications=4 * DAYS)

@@ -89,7 +89,7 @@ class MPC(Controller):
         for name, value in weights._asdict().items():
             if getattr(self, name) is None:
                 # Not through the constructor, which would check the value against an option's range.
-                object.__setattr__(filled, name, value)
+                object.__setattr__(filled, name, float(value))
         return filled
 
     def _fixed_structure(self) -> "MPC":

@@ -10,6 +10,8 @@ import hashlib
 import os
 import pickle
 import platform
+import threading
+from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,6 +23,7 @@ from transitjax.errors import InputError
 from transitjax.files.output import new_file
 
 _DIGEST = 32
+_COMPILING = threading.Lock()
 
 
 @functools.cache
@@ -53,17 +56,33 @@ def _load(path: Path, inputs: Any, devices: tuple[Any, ...]) -> Any:
     )
 
 
-def _compile(function: Any, arguments: tuple[Any, ...], static: dict[str, Any]) -> Any:
-    # Tracing makes millions of objects and little garbage, so collecting would take a third of its time.
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes millions of objects and little garbage, so collecting would take a third of its time."""
     collecting = gc.isenabled()
     gc.disable()
     try:
-        return function.lower(*arguments, **static).compile()
+        yield
     finally:
         if collecting:
             gc.enable()
 
 
+def _compile_afresh(lowered: Any) -> Any:
+    """A program that came from JAX's cache serialises without its machine code, so ours stay out of that.
+
+    They are never written there, and an option that changes nothing keeps their keys apart from others'.
+    """
+    setting = "jax_persistent_cache_min_compile_time_secs"
+    usual = jax.config.values[setting]
+    jax.config.update(setting, float("inf"))
+    try:
+        return lowered.compile({"xla_embed_ir_in_executable": False})
+    finally:
+        jax.config.update(setting, usual)
+
+
+@_without_collecting()
 def compiled(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **static: Any) -> Any:
     """A jitted function compiled for these arguments, and for `static["devices"]`.
 
@@ -72,11 +91,12 @@ def compiled(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **sta
     folder = jax.config.values["jax_compilation_cache_dir"]
     # JAX's cache may be a bucket's address.
     if not (all_ours and folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]):
-        return _compile(function, arguments, static)
+        return function.lower(*arguments, **static).compile()
     path = Path(folder, _name(function, arguments, static))
     with contextlib.suppress(OSError):
         return _load(path, jax.tree.structure((arguments, {})), static["devices"])
-    program = _compile(function, arguments, static)
+    with _COMPILING:
+        program = _compile_afresh(function.lower(*arguments, **static))
     code, _, results = serialize_executable.serialize(program)
     # Equinox's tree structures do not survive pickling, but a tree of that structure does.
     stored = pickle.dumps((code, results.unflatten([0] * results.num_leaves)))
