@@ -1,6 +1,6 @@
 """Tuned `mpc-terminal` beside `mpc` and every rule, tuned too, under the same hold bound and speed range.
 
-    python -m benchmarks.tuning [SCENARIO]... [--cma]
+    python -m benchmarks.tuning [SCENARIO]... [--cma] [--steps N] [--replications N]
 
 Tuning uses one seed and scoring another. The tuned files are kept in results/tuned, and are used again if
 they are there. `--cma` also tunes the same parameters with CMA-ES, for the CPU time that gradients took.
@@ -85,16 +85,16 @@ def tuned_by_cma(scenario: tj.Scenario, start: tj.Controller, cpu_s: float) -> t
 
     while time.process_time() - began < cpu_s:
         members = search.ask()
-        search.tell(members, _scores(scenario, list(map(controller, members)), 16, 1000 + search.countiter))
+        search.tell(members, _scores(scenario, list(map(controller, members)), DAYS, 1000 + search.countiter))
     return controller(search.result.xfavorite), search.countiter
 
 
-def study(name: str, with_cma: bool) -> None:
+def study(name: str, with_cma: bool, settings: dict[str, int]) -> None:
     scenario, folder = tj.load_scenario(name), FOLDER / Path(name).name
     controllers = {spec: OneOf(tj.load_controller(spec)) for spec in ("none", "fastest")}
     if not (terminal := folder / "mpc-terminal.toml").exists() or with_cma:
         wall, cpu = time.perf_counter(), time.process_time()
-        tuning = tj.tune(scenario, "mpc-terminal", seed=TUNING_SEED)
+        tuning = tj.tune(scenario, "mpc-terminal", seed=TUNING_SEED, **settings)
         wall, cpu, peak = time.perf_counter() - wall, time.process_time() - cpu, resource.getrusage(0).ru_maxrss / 1e6
         print(f"\n{tuning}\nTook {wall:.0f} s, {cpu:.0f} CPU-s and {peak:.1f} GB, compiling and checking included")
         tuning.save(terminal, overwrite=True)
@@ -123,10 +123,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("scenarios", nargs="*", default=["metronit", "pulse", "crowded", "long-quiet"])
     parser.add_argument("--cma", action="store_true")
+    parser.add_argument("--steps", type=int, help="of tuning mpc-terminal")
+    parser.add_argument("--replications", type=int, default=16, help="in each of those steps")
     options = parser.parse_args()
     tj.configure()
     for name in options.scenarios:
-        study(name, options.cma)
+        study(name, options.cma, {"steps": options.steps, "replications": options.replications})
 
 
 if __name__ == "__main__":

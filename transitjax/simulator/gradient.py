@@ -12,8 +12,8 @@ from jaxtyping import Array
 from transitjax import native
 from transitjax.control.base import Controller
 from transitjax.control.parameters import with_parameters
-from transitjax.native.rewrite import VECTOR
 from transitjax.native.programs import compiled
+from transitjax.native.rewrite import VECTOR
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import Table
 from transitjax.simulator.batch import Setting, is_built_in, join_controller, over_devices, plan_lanes, split_controller
