@@ -41,13 +41,13 @@ class Contender(NamedTuple):
     """A slow solver is timed on every so-manyth problem."""
 
 
-_JAXOPT = [JaxoptLBFGSB(max_iterations=60, memory=3, tolerance=tolerance) for tolerance in (10.0, 3.0, 1.0, 0.3, 0.1)]
+_JAXOPT = [JaxoptLBFGSB(max_iterations=60, memory=3, tolerance=tolerance) for tolerance in (10.0, 3.0, 1.0, 0.1)]
 _SCIPY_TOLERANCES = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7)
 CONTENDERS = {
     "lbfgsb, batched": Contender([SOLVERS["lbfgsb"]], batched=True),
     "lbfgsb, one at a time": Contender([SOLVERS["lbfgsb"]]),
     "jaxopt, one at a time": Contender(_JAXOPT),
-    "jaxopt, vmapped": Contender(_JAXOPT, batched=True, every=2),
+    "jaxopt, vmapped": Contender(_JAXOPT, batched=True, every=4),
     "SciPy, exact gradients": Contender([ScipyLBFGSB(memory=5, tolerance=each) for each in _SCIPY_TOLERANCES]),
     "SciPy, differences": Contender(
         [ScipyLBFGSB(memory=5, tolerance=each, difference_step=0.1) for each in _SCIPY_TOLERANCES[2::2]], every=16

@@ -23,8 +23,11 @@ class TerminalMPC(MPC):
     """The share of an uneven headway that is taken to survive each further stop."""
     left_behind: Any = parameter(1.0, 0, 20)
     """The price of passengers who are left to buses behind the horizon."""
-    onward_transfers: Any = parameter(0.3, 0, 20)
-    """The price of meeting or missing connections at the next transfer stop beyond the horizon."""
+    onward_transfers: Any = parameter(0.0, 0, 20)
+    """The price of meeting or missing connections at the next transfer stop beyond the horizon.
+
+    Off by default: where lines are timed to meet, each bus takes the others' times as fixed, and all slow down.
+    """
 
     def cost_to_go(self, scene: Scene) -> CostToGo:
         window, horizon = scene.window, scene.horizon
