@@ -26,6 +26,8 @@ _OPTIONS = {
 }
 _PIECE = 3000
 """Operations in a piece, at most."""
+_WHOLE = 5000
+"""The same for an outermost loop. Tables that cross from piece to piece can be copied, so it pays to keep one whole."""
 
 # Anything else, such as a matrix product or a sort in a user's controller, is left to the runtime.
 _PLAIN = frozenset(
@@ -51,7 +53,7 @@ def in_pieces(function: Callable[..., Any]) -> Callable[..., Any]:
         if jax.default_backend() != "cpu":
             return function(*arguments)
         traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-        return jax.tree.unflatten(jax.tree.structure(shapes), _split(traced))
+        return jax.tree.unflatten(jax.tree.structure(shapes), _split(traced, most=_WHOLE))
 
     return wrapped
 
@@ -61,15 +63,15 @@ def _is_plain(equation: JaxprEqn) -> bool:
     return equation.primitive.name in _PLAIN and not any(keys)
 
 
-def _stretches(equations: Sequence[JaxprEqn]) -> Iterator[tuple[int, int, bool]]:
+def _stretches(equations: Sequence[JaxprEqn], most: int) -> Iterator[tuple[int, int, bool]]:
     """Start, end, and whether that makes a piece. Those that do not are single equations."""
     start = total = 0
     for i, equation in enumerate(equations):
-        size = sum(1 if _is_plain(each) else _PIECE + 1 for each in nested(equation))
-        if total + size > _PIECE and i > start:
+        size = sum(1 if _is_plain(each) else most + 1 for each in nested(equation))
+        if total + size > most and i > start:
             yield start, i, True
             start, total = i, 0
-        if size > _PIECE:
+        if size > most:
             yield i, i + 1, False
             start = i + 1
         else:
@@ -78,7 +80,7 @@ def _stretches(equations: Sequence[JaxprEqn]) -> Iterator[tuple[int, int, bool]]
         yield start, len(equations), True
 
 
-def _split(program: ClosedJaxpr | Jaxpr, *arguments: Any) -> list[Any]:
+def _split(program: ClosedJaxpr | Jaxpr, *arguments: Any, most: int = _PIECE) -> list[Any]:
     frame = Frame(program, arguments)
     jaxpr = frame.jaxpr
     reads = [
@@ -86,7 +88,7 @@ def _split(program: ClosedJaxpr | Jaxpr, *arguments: Any) -> list[Any]:
         for atoms in (*(each.invars for each in jaxpr.eqns), jaxpr.outvars)
     ]
     last_read = {atom: i for i, atoms in enumerate(reads) for atom in atoms}
-    for start, end, is_piece in _stretches(jaxpr.eqns):
+    for start, end, is_piece in _stretches(jaxpr.eqns, most):
         equations = jaxpr.eqns[start:end]
         if not is_piece:
             frame.write(equations[0].outvars, opened(equations[0], frame.read(equations[0].invars), _split))
