@@ -56,11 +56,6 @@ def verdicts(tables: Tables) -> pl.DataFrame:
     return pl.DataFrame(rows)
 
 
-def _race(network: str) -> Tables:
-    simulation.use_cores(1)
-    return solvers.measure(network, 1024)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--network", default="metronit", help="a scenario with transfers")
@@ -74,7 +69,7 @@ def main() -> None:
         parts = {"solvers": None, **simulation.parts(options.network, options.line)}
         for name, part in parts.items():
             if name in (options.only or parts):
-                new = {name: part()} if part else simulation.apart(_race, options.network)
+                new = {name: part()} if part else simulation.apart(simulation.race, options.network)
                 tables |= new
                 for title, table in new.items():
                     print_table(title, table)

@@ -14,6 +14,7 @@ import numpy as np
 import polars as pl
 
 import transitjax as tj
+from benchmarks import solvers
 from benchmarks.networks import replicated
 from tests import reference
 
@@ -101,6 +102,11 @@ def _cached_start(case: Case) -> dict[str, Any]:
     if subprocess.run([sys.executable, "-c", script, *command], check=False).returncode != 42:
         raise RuntimeError("the command ended before it began to simulate")
     return {"seconds": time.perf_counter() - began}
+
+
+def race(network: str) -> dict[str, pl.DataFrame]:
+    use_cores(1)
+    return solvers.measure(network, 1024)
 
 
 def table(*cases: Case) -> pl.DataFrame:
