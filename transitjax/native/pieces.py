@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from transitjax.native.rewrite import rewritten
 from transitjax.native.walk import CALLS, Frame, nested, opened
@@ -53,7 +53,10 @@ def in_pieces(function: Callable[..., Any]) -> Callable[..., Any]:
         if jax.default_backend() != "cpu":
             return function(*arguments)
         traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-        return jax.tree.unflatten(jax.tree.structure(shapes), _split(traced, most=_WHOLE))
+        # Pieces cut from jaxopt's solver abort the emitter. Branches mark such programs; ours have none.
+        branches = any(each.primitive.name == "cond" for top in traced.jaxpr.eqns for each in nested(top))
+        results = jaxpr_as_fun(traced)() if branches else _split(traced, most=_WHOLE)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return wrapped
 
