@@ -101,6 +101,7 @@ def network(seed):
     return Network(eqx.nn.MLP(2, "scalar", 4, 1, key=jax.random.key(seed)))
 
 
+@pytest.mark.slow
 def test_a_users_module_is_tuned_saved_and_loaded(tmp_path):
     result = tj.tune(single_line(), network(0), steps=6, **SMALL)
     assert result.improved
