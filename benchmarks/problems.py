@@ -37,7 +37,7 @@ def record(
     @native.jit
     @native.in_pieces
     def run(network: Network, beliefs: Network) -> tuple[Problem, Problem]:
-        noise = draw_noise(network, jnp.uint32(seed), jnp.int32(0), jnp.asarray(True))
+        noise = draw_noise(jnp.uint32(seed), jnp.int32(0), jnp.asarray(True))
         state, advance = begin_day(network, beliefs, driver or optimiser, noise)
 
         def one(state: State, _: None) -> tuple[State, tuple[Problem, Problem]]:

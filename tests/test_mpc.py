@@ -17,7 +17,7 @@ from transitjax.control.mpc import as_actions
 from transitjax.model.predict import predict
 from transitjax.simulator import batch
 from transitjax.simulator.day import begin_day
-from transitjax.simulator.noise import draw_noise
+from transitjax.simulator.noise import Noise, draw_noise
 from transitjax.simulator.step import next_visit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")
@@ -84,6 +84,13 @@ def test_hold_only_and_speed_only_keep_to_their_own_action():
     assert visits["speed_change_kmh"].is_between(-5.001, 2.001).all()
 
 
+class Written(Noise):
+    """Noise from a table of words, in place of a key."""
+
+    def bits(self, visit):
+        return list(jnp.moveaxis(self.key[visit], -1, 0))
+
+
 def test_the_futures_noise_changes_no_decision_until_it_has_happened():
     """Every visit not yet made gets other luck, and so does every link that is still being run."""
     network, beliefs = batch.Setting.of(two_lines())
@@ -98,19 +105,21 @@ def test_the_futures_noise_changes_no_decision_until_it_has_happened():
         seen = tj.Observation(beliefs, visit.arrival, visit, world.history)
         return controller.problem(seen), jnp.where(visit.closing, jnp.nan, visit.arrival), world.trajectory.all
 
-    noise, other = (draw_noise(network, seed, 0, True) for seed in (1, 2))
+    noise, other = (
+        Written(np.stack(draw_noise(seed, 0, True).bits(np.arange(network.visits)), 1), True) for seed in (1, 2)
+    )
     whole_day = problem_at(noise, network.events + 1)[2]
     for events in range(300, 310):
         problem, now, _ = problem_at(noise, events)
         if np.isnan(now):  # A closing round, which takes no order.
             continue
         future = np.asarray(whole_day.arrival > now)
-        bits = np.where(future[:, None], other.bits, noise.bits)
+        bits = np.where(future[:, None], other.key, noise.key)
         # A dispatch is drawn ahead, and a link's time when the bus leaves: delay the links that end later.
-        bits[:, 3] = noise.bits[:, 3]
+        bits[:, 3] = noise.key[:, 3]
         running = ~future & np.roll(future, -1)
         bits[running, 2] |= np.uint32(0xFFFF0000)
-        changed = noise._replace(bits=jnp.asarray(bits))
+        changed = Written(bits, True)
         assert not np.array_equal(problem_at(changed, network.events + 1)[2].arrival, whole_day.arrival)
         jax.tree.map(np.testing.assert_array_equal, problem_at(changed, events)[0], problem)
 

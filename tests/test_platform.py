@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 from transitjax import native
+from transitjax.scenario.table import put, take
+from transitjax.simulator.noise import draw_noise
 
 
 def test_a_large_batch_of_small_products_equals_numpy():
@@ -35,6 +37,53 @@ def test_native_pieces_give_numpys_numbers(numpy_function):
     for _ in range(3):
         x = getattr(np, numpy_function)(-x)
     np.testing.assert_allclose(program(*arguments), x, atol=1e-5)
+
+
+def looked_up(table, shared, line, stop, new):
+    """Rows, single numbers and grids of them, with indices past both ends."""
+    reads = take(table, (line, stop)), take(table, (line, stop, 1)), take(shared, (line, stop + jnp.arange(4)))
+    added = table.at[line, stop].add(new, mode="drop", wrap_negative_indices=False)
+    return reads, take(table, line), put(table, (line, stop), new), put(table, (line, stop, 0), new[0]), added
+
+
+@pytest.mark.parametrize("lines", [1, 3])
+def test_tables_are_read_and_written_in_pieces_as_jax_does_it(lines):
+    rng = np.random.default_rng(0)
+    table, shared, new = (rng.normal(size=shape).astype("f4") for shape in ((64, lines, 5, 2), (lines, 5, 2), (64, 2)))
+    arguments = (table, shared, rng.integers(-1, lines + 1, 64, "i4"), rng.integers(-2, 7, 64, "i4"), new)
+    function = jax.vmap(looked_up, in_axes=(0, None, 0, 0, 0))
+    found = native.jit(native.in_pieces(function))(*arguments)
+    jax.tree.map(np.testing.assert_array_equal, found, jax.jit(function)(*arguments))
+
+
+def test_a_loop_keeps_what_feeds_its_result_and_drops_the_rest():
+    def loop(x):
+        def step(state):
+            count, result, feeder, source, unread = state
+            return count + 1, result + feeder, source, 2 * source, jnp.sin(unread)
+
+        return jax.lax.while_loop(lambda state: state[0] < 4, step, (0, x, x, x, x))[1]
+
+    function = native.jit(native.in_pieces(loop))
+    assert "sine" not in function.lower(1.0).as_text()
+    assert function(1.0) == 1 + 1 + 1 + 2 + 4
+
+
+def test_a_piece_may_be_given_what_only_xla_knows_to_be_constant():
+    """The emitter would end the process."""
+
+    def function(x):
+        flag = jnp.zeros(2).sum() > 1
+        return jax.lax.cond(x[0] > 0, lambda: jnp.where(flag, 0, jnp.sort(x)), lambda: x) + flag
+
+    np.testing.assert_array_equal(native.jit(native.in_pieces(function))(np.array([2.0, 1.0])), [1, 2])
+
+
+def test_a_visits_random_words_are_those_of_jaxs_generator():
+    key = jax.random.fold_in(jax.random.key(7), 3)
+    np.testing.assert_array_equal(
+        np.transpose(draw_noise(7, 3, True).bits(np.arange(50))), jax.random.bits(key, (50, 4))
+    )
 
 
 def test_importing_the_library_configures_nothing():

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from transitjax.control.history import History
@@ -28,12 +29,14 @@ class Fleet(NamedTuple):
 def smallest(values: Float[Array, "*rows n"], count: int) -> tuple[list[Array], list[Array]]:
     """The `count` least values along the last axis, in order, and where they are. NEVER once they run out."""
     found, places = [], []
-    slots = jnp.arange(values.shape[-1])
+    # Counted from the end, since XLA would build 0, 1, 2... anew for each row, and loads this from memory.
+    after = np.arange(values.shape[-1], dtype=np.int32)[::-1]
     for _ in range(count):
         found.append(values.min(axis=-1))
         # Two plain reductions vectorise on a CPU; argmin does not.
-        places.append(jnp.where(values == found[-1][..., None], slots, len(slots) - 1).min(axis=-1))
-        values = jnp.where(slots == places[-1][..., None], NEVER, values)
+        left = jnp.where(values == found[-1][..., None], after, 0).max(axis=-1)
+        places.append(after[0] - left)
+        values = jnp.where(after == left[..., None], NEVER, values)
     return found, places
 
 

@@ -40,7 +40,7 @@ class Drivers(Controller):
 
 @jax.jit
 def _begin(setting: Setting, seed: Array, replication: Array) -> tuple[World, Noise]:
-    noise = draw_noise(setting.network, seed, replication, jnp.asarray(True))
+    noise = draw_noise(seed, replication, jnp.asarray(True))
     return World.start(*setting, noise, trajectory=False), noise
 
 

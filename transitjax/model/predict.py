@@ -14,6 +14,9 @@ from transitjax.model.horizon import Actions, ByBus, ByLine, Horizon, Hub, Stops
 from transitjax.model.smooth import positive, ratio
 from transitjax.model.timing import service_time, stretch, time_to_first_boarding
 from transitjax.model.transfers import SAME_INSTANT
+from transitjax.native.calls import apart
+
+_tanh = apart(jnp.tanh)
 
 
 class Visits(NamedTuple):
@@ -98,7 +101,9 @@ def _run_on(arrival: ByBus, active: Array, stop: Stops, actions: Actions, visits
 def _plain_stop(
     horizon: Horizon, arrival: ByBus, riders: Array, index: Array, active: Array, stop: Stops, actions: Actions
 ) -> tuple[tuple[Array, Array], Visits]:
-    load, staying = (jax.lax.dynamic_index_in_dim(riders, index + i, keepdims=False) for i in (0, 1))
+    # A masked sum, since the derivative of indexing is an update in place, which does not vectorise.
+    column = jax.lax.broadcasted_iota(index.dtype, riders.shape, 0)
+    load, staying = (jnp.where(column == index + i, riders, 0).sum(0) for i in (0, 1))
 
     def visit(queue: tuple[Array, Array], bus: tuple[Array, ...]) -> tuple[tuple[Array, Array], Visits]:
         (served, denied), (active, arrival, load, staying, hold) = queue, bus
@@ -133,7 +138,7 @@ def _to_targets(by_link: Array) -> ByLine:
 def _in_time(feeders: _Feeders, departure: ByLine) -> Array:
     """Eq. 17's indicator, smoothed: the share of each group that is ready by a departure."""
     margin = _at_targets(departure) - feeders.ready + SAME_INSTANT
-    return 0.5 + 0.5 * jnp.tanh(0.5 * margin * feeders.sharpness)
+    return 0.5 + 0.5 * _tanh(0.5 * margin * feeders.sharpness)
 
 
 def _hub_stop(

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from transitjax.native.prune import pruned
 from transitjax.native.rewrite import rewritten
 from transitjax.native.walk import CALLS, Frame, nested, opened
 
@@ -24,19 +25,19 @@ _OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-_PIECE = 3000
+_PIECE = 1000
 """Operations in a piece, at most."""
 _WHOLE = 5000
 """The same for an outermost loop. Tables that cross from piece to piece can be copied, so it pays to keep one whole."""
 
 # Anything else, such as a matrix product or a sort in a user's controller, is left to the runtime.
 _PLAIN = frozenset(
-    """abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp concatenate convert_element_type copy cos
-    cumsum div dynamic_slice dynamic_update_slice eq erf erf_inv exp expm1 floor gather ge gt integer_pow iota
+    """abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp concatenate cond convert_element_type copy
+    cos cumsum div dynamic_slice dynamic_update_slice eq erf erf_inv exp expm1 floor gather ge gt integer_pow iota
     is_finite le log log1p logistic lt max min mul name ne neg not or pad pow reduce_and reduce_max reduce_min
     reduce_or reduce_precision reduce_sum rem reshape rev round rsqrt scan scatter scatter-add select_n shift_left
-    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile transpose unstack
-    while xor""".split()  # noqa: SIM905
+    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh threefry2x32 tile
+    transpose unstack while xor""".split()  # noqa: SIM905
 ).union(CALLS)
 
 
@@ -53,9 +54,7 @@ def in_pieces(function: Callable[..., Any]) -> Callable[..., Any]:
         if jax.default_backend() != "cpu":
             return function(*arguments)
         traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-        # Pieces cut from jaxopt's solver abort the emitter. Branches mark such programs; ours have none.
-        branches = any(each.primitive.name == "cond" for top in traced.jaxpr.eqns for each in nested(top))
-        results = jaxpr_as_fun(traced)() if branches else _split(traced, most=_WHOLE)
+        results = _split(pruned(traced), most=_WHOLE)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return wrapped
@@ -124,6 +123,7 @@ def _call(piece: Jaxpr, operands: list[Any]) -> list[Any]:
         touched = sum((first.astype(jnp.float32) for first in firsts), jnp.zeros((), jnp.float32))
         return rewritten(piece, *(passed.get(i, each) for i, each in enumerate(operands))), touched
 
-    results, touched = function(passed)
+    # Nor may XLA find out that an operand is constant: it would move that inside, and leave its parameter unused.
+    results, touched = function(jax.lax.optimization_barrier(passed))
     touched = set_xla_metadata(touched, xla_cpu_small_call="true", inlineable="false")
     return jax.lax.optimization_barrier((results, touched))[0]

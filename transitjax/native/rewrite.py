@@ -1,16 +1,16 @@
 """Other ways to write the operations for which XLA's CPU code is slowest."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import Array
 
+from transitjax.native.calls import is_apart, kept
+from transitjax.native.rows import read_rows, reads_rows, write_rows, writes_rows
 from transitjax.native.walk import Frame, as_it_is, nested, opened
 
 VECTOR = 8
@@ -47,35 +47,21 @@ def _reduce_by_rows(equation: JaxprEqn, array: Array) -> Array:
     return array
 
 
-def _gathers_rows(equation: JaxprEqn) -> bool:
-    return equation.primitive.name == "gather" and math.prod(equation.params["slice_sizes"]) > 1
+def _keep_apart(equation: JaxprEqn, *operands: Array) -> list[Array]:
+    results = as_it_is(equation, list(operands))
+    return [*map(kept, results[:1]), *results[1:]]
 
 
-def _gather_with_finished_indices(equation: JaxprEqn, array: Array, indices: Array) -> Array:
-    """XLA would work out a row's index again for each element of the row. A call keeps that work apart."""
-    dims = equation.params["dimension_numbers"]
-
-    @jax.jit
-    def finish(indices: Array) -> Array:
-        shape = (*indices.shape[:-1], 1)
-        lanes = [lax.broadcasted_iota(indices.dtype, shape, axis) for axis in dims.start_indices_batching_dims]
-        # `| 0`, since JAX drops a call that only returns its argument.
-        return lax.concatenate([*lanes, indices | 0], len(shape) - 1)
-
-    plain = lax.GatherDimensionNumbers(
-        dims.offset_dims,
-        tuple(sorted((*dims.operand_batching_dims, *dims.collapsed_slice_dims))),
-        (*dims.operand_batching_dims, *dims.start_index_map),
-    )
-    finished = set_xla_metadata(finish(indices), inlineable="false")
-    options = {key: equation.params[key] for key in ("slice_sizes", "mode", "fill_value")}
-    return lax.gather(array, finished, plain, **options)
+_RULES: dict[Callable[[JaxprEqn], bool], Callable[..., Any]] = {
+    _foldable: _reduce_by_rows,
+    reads_rows: read_rows,
+    writes_rows: write_rows,
+    is_apart: _keep_apart,
+}
 
 
-def _rule(equation: JaxprEqn) -> Callable[..., Array] | None:
-    return (
-        _reduce_by_rows if _foldable(equation) else _gather_with_finished_indices if _gathers_rows(equation) else None
-    )
+def _rule(equation: JaxprEqn) -> Callable[..., Any] | None:
+    return next((rule for applies, rule in _RULES.items() if applies(equation)), None)
 
 
 def rewritten(program: ClosedJaxpr | Jaxpr, *arguments: Any) -> list[Any]:
@@ -83,7 +69,7 @@ def rewritten(program: ClosedJaxpr | Jaxpr, *arguments: Any) -> list[Any]:
     for equation in frame.jaxpr.eqns:
         operands = frame.read(equation.invars)
         if rule := _rule(equation):
-            results = [rule(equation, *operands)]
+            results = jax.tree.leaves(rule(equation, *operands))
         elif any(map(_rule, nested(equation))):
             results = opened(equation, operands, rewritten)
         else:

@@ -1,6 +1,7 @@
 """Many replications: one compiled program, vectorised over lanes, spread over devices, run in chunks."""
 
 import dataclasses
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,9 +15,11 @@ from jaxtyping import Array
 
 from transitjax import native
 from transitjax.control.base import Controller, traceable
+from transitjax.control.mpc import MPC
 from transitjax.control.spec import describe
 from transitjax.errors import InputError
 from transitjax.native.programs import compiled
+from transitjax.native.rewrite import VECTOR
 from transitjax.scenario.build import build_network, round_up
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import Network
@@ -29,8 +32,10 @@ MAX_SEED = 2**32 - 1
 LANES = 128
 """Replications that one CPU device runs side by side."""
 _LANES_ON_GPU = 4096
-# A day's random numbers are drawn ahead, so a large network gets fewer lanes.
+# Bounds the memory that trajectories take.
 _VISITS_PER_CPU_DEVICE = 2**23
+# Under a rule, time goes to reading and writing tables, so those of all lanes should stay in the processor's cache.
+_STOPS_IN_CACHE = 2**14
 
 
 class Setting(NamedTuple):
@@ -106,7 +111,7 @@ def days(shared: Any, replications: Array, *, rest: Any, trajectory: bool, devic
 
     def one(shared: Any, replication: Array) -> Day:
         (network, beliefs), arrays, seed, random = shared
-        noise = draw_noise(network, seed, replication, random)
+        noise = draw_noise(seed, replication, random)
         return run_day(network, beliefs, join_controller(arrays, rest), noise, trajectory)
 
     return over_devices(one, devices)(shared, replications)
@@ -156,7 +161,9 @@ def run_batch(
     if chunk is not None:
         check_count("chunk", chunk, 1, MAX_REPLICATIONS)
     arrays, rest = split_controller(controller)
-    devices, lanes = plan_lanes(setting.network, replications, chunk)
+    cached = max(_STOPS_IN_CACHE // math.prod(setting.network.shape) // VECTOR, 1) * VECTOR
+    most = LANES if isinstance(controller, MPC) else min(cached, LANES)
+    devices, lanes = plan_lanes(setting.network, replications, chunk, most)
     size, end, stranded = lanes * len(devices), first + replications, 0.0
     planned = np.asarray(setting.network.trips.all.planned)
     visits = int(np.sum((planned < planned[:, -1:]) * (np.asarray(setting.network.stops.all.last_stop)[:, :1] + 1)))

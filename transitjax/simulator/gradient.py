@@ -46,7 +46,7 @@ def _scaled(network: Network, multipliers: dict[str, Array]) -> Network:
 def _gradients(shared: Any, replications: Array, *, rest: Any, events: int, devices: tuple[Any, ...]) -> Any:
     def one(shared: Any, replication: Array) -> Any:
         setting, arrays, levers, seed = shared
-        noise = draw_noise(setting.network, seed, replication, jnp.asarray(True))
+        noise = draw_noise(seed, replication, jnp.asarray(True))
 
         def day_score(levers: Levers) -> tuple[Array, Array]:
             network, beliefs = (_scaled(network, levers.stops) for network in setting)

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Bool, Float, UInt32
 
 from transitjax.model.counts import Draw, normal
 from transitjax.model.serve import Draws
-from transitjax.scenario.network import Network
-from transitjax.scenario.table import take
+from transitjax.native.calls import apart
 
 
 class VisitNoise(NamedTuple):
@@ -21,14 +21,22 @@ class VisitNoise(NamedTuple):
     """Uniform. An order is followed if this is below the compliance."""
 
 
+@apart
+def _word(first: Array, second: Array, number: Array) -> Array:
+    return jnp.bitwise_xor(*threefry2x32_p.bind(first, second, jnp.zeros_like(number), number))
+
+
 class Noise(NamedTuple):
-    bits: UInt32[Array, "visit 4"]
-    """Eight 16-bit uniforms a visit: fine enough for 4.3 standard deviations, at half the cost of 32."""
+    key: UInt32[Array, "2"]
     random: Bool[Array, ""]
 
+    def bits(self, visit: Array) -> list[Array]:
+        """The visit's four words of the key's Threefry stream. Hashing them costs less than looking them up."""
+        return [_word(self.key[0], self.key[1], 4 * visit.astype(jnp.uint32) + i) for i in range(4)]
+
     def at(self, visit: Array) -> VisitNoise:
-        bits = take(self.bits, visit)
-        halves = [half for i in range(4) for half in (bits[..., i] & 0xFFFF, bits[..., i] >> 16)]
+        """From eight 16-bit uniforms: fine enough for 4.3 standard deviations, at half the cost of 32."""
+        halves = [half for word in self.bits(visit) for half in (word & 0xFFFF, word >> 16)]
         uniforms = [(half.astype(jnp.int32).astype(float) + 0.5) / 2**16 for half in halves]
         return VisitNoise(
             passengers=Draws(*(Draw(uniform, self.random) for uniform in uniforms[:5])),
@@ -38,11 +46,9 @@ class Noise(NamedTuple):
         )
 
 
-def draw_noise(network: Network, seed: Array, replication: Array, random: Array) -> Noise:
-    key = jax.random.fold_in(jax.random.key(seed), replication)
-    # Element i of this generator's output depends on i alone, so more padding changes no draw.
-    with jax.threefry_partitionable(True):
-        return Noise(jax.random.bits(key, (4 * network.visits,), jnp.uint32).reshape(-1, 4), random)
+def draw_noise(seed: Array, replication: Array, random: Array) -> Noise:
+    key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replication)
+    return Noise(jax.random.key_data(key), random)
 
 
 def lognormal(mean: Float[Array, ""], sd: Float[Array, ""], noise: Noise, z: Array) -> Array:

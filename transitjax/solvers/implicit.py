@@ -35,6 +35,8 @@ def solve_implicitly(solver: Solver, objective: Objective, problem: Problem, wan
     return function(problem) if wanted is None else where_wanted(function, _no_solution)(wanted, problem)
 
 
+# Jitted, so that each shape is traced once however often the batching rules call it.
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _solve(solver: Solver, objective: Objective, problem: Problem) -> Solution:
     solution = solve(solver, objective, problem)
     return solution._replace(evaluations=jnp.asarray(solution.evaluations, jnp.int32))
@@ -73,6 +75,7 @@ def _no_pull(problem: Problem, *_: Vector) -> Problem:
     return jax.tree.map(jnp.zeros_like, _floats(problem))
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _pull_back(objective: Objective, problem: Problem, x: Vector, pull: Vector) -> Problem:
     floats = _floats(problem.args)
 

@@ -41,15 +41,17 @@ class JaxoptLBFGSB(Solver):
 
 
 @functools.lru_cache(maxsize=16)
-def _compiled(objective: Objective, exact: bool) -> Any:
-    if not exact:
-        return native.jit(native.in_pieces(objective))
+def _compiled(objective: Objective, structure: Any, exact: bool) -> Any:
+    """It takes the arguments' leaves, which are quicker to pass than their tree."""
 
-    def both(x: Any, args: Any) -> Any:
-        value, gradient = jax.value_and_grad(objective)(x, args)
-        return jnp.append(gradient, value)  # One array is one transfer to the host.
+    def value(x: Any, *leaves: Any) -> Any:
+        return objective(x, jax.tree.unflatten(structure, leaves))
 
-    return native.jit(native.in_pieces(both))
+    def both(x: Any, *leaves: Any) -> Any:
+        found, gradient = jax.value_and_grad(value)(x, *leaves)
+        return jnp.append(gradient, found)  # One array is one transfer to the host.
+
+    return native.jit(native.in_pieces(both if exact else value))
 
 
 class ScipyLBFGSB(Solver):
@@ -67,7 +69,9 @@ class ScipyLBFGSB(Solver):
 
         start, lower, upper = (np.asarray(vector) for vector in problem[1:])
         exact = self.difference_step is None
-        function, args = _compiled(objective, exact), jax.device_put(problem.args)
+        leaves, structure = jax.tree.flatten(problem.args)
+        leaves = [leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf) for leaf in leaves]
+        function = _compiled(objective, structure, exact)
         # SciPy's time grows with the number of variables, so it is spared those that cannot move.
         live = lower < upper
         values: list[float] = []
@@ -78,7 +82,7 @@ class ScipyLBFGSB(Solver):
             return x
 
         def evaluate(part: np.ndarray) -> Any:
-            found = np.atleast_1d(np.asarray(function(expand(part), args), float))
+            found = np.atleast_1d(np.asarray(function(expand(part), *leaves), float))
             values.append(found[-1])
             return (found[-1], found[:-1][live]) if exact else found[-1]
 

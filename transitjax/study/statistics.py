@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 
 class Estimate(NamedTuple):
@@ -15,6 +14,8 @@ class Estimate(NamedTuple):
 
 def estimate(values: np.ndarray) -> Estimate:
     """Student's interval. NaN marks a replication in which the figure is undefined."""
+    from scipy.special import stdtrit  # Slow to import, and not needed until a run has ended.
+
     values = np.asarray(values, float)
     values = values[np.isfinite(values)]
     if len(values) < 2:
