@@ -4,8 +4,8 @@ import pytest
 
 from tests.transcription import passenger_seconds, random_case
 from transitjax import native
-from transitjax.model.cost import objective, passenger_time
-from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, Hub, Stops
+from transitjax.model.cost import _margins, _sawtooth, objective, passenger_time
+from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, Hub, Meetings, Stops
 from transitjax.model.predict import predict
 from transitjax.scenario.network import Components, DwellTimes
 
@@ -140,5 +140,17 @@ def test_optional_terms_by_arithmetic():
         plain + 3 * 120**2 / 60 + 0.5 * 30 * (30 / 40) ** 2 * 100
     )
     # Headways of 200 s and 400 s; 20 passengers wait 200 s on average for the next bus, then ride 100 s.
-    later = CostToGo(last=one, uneven=np.array([0.1]), left_behind=one, ride=100 * one, delay=np.zeros(()))
+    later = CostToGo(last=one, uneven=np.array([0.1]), left_behind=one, ride=100 * one)
     assert cost(cost_to_go=later) == pytest.approx(plain + 0.1 * 2 * 100**2 + 20 * (2 * 200 + 100))
+
+
+def test_a_connection_beyond_the_horizon_costs_what_its_passengers_wait():
+    """Five passengers are ready in 30 s. The bus leaves now, or is held, and the next comes 300 s after it."""
+    one = np.ones(1)
+    meetings = Meetings(one[None], 0 * one[None], -30 * one, width=0.1 * one, slope=5 * one, drop=5 * 300 * one)
+
+    def cost(hold):
+        return float(_sawtooth(meetings, _margins(meetings, hold * one[None], one[None]))[0])
+
+    assert cost(0) - cost(40) == pytest.approx(5 * 270 - 5 * 10)
+    assert cost(20) - cost(0) == pytest.approx(5 * 20)

@@ -14,7 +14,7 @@ from transitjax.scenario.table import NEVER, take, whole
 # The scale of a logistic distribution with unit standard deviation.
 LOGISTIC = 0.55
 # Seconds. Even a feeder that has arrived meets a bus whose dwell is uncertain.
-_LEAST_SD = 5.0
+LEAST_SD = 5.0
 
 
 def links(observation: Observation, window: Window) -> tuple[Array, ConnectionRow]:
@@ -85,7 +85,7 @@ def _hub(observation: Observation, window: Window, lineup: Lineup, stops: Stops,
         walking=jnp.where(live, walking.people.T, 0),
         walking_ready=ready,
         walking_since=ready - link.walk,
-        width=LOGISTIC * jnp.sqrt(variance + _LEAST_SD**2),
+        width=LOGISTIC * jnp.sqrt(variance + LEAST_SD**2),
         denied_changing=jnp.minimum(queue.denied_changing, stops.denied[at]),
         staying=staying[:, at],
     )

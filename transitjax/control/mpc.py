@@ -12,11 +12,11 @@ from jaxtyping import Array
 
 from transitjax.control.base import Controller, count, parameter
 from transitjax.control.forecast import bounds, catching_hold, forecast
-from transitjax.control.observation import Fleet, Observation
-from transitjax.control.window import Lineup, Size, Window, lay_out, line_up
+from transitjax.control.observation import Observation
+from transitjax.control.window import Size, Window, lay_out, line_up
 from transitjax.errors import InputError
 from transitjax.model.cost import objective
-from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, own_line
+from transitjax.model.horizon import Actions, Extras, Horizon, own_line
 from transitjax.model.timing import mean_speed
 from transitjax.model.visit import Order
 from transitjax.scenario.network import Components
@@ -51,8 +51,6 @@ class Scene(NamedTuple):
 
     observation: Observation
     window: Window
-    fleet: Fleet
-    lineup: Lineup
     horizon: Horizon
 
 
@@ -95,9 +93,9 @@ class MPC(Controller):
     def _fixed_structure(self) -> "MPC":
         return self.with_weights(Components._make([_SCENARIOS_OWN] * len(Components._fields)))
 
-    def cost_to_go(self, scene: Scene) -> CostToGo | None:
-        """The paper has none."""
-        return None
+    def extended(self, scene: Scene) -> Horizon:
+        """The horizon with a cost-to-go. The paper has none."""
+        return scene.horizon
 
     def _pose(self, observation: Observation) -> tuple[Problem, Window]:
         size = Size(self.buses, self.stops, self.upstream, self.partners).on(observation.network)
@@ -112,8 +110,7 @@ class MPC(Controller):
         if self.lateness is not None or self.crowding is not None:
             lateness, crowding = (jnp.asarray(0 if w is None else w, float) for w in (self.lateness, self.crowding))
             extras = Extras(lateness, crowding, lineup.buses.planned + window.rows.arrival[:, None])
-        later = self.cost_to_go(Scene(observation, window, fleet, lineup, horizon))
-        horizon = dataclasses.replace(horizon, extras=extras, cost_to_go=later)
+        horizon = dataclasses.replace(self.extended(Scene(observation, window, horizon)), extras=extras)
 
         # A closing round takes no order, so its lane is given nothing to solve.
         allowed = horizon.active & ~jnp.asarray(observation.visit.closing)

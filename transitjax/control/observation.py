@@ -105,12 +105,12 @@ class Observation(eqx.Module):
 
     @property
     def has_leader(self) -> Array:
-        return take(self._history.stops.arrival, (self.line, self.stop)) > -NEVER / 2
+        return self.last_arrival(self.line, self.stop) > -NEVER / 2
 
     @property
     def leader_arrival(self) -> Array:
         """Of the last bus to reach this stop. The day's first bus is shown one a planned headway ahead."""
-        seen = take(self._history.stops.arrival, (self.line, self.stop))
+        seen = self.last_arrival(self.line, self.stop)
         return jnp.where(self.has_leader, seen, self.arrival - self.planned_headway)
 
     @property
@@ -140,6 +140,10 @@ class Observation(eqx.Module):
 
     def _if_past(self, real: Array, expected: Array) -> Array:
         return jnp.where(real <= self.now, real, jnp.maximum(expected, self.now))
+
+    def last_arrival(self, line: Array, stop: Array) -> Array:
+        """At any stops. -NEVER before the first bus."""
+        return take(self._history.stops.arrival, (line, stop))
 
     def last_departure(self, line: Array, stop: Array) -> Array:
         """From any stops: seen if it has happened, else forecast. -NEVER before the first bus."""

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon
+from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, Meetings
 from transitjax.model.predict import Prediction, Visits, predict
 from transitjax.model.smooth import positive
+from transitjax.native.calls import apart
 from transitjax.scenario.network import Components
 
 _CELL_AXES = (0, 1, 2)
@@ -43,6 +44,16 @@ def _extra_terms(horizon: Horizon, extras: Extras, actions: Actions, visits: Vis
     return jnp.where(horizon.active, extras.crowding_weight * crowding + extras.lateness_weight * lateness, 0)
 
 
+@apart
+def _margins(meetings: Meetings, departure: Array, run_change: Array) -> Array:
+    return meetings.margin + jnp.sum(meetings.departure * departure + meetings.run_change * run_change, axis=0)
+
+
+@apart
+def _sawtooth(meetings: Meetings, margin: Array) -> Array:
+    return meetings.slope * margin - meetings.drop * jnp.tanh(margin / (2 * meetings.width)) / 2
+
+
 def _cost_to_go(horizon: Horizon, later: CostToGo, actions: Actions, visits: Visits) -> Array:
     stops, weights = horizon.stops, horizon.weights
     to_next = stops.next_bus - visits.served[:, -1]
@@ -52,8 +63,10 @@ def _cost_to_go(horizon: Horizon, later: CostToGo, actions: Actions, visits: Vis
     gap, denied = positive(to_next), visits.denied[:, -1]
     left = stops.rate * gap * (weights.waiting * gap / 2 + later.ride) + denied * (weights.denied * gap + later.ride)
     by_stop = later.last * later.uneven * squares + later.left_behind * left
-    end = jnp.sum(later.last[:, 0] * (visits.departure + actions.run_change)[:, 1, 0], axis=0)
-    return by_stop.sum((0, 1)) + later.delay * end
+    if later.meetings is None:
+        return by_stop.sum((0, 1))
+    margin = _margins(later.meetings, visits.departure[:, 1, :1], actions.run_change[:, 1, :1])
+    return by_stop.sum((0, 1)) + _sawtooth(later.meetings, margin).sum(0)
 
 
 def objective(horizon: Horizon, actions: Actions) -> Array:

@@ -65,6 +65,22 @@ class Extras(NamedTuple):
     scheduled: Cells
 
 
+class Meetings(NamedTuple):
+    """Connections of the deciding bus that `Hub` does not follow. A margin is its time less the other bus's."""
+
+    departure: Float[Array, "stop meeting *batch"]
+    """1 at the stop whose departure moves the margin."""
+    run_change: Float[Array, "stop meeting *batch"]
+    """1 there too, unless that is the transfer stop itself."""
+    margin: Float[Array, "meeting *batch"]
+    """What is added to those two."""
+    width: Float[Array, "meeting *batch"]
+    slope: Float[Array, "meeting *batch"]
+    """The cost of each second of margin."""
+    drop: Float[Array, "meeting *batch"]
+    """What the cost falls by where the margin passes zero."""
+
+
 class CostToGo(NamedTuple):
     """What the state at the horizon's end will cost later, in weighted passenger-seconds."""
 
@@ -76,8 +92,7 @@ class CostToGo(NamedTuple):
     """The share of the waiting of those left to the next bus that is charged."""
     ride: ByStop
     """The cost of such a passenger's ride within the horizon."""
-    delay: Array
-    """Per second by which the deciding bus ends its horizon later, for transfers further down."""
+    meetings: Meetings | None = None
 
 
 class Horizon(eqx.Module):
@@ -115,9 +130,11 @@ def own_line(horizon: Horizon, first: int) -> Horizon:
 
     stops, extras, later = horizon.stops, horizon.extras, horizon.cost_to_go
     if later is not None:
-        later = CostToGo(
-            by_stop(later.last), later.uneven[:1], by_stop(later.left_behind), by_stop(later.ride), later.delay
-        )
+        meetings = later.meetings
+        if meetings is not None:
+            meetings = meetings._replace(departure=meetings.departure[first:], run_change=meetings.run_change[first:])
+        last, left_behind, ride = map(by_stop, (later.last, later.left_behind, later.ride))
+        later = CostToGo(last, later.uneven[:1], left_behind, ride, meetings)
     return dataclasses.replace(
         horizon,
         active=by_stop(horizon.active),
