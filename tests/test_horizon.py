@@ -140,7 +140,7 @@ def test_optional_terms_by_arithmetic():
         plain + 3 * 120**2 / 60 + 0.5 * 30 * (30 / 40) ** 2 * 100
     )
     # Headways of 200 s and 400 s; 20 passengers wait 200 s on average for the next bus, then ride 100 s.
-    later = CostToGo(last=one, uneven=np.array([0.1]), left_behind=one, ride=100 * one)
+    later = CostToGo(last=one, uneven=np.array([0.1]), usual_gap=300 * one, left_behind=one, ride=100 * one)
     assert cost(cost_to_go=later) == pytest.approx(plain + 0.1 * 2 * 100**2 + 20 * (2 * 200 + 100))
 
 

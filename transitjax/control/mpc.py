@@ -13,7 +13,7 @@ from jaxtyping import Array
 from transitjax.control.base import Controller, count, parameter
 from transitjax.control.forecast import bounds, catching_hold, forecast
 from transitjax.control.observation import Observation
-from transitjax.control.window import Size, Window, lay_out, line_up
+from transitjax.control.window import Lineup, Size, Window, lay_out, line_up
 from transitjax.errors import InputError
 from transitjax.model.cost import objective
 from transitjax.model.horizon import Actions, Extras, Horizon, own_line
@@ -51,6 +51,7 @@ class Scene(NamedTuple):
 
     observation: Observation
     window: Window
+    lineup: Lineup
     horizon: Horizon
 
 
@@ -110,7 +111,7 @@ class MPC(Controller):
         if self.lateness is not None or self.crowding is not None:
             lateness, crowding = (jnp.asarray(0 if w is None else w, float) for w in (self.lateness, self.crowding))
             extras = Extras(lateness, crowding, lineup.buses.planned + window.rows.arrival[:, None])
-        horizon = dataclasses.replace(self.extended(Scene(observation, window, horizon)), extras=extras)
+        horizon = dataclasses.replace(self.extended(Scene(observation, window, lineup, horizon)), extras=extras)
 
         # A closing round takes no order, so its lane is given nothing to solve.
         allowed = horizon.active & ~jnp.asarray(observation.visit.closing)

@@ -20,7 +20,7 @@ _HUBS, _PARTNERS = 3, 3
 # Seconds. A bus can be delayed far more easily than hastened, so a later partner counts as that much nearer.
 _LOOK_AHEAD = 10.0
 # Only the nearest bus is priced, which is wrong once the next is as likely. The term halves at this width in headways.
-_WIDEST = 0.155
+_WIDEST = 0.2
 
 
 def _partners(observation: Observation, window: Window) -> tuple[Array, PartnerRow]:
@@ -35,25 +35,31 @@ def _partners(observation: Observation, window: Window) -> tuple[Array, PartnerR
     return hub, found._replace(exists=(found.exists > 0) & (hub <= observation.here.last_stop) & ~followed)
 
 
-def _their_arrivals(observation: Observation, line: Array, stop: Array, there: StopRow) -> tuple[Array, Array]:
+def _their_arrivals(
+    observation: Observation, line: Array, stop: Array, there: StopRow, pace: Array
+) -> tuple[Array, Array]:
     """[partner, bus], in seconds from now: those to come and the last one seen. Also each one's variance."""
     fleet, now = observation.fleet(line), observation.now
-    factor = jnp.broadcast_to(observation.network.factors_at(line, stop, now)[1], line.shape)
+    factor = pace * jnp.broadcast_to(observation.network.factors_at(line, stop, now)[1], line.shape)
     coming = fleet.arrival - now + (there.arrival[:, None] - fleet.offset) * factor[:, None]
     coming = jnp.where(fleet.next_stop <= stop[:, None], coming, NEVER)
     arrivals = jnp.concatenate([coming, observation.last_arrival(line, stop)[:, None] - now], axis=1)
     return arrivals, positive(arrivals) * (there.run_variance / (there.arrival + 1))[:, None]
 
 
-def meetings(observation: Observation, window: Window, end: Array, weight: Array, blur: Array) -> Meetings:
-    """With each partner's nearest feeder, then its nearest connecting bus. `end` is the horizon's last stop."""
+def meetings(observation: Observation, window: Window, end: Array, pace: Array, weight: Array, blur: Array) -> Meetings:
+    """With each partner's nearest feeder, then its nearest connecting bus.
+
+    `end` is the horizon's last stop, and `pace` the share of the usual time that buses take outside it.
+    """
     network, here = observation.network, observation.here
     hub, partners = _partners(observation, window)
     line, stop = whole(partners.line), whole(partners.stop)
     mine, there = network.stops[observation.line, hub], network.stops[line, stop]
     inbound, outbound = network.connections[whole(partners.inbound)], network.connections[whole(partners.outbound)]
-    arrivals, variances = _their_arrivals(observation, line, stop, there)
+    arrivals, variances = _their_arrivals(observation, line, stop, there, pace)
     demand, running = network.factors_at(observation.line, hub, observation.now)
+    running *= pace
 
     def side(last_order: Array, scheduled: Array, lag: Array, people: Array) -> Meetings:
         """Each second of margin costs `people` a second, and they gain a headway where it passes zero."""
@@ -76,8 +82,10 @@ def meetings(observation: Observation, window: Window, end: Array, weight: Array
     usual = [take(network.usual_riders, (observation.line, place, column)) for place in (hub, observation.stop)]
     aboard = (observation.stop > 0) * take(observation.crowd.riders, (observation.line, observation.visit.bus, column))
     changing = jnp.where(outbound.rate > 0, aboard + demand * (usual[0] - usual[1]), 0)
+    # A hold that is still to be ordered at the transfer stop can catch a feeder too.
+    later_hold = jnp.where(hub > end, mine.max_hold / 2, 0)
     sides = (
-        side(hub, mine.departure, inbound.walk, demand * inbound.rate * mine.headway),
+        side(hub, mine.departure + later_hold, inbound.walk, demand * inbound.rate * mine.headway),
         side(hub - 1, mine.arrival, there.departure - there.arrival - outbound.walk, -changing),
     )
     return jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=-1), *sides)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -10,26 +11,38 @@ from transitjax.control.base import parameter
 from transitjax.control.mpc import MPC, Scene
 from transitjax.control.onward import meetings
 from transitjax.model.horizon import CostToGo, Horizon
-from transitjax.model.smooth import positive
+from transitjax.model.smooth import positive, ratio
+from transitjax.model.timing import running_time, speed_range
 from transitjax.scenario.table import take
+from transitjax.solvers.base import Solver
+from transitjax.solvers.lbfgsb import LBFGSB
+
+# The cost-to-go ties the buses together, so its problems take more steps than the paper's to converge.
+_SOLVER = LBFGSB(max_evaluations=16, memory=3, tolerance=4e-4)
+# The share of the time that top speed would save which buses outside the horizon are expected to save.
+_USUAL_HASTE = 0.8
 
 
 class TerminalMPC(MPC):
-    """Each parameter is dimensionless, and 1 would charge its term in full as if nothing else changed."""
+    """Each parameter is dimensionless. A price of 1 would charge its term in full, as if nothing else changed."""
 
-    regularity: Any = parameter(1.0, 0, 20)
+    regularity: Any = parameter(1.1, 0, 20)
     """The price of uneven headways, by the demand still to come."""
     persistence: Any = parameter(0.9, 0, 1)
     """The share of an uneven headway that is taken to survive each further stop."""
     left_behind: Any = parameter(1.0, 0, 20)
     """The price of passengers who are left to buses behind the horizon."""
-    onward_transfers: Any = parameter(1.0, 0, 20)
+    onward_transfers: Any = parameter(1.3, 0, 20)
     """The price of meeting or missing the connections that the horizon does not follow."""
-    blur: Any = parameter(1.4, 0.2, 10)
+    blur: Any = parameter(1.5, 0.2, 10)
     """Multiplies the uncertainty of every connection, since later orders move buses as running times do."""
 
+    @property
+    def chosen_solver(self) -> Solver:
+        return _SOLVER if self.solver == "lbfgsb" else super().chosen_solver
+
     def extended(self, scene: Scene) -> Horizon:
-        observation, window, horizon = scene
+        observation, window, _, horizon = scene
         last = window.inside & ~jnp.concatenate([window.inside[1:], jnp.zeros_like(window.inside[:1])])
         end = jnp.sum(last * window.stop, axis=0)
         # Riding and dwelling inside the horizon, for each passenger who boards at each stop.
@@ -37,12 +50,13 @@ class TerminalMPC(MPC):
         riding = weights.riding * jnp.where(window.inside, horizon.stops.run, 0)
         dwelling = weights.dwell * jnp.where(window.inside, rows.departure - rows.arrival, 0)
         later = jnp.arange(len(staying))[:, None, None] < jnp.arange(len(staying))[:, None]
-        onward = None
+        pace, onward = 1 - self.speed * _USUAL_HASTE * _saved_at_top_speed(scene), None
         if observation.network.partners.data.size:
-            onward = meetings(observation, window, end[0], self.onward_transfers * weights.transfer, self.blur)
+            onward = meetings(observation, window, end[0], pace, self.onward_transfers * weights.transfer, self.blur)
         cost_to_go = CostToGo(
             last=last.astype(float),
             uneven=self.regularity * self._unevenness(scene, end),
+            usual_gap=horizon.headway + jnp.zeros_like(horizon.arrival).at[1, 0].set(_lost(scene, last[:, 0], pace)),
             left_behind=self.left_behind * window.inside,
             ride=jnp.sum(staying[:, 1:] * (riding + later * dwelling), axis=1),
             meetings=onward,
@@ -60,3 +74,21 @@ class TerminalMPC(MPC):
         surviving = jnp.where(further > 0, jnp.exp(jnp.log(self.persistence + 1e-6) * positive(further - 1)), 0)
         by_stop = take(waiting + dwell / stops.headway**2, line)
         return jnp.sum(by_stop * surviving, axis=1) * network.factors_at(line, end, scene.observation.now)[0]
+
+
+def _saved_at_top_speed(scene: Scene) -> Array:
+    """The share of the own line's running and dwelling time in the horizon."""
+    rows, factor, usual = scene.window.rows, scene.window.running_factor, scene.horizon.stops.run
+    links = scene.window.inside & (usual > 0)
+    saved = usual - running_time(rows, factor, speed_range(rows, factor)[1])
+    return ratio(*(jnp.where(links, each, 0)[:, 0].sum() for each in (saved, usual + rows.departure - rows.arrival)))
+
+
+def _lost(scene: Scene, last: Array, pace: Array) -> Array:
+    """The seconds that the deciding bus's leader has lost since it left the horizon's last stop, if it has."""
+    window, leader = scene.window, jax.tree.map(lambda field: field[0, 0], scene.lineup.buses)
+    stop, scheduled, factor, left = (
+        jnp.where(last, field[:, 0], 0).sum()
+        for field in (window.stop, window.rows.departure, window.running_factor, scene.horizon.stops.served)
+    )
+    return jnp.where(leader.exists & (leader.next_stop > stop), leader.reaches(scheduled, factor * pace) - left, 0)

@@ -59,7 +59,7 @@ def _cost_to_go(horizon: Horizon, later: CostToGo, actions: Actions, visits: Vis
     to_next = stops.next_bus - visits.served[:, -1]
     # Signed, so that a bus which is about to overtake still feels its headway.
     gaps = visits.departure - _of_bus_ahead(visits.served, stops.served)
-    squares = jnp.where(horizon.active, (gaps - horizon.headway) ** 2, 0).sum(1) + (to_next - horizon.headway) ** 2
+    squares = jnp.where(horizon.active, (gaps - later.usual_gap) ** 2, 0).sum(1) + (to_next - horizon.headway) ** 2
     gap, denied = positive(to_next), visits.denied[:, -1]
     left = stops.rate * gap * (weights.waiting * gap / 2 + later.ride) + denied * (weights.denied * gap + later.ride)
     by_stop = later.last * later.uneven * squares + later.left_behind * left

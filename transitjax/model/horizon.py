@@ -88,6 +88,8 @@ class CostToGo(NamedTuple):
     """1 at each line's last stop in the horizon."""
     uneven: ByLine
     """Per square second by which a headway there is off the planned one."""
+    usual_gap: ByBus
+    """The gap ahead of each bus there that will make a planned headway further down."""
     left_behind: ByStop
     """The share of the waiting of those left to the next bus that is charged."""
     ride: ByStop
@@ -134,7 +136,7 @@ def own_line(horizon: Horizon, first: int) -> Horizon:
         if meetings is not None:
             meetings = meetings._replace(departure=meetings.departure[first:], run_change=meetings.run_change[first:])
         last, left_behind, ride = map(by_stop, (later.last, later.left_behind, later.ride))
-        later = CostToGo(last, later.uneven[:1], left_behind, ride, meetings)
+        later = CostToGo(last, later.uneven[:1], later.usual_gap[:, :1], left_behind, ride, meetings)
     return dataclasses.replace(
         horizon,
         active=by_stop(horizon.active),
