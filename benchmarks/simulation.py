@@ -1,5 +1,7 @@
 """The simulator's speed, and how its time and memory grow. Each figure comes from a process of its own."""
 
+import contextlib
+import functools
 import multiprocessing
 import os
 import resource
@@ -19,6 +21,7 @@ from benchmarks.networks import replicated
 from tests import reference
 
 RULE = "even-headway"
+_MOST_TURNS, _SECONDS_PER_CASE = 5, 8
 
 
 class Case(NamedTuple):
@@ -31,8 +34,12 @@ class Case(NamedTuple):
     copies: int = 1
 
 
+def _process() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with _process() as pool:
         return pool.submit(function, *arguments).result()
 
 
@@ -42,16 +49,16 @@ def use_cores(cores: int) -> None:
     tj.configure(cores=cores)
 
 
-def _simulate(case: Case) -> dict[str, Any]:
+@functools.cache
+def _set_up(case: Case) -> tj.Scenario:
     use_cores(case.cores)
     scenario = tj.load_scenario(case.scenario)
     scenario = scenario.replace(end=scenario.start + case.hours * (scenario.end - scenario.start))
-    scenario = replicated(scenario, case.copies) if case.copies > 1 else scenario
-    runs = [tj.compare(scenario, [case.controller], replications=case.replications).runs[case.controller]]
-    # A short run is mostly noise: repeat it, and take the median.
-    while sum(run.wall_s for run in runs) < 1 and len(runs) < 5:
-        runs.append(tj.compare(scenario, [case.controller], replications=case.replications).runs[case.controller])
-    run = sorted(runs, key=lambda run: run.wall_s)[len(runs) // 2]
+    return replicated(scenario, case.copies) if case.copies > 1 else scenario
+
+
+def _simulate(case: Case) -> dict[str, Any]:
+    run = tj.compare(_set_up(case), [case.controller], replications=case.replications).runs[case.controller]
     return case._asdict() | {
         "scenario": os.path.basename(case.scenario),
         "visits": run.visits,
@@ -59,9 +66,22 @@ def _simulate(case: Case) -> dict[str, Any]:
         "per_cpu_s": run.visits / run.cpu_s,
         "per_wall_s": run.visits / run.wall_s,
         "cpu_us_per_visit": 1e6 * run.cpu_s / run.visits,
-        "compile_s": runs[0].compile_s,
+        "compile_s": run.compile_s,
         "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6),
     }
+
+
+def table(*cases: Case) -> pl.DataFrame:
+    """Each case's median run. Short cases are repeated in turns, so that a drift in the machine meets them all."""
+    with contextlib.ExitStack() as stack:
+        runs: dict[Case, list[dict[str, Any]]] = {case: [] for case in cases}
+        pools = {case: stack.enter_context(_process()) for case in cases}
+        for _ in range(_MOST_TURNS):
+            for case, done in runs.items():
+                if sum(run["wall_s"] for run in done) < _SECONDS_PER_CASE:
+                    done.append(pools[case].submit(_simulate, case).result())
+    medians = [sorted(done, key=lambda run: run["wall_s"])[len(done) // 2] for done in runs.values()]
+    return pl.DataFrame(medians).with_columns(compile_s=pl.Series([done[0]["compile_s"] for done in runs.values()]))
 
 
 def _plain_python(scenario: str) -> dict[str, Any]:
@@ -105,12 +125,8 @@ def _cached_start(case: Case) -> dict[str, Any]:
 
 
 def race(network: str) -> dict[str, pl.DataFrame]:
-    use_cores(1)
+    tj.configure(cores=1)
     return solvers.measure(network, 1024)
-
-
-def table(*cases: Case) -> pl.DataFrame:
-    return pl.DataFrame([apart(_simulate, case) for case in cases])
 
 
 def parts(network: str, line: str) -> dict[str, Callable[[], pl.DataFrame]]:
@@ -124,7 +140,7 @@ def parts(network: str, line: str) -> dict[str, Callable[[], pl.DataFrame]]:
         "plain Python": lambda: pl.DataFrame([_plain_python(line)]),
         "cores": lambda: table(*(Case(line, RULE, 4096, cores) for cores in (1, 2))),
         "horizon": lambda: table(*(Case(line, f"mpc:buses={b},stops={s}", 64) for b, s in ((1, 1), (3, 3), (6, 8)))),
-        "hours": lambda: table(*(Case(line, RULE, 256, hours=hours) for hours in (1, 10))),
-        "lines": lambda: table(*(Case(network, RULE, 64, copies=copies) for copies in (1, 10))),
+        "hours": lambda: table(*(Case(line, RULE, 512, hours=hours) for hours in (1, 10))),
+        "lines": lambda: table(*(Case(network, RULE, 32, copies=copies) for copies in (1, 10))),
         "memory": lambda: table(Case(network, RULE, 10_000)),
     }

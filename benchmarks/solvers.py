@@ -31,6 +31,7 @@ from transitjax.solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
 BAR = 0.995
 """The share of the best known total improvement that a setting must reach."""
 BATCH = 64
+TURNS = 3
 
 
 class Contender(NamedTuple):
@@ -126,30 +127,41 @@ def gradient_seconds(stacks: list[Problem], repeats: int = 50) -> float:
 
 def race(stacks: list[Problem], contenders: Mapping[str, Contender] = CONTENDERS) -> pl.DataFrame:
     """A row for each contender. The best known value of a problem is the least of thorough solves and theirs."""
+    compile_s = {
+        name: run(each.settings[0], _firsts(stacks), each.batched).compile_s for name, each in contenders.items()
+    }
     thorough = [run(ScipyLBFGSB(), stacks), run(LBFGSB(300, SOLVERS["lbfgsb"].memory), stacks, True)]  # type: ignore[attr-defined]
     start, best = thorough[0].start_value, np.minimum(*(each.value for each in thorough))
     places = np.split(np.arange(len(start)), np.cumsum([len(stack.start) for stack in stacks[:-1]], dtype=int))
-    rows = []
+    rows, entries = [], []
     for name, (settings, batched, every) in contenders.items():
         some = [pick(stack, slice(None, None, every)) for stack in stacks]
-        which, compile_s = np.concatenate([each[::every] for each in places]), 0.0
+        which = np.concatenate([each[::every] for each in places])
         for solver in settings:
             found = run(solver, some, batched)
-            compile_s = max(compile_s, found.compile_s)
             share = np.sum(start[which] - found.value) / np.sum(start[which] - np.minimum(best[which], found.value))
             if share >= BAR:
                 break
-        latency = [None, None] if batched else np.percentile(1e3 * found.seconds, [50, 99])
+        entries.append((solver, some, batched))
         rows.append(
             {
                 **{"solver": name, "problems": len(which), "tolerance": getattr(solver, "tolerance", None)},
-                **{"improvement_pct": 100 * share, "us_per_solve": 1e6 * found.seconds.mean()},
-                **{"evaluations": found.evaluations.mean(), "p50_ms": latency[0], "p99_ms": latency[1]},
-                "compile_s": compile_s,
+                **{"improvement_pct": 100 * share, "evaluations": found.evaluations.mean()},
+                "compile_s": compile_s[name],
             }
         )
+    # In turns, so that a drift in the machine meets them all. A problem's time is its median.
+    turns = [[run(*entry).seconds for entry in entries] for _ in range(TURNS)]
+    for row, (_, _, batched), seconds in zip(rows, entries, zip(*turns, strict=True), strict=True):
+        each = np.median(seconds, axis=0)
+        p50, p99 = [None, None] if batched else np.percentile(1e3 * each, [50, 99])
+        row |= {"us_per_solve": 1e6 * each.mean(), "p50_ms": p50, "p99_ms": p99}
     frame = pl.DataFrame(rows)
     return frame.with_columns(times_the_first=pl.col("us_per_solve") / pl.col("us_per_solve").first())
+
+
+def _firsts(stacks: list[Problem]) -> list[Problem]:
+    return [pick(stack, slice(1)) for stack in stacks]
 
 
 def measure(scenario: str, problems: int, added: Sequence[str] = ()) -> dict[str, pl.DataFrame]:

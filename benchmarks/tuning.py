@@ -10,21 +10,19 @@ import argparse
 import resource
 import time
 from pathlib import Path
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import polars as pl
 
 import transitjax as tj
+from benchmarks.one_of import OneOf
 from benchmarks.report import print_table
 from transitjax.control.parameters import parameters, with_parameters
 from transitjax.study.comparison import show
 from transitjax.study.statistics import change_pct, ratio_estimate
 
 TUNING_SEED, SCORING_SEED = 1, 2
-DAYS = 64
+DAYS, SCORING_DAYS = 64, 128
 FOLDER = Path(__file__).parents[1] / "results" / "tuned"
 # At top speed a bus gains on the schedule, so the usual slacks are far too long. Each rule starts from the
 # best of a coarse grid, which holds its usual values too.
@@ -37,26 +35,6 @@ STARTS = {
 }
 
 
-class OneOf(tj.Controller):
-    """Any of the rules, in one compiled program."""
-
-    rules: tuple[tj.Controller, ...]
-    chosen: Any
-
-    def __init__(self, rule: tj.Controller) -> None:
-        usual = [tj.NoControl(), *map(tj.load_controller, STARTS)]
-        self.rules = tuple(rule if type(rule) is type(each) else each for each in usual)
-        self.chosen = np.array([each is rule for each in self.rules])
-
-    @property
-    def rule(self) -> tj.Controller:
-        return self.rules[self.chosen.argmax()]
-
-    def decide(self, observation: tj.Observation) -> tj.Order:
-        orders = [rule.decide(observation) for rule in self.rules]
-        return jax.tree.map(lambda *fields: jnp.select(list(self.chosen), fields), *orders)
-
-
 def _scores(scenario: tj.Scenario, controllers: list[tj.Controller], days: int, seed: int) -> list[float]:
     named = {str(i): controller for i, controller in enumerate(controllers)}
     summary = tj.compare(scenario, named, replications=days, seed=seed).summary()
@@ -64,7 +42,7 @@ def _scores(scenario: tj.Scenario, controllers: list[tj.Controller], days: int, 
 
 
 def tuned_rule(scenario: tj.Scenario, name: str) -> tj.Controller:
-    starts = [OneOf(tj.load_controller(f"{name}:{each},capped=true,fastest=true")) for each in STARTS[name]]
+    starts = [OneOf(f"{name}:{each},capped=true,fastest=true") for each in STARTS[name]]
     start = starts[np.argmin(_scores(scenario, starts, DAYS, TUNING_SEED))]
     result = tj.tune(scenario, start, seed=TUNING_SEED, steps=8, learning_rate=0.1, check_replications=DAYS)
     # Even a gain too small for `tune` to vouch for goes to the rule.
@@ -91,7 +69,7 @@ def tuned_by_cma(scenario: tj.Scenario, start: tj.Controller, cpu_s: float) -> t
 
 def study(name: str, with_cma: bool, settings: dict[str, int]) -> None:
     scenario, folder = tj.load_scenario(name), FOLDER / Path(name).name
-    controllers = {spec: OneOf(tj.load_controller(spec)) for spec in ("none", "fastest")}
+    controllers = {spec: OneOf(spec) for spec in ("none", "fastest")}
     if not (terminal := folder / "mpc-terminal.toml").exists() or with_cma:
         wall, cpu = time.perf_counter(), time.process_time()
         tuning = tj.tune(scenario, "mpc-terminal", seed=TUNING_SEED, **settings)
@@ -107,7 +85,7 @@ def study(name: str, with_cma: bool, settings: dict[str, int]) -> None:
         searched, generations = tuned_by_cma(scenario, tuning.start, cpu)
         controllers[f"mpc-terminal, CMA-ES ({generations} generations)"] = searched
 
-    result = tj.compare(scenario, controllers, replications=DAYS, seed=SCORING_SEED)
+    result = tj.compare(scenario, controllers, replications=SCORING_DAYS, seed=SCORING_SEED)
     days = {key: rows["weighted_s"].to_numpy() for (key,), rows in result.replications.group_by("controller")}
     rows = [
         (key, show(change_pct(days[key], days["none"]), 2), show(lead, 2))

@@ -9,6 +9,7 @@ are kept. `run` fixes the last two.
 """
 
 import jax
+import polars as pl
 
 import transitjax as tj
 from transitjax.simulator.batch import Setting
@@ -83,6 +84,21 @@ def timed_transfer():
     )
 
 
+def late_feeder(changing, riders=5, capacity=200, late=15):
+    """B reaches the hub `late` seconds after A leaves it, with `changing` passengers for A. No time is uncertain."""
+    each_bus = 3600 / HEADWAY
+    return two_lines(
+        dwell=tj.Dwell(door_s=0, boarding_s=0, alighting_s=0),
+        control=tj.ControlLimits(slower_kmh=0, faster_kmh=0),
+        lines=[line("A", sd_s=0, capacity=capacity), line("B", sd_s=0, offset_s=late)],
+        demand=[
+            tj.Demand(line="A", origin=1, destination=5, per_hour=riders * each_bus),
+            transfer("B", "A", changing * each_bus),
+            transfer("A", "B", 0),
+        ],
+    )
+
+
 def shapes(scenario):
     """Equal for two scenarios that share their compiled programs."""
     leaves, structure = jax.tree.flatten(Setting.of(scenario))
@@ -92,3 +108,10 @@ def shapes(scenario):
 def run(scenario, controllers=("none",), replications=DAYS, **options):
     """`tj.compare`, `DAYS` at a time and with the first day's trajectories. Ask for at least `DAYS`."""
     return tj.compare(scenario, controllers, replications=replications, **{"chunk": DAYS, "trajectories": 1} | options)
+
+
+def as_a_bus_enters(scenario, stop, name="A"):
+    """The uncontrolled day's visits until the first measured trip enters a stop, and the whole day."""
+    day = run(scenario, noise=False).trajectories
+    now = day.filter(line=name, sequence=stop, measured=True)["arrival_s"][0]
+    return day.filter((pl.col("arrival_s") < now) | (pl.col("arrival_s") == now) & (pl.col("line") == name)), day

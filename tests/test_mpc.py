@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 import transitjax as tj
-from tests.networks import HEADWAY, HUB, START, line, run, single_line, transfer, two_lines
+from tests.networks import HEADWAY, HUB, START, as_a_bus_enters, late_feeder, line, run, single_line, two_lines
 from transitjax import native
 from transitjax.control.mpc import as_actions
 from transitjax.model.predict import predict
@@ -21,29 +21,6 @@ from transitjax.simulator.noise import Noise, draw_noise
 from transitjax.simulator.step import next_visit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")
-INSTANT = tj.Dwell(door_s=0, boarding_s=0, alighting_s=0)
-
-
-def late_feeder(changing, riders=5, capacity=200, late=15):
-    """B reaches the hub `late` seconds after A leaves it, with `changing` passengers for A. No time is uncertain."""
-    each_bus = 3600 / HEADWAY
-    return two_lines(
-        dwell=INSTANT,
-        control=tj.ControlLimits(slower_kmh=0, faster_kmh=0),
-        lines=[line("A", sd_s=0, capacity=capacity), line("B", sd_s=0, offset_s=late)],
-        demand=[
-            tj.Demand(line="A", origin=1, destination=5, per_hour=riders * each_bus),
-            transfer("B", "A", changing * each_bus),
-            transfer("A", "B", 0),
-        ],
-    )
-
-
-def as_a_bus_enters(scenario, stop, name="A"):
-    """The uncontrolled day's visits until the first measured trip enters a stop, and the whole day."""
-    day = run(scenario, noise=False).trajectories
-    now = day.filter(line=name, sequence=stop, measured=True)["arrival_s"][0]
-    return day.filter((pl.col("arrival_s") < now) | (pl.col("arrival_s") == now) & (pl.col("line") == name)), day
 
 
 def hold_at_hub(scenario, controller="mpc"):

@@ -26,7 +26,7 @@ _USUAL_HASTE = 0.8
 class TerminalMPC(MPC):
     """Each parameter is dimensionless. A price of 1 would charge its term in full, as if nothing else changed."""
 
-    regularity: Any = parameter(1.1, 0, 20)
+    regularity: Any = parameter(1.2, 0, 20)
     """The price of uneven headways, by the demand still to come."""
     persistence: Any = parameter(0.9, 0, 1)
     """The share of an uneven headway that is taken to survive each further stop."""
