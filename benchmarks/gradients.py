@@ -20,18 +20,16 @@ from transitjax.simulator.batch import Setting
 from transitjax.simulator.gradient import Levers, score_gradients
 from transitjax.study.statistics import estimate
 
-STEP = 0.1
-"""Of a parameter's scale, each way."""
-
 
 def check(
     scenario: tj.Scenario,
     controller: tj.Controller,
     replications: int,
     only: Iterable[str] | None = None,
+    step: float = 0.1,
     **options: int,
 ) -> pl.DataFrame:
-    """A row for each parameter. `options` go to `compare`."""
+    """A row for each parameter. `step` is a share of its scale, each way. `options` go to `compare`."""
     if isinstance(controller, tj.MPC):
         controller = controller.with_weights(Components(**dict(scenario.weights)))
     found = parameters(controller)
@@ -40,7 +38,7 @@ def check(
     rows = []
     for name in only or found:
         value, low, high = found[name]
-        ends = np.clip(value + STEP * found[name].scale * np.array([-1, 1]), low, high)
+        ends = np.clip(value + step * found[name].scale * np.array([-1, 1]), low, high)
         pair = {str(end): with_parameters(controller, {name: end}) for end in ends}
         scores = tj.compare(scenario, pair, replications=replications, **options).replications["weighted_s"].to_numpy()
         differences = np.diff(scores.reshape(2, -1), axis=0)[0] / (ends[1] - ends[0])
@@ -57,11 +55,12 @@ def main() -> None:
     parser.add_argument("--controller", "-c", default="mpc-terminal")
     parser.add_argument("--replications", type=int, default=64)
     parser.add_argument("--only", action="append")
+    parser.add_argument("--step", type=float, default=0.1, help="of the differences, in a parameter's scale")
     parser.add_argument("--demand", type=float, default=1, help="multiplies it, to fill buses")
     options = parser.parse_args()
     tj.configure()
     scenario = tj.load_scenario(options.scenario).scaled(demand=options.demand)
-    table = check(scenario, tj.load_controller(options.controller), options.replications, options.only)
+    table = check(scenario, tj.load_controller(options.controller), options.replications, options.only, options.step)
     print_table(f"{options.controller} on {scenario.name}: weighted seconds per unit", table)
     sys.exit(not table["agrees"].all())
 

@@ -27,19 +27,19 @@ def test_does_not_hold_for_a_feeder_that_it_cannot_catch():
 
 
 def test_holds_behind_a_leader_that_has_lost_time_beyond_the_horizon():
-    """The leader left this stop a planned headway ago. Only its arrival at the next tells the two days apart."""
+    """The leader left this stop a planned headway ago. Only its later stops tell the two days apart."""
 
     def seen(lost):
         leader = {"line": "A", "planned_start_s": START - HEADWAY}
-        times = {1: START - HEADWAY, 2: START - HEADWAY + 120 + lost}
+        times = {1: START - HEADWAY, 2: START - HEADWAY + 120 + lost, 3: START - HEADWAY + 240 + lost}
         visits = [leader | {"sequence": stop, "arrival_s": at, "departure_s": at} for stop, at in times.items()]
         scenario = two_lines(a_to_b=0, b_to_a=0, dwell=tj.Dwell(door_s=0, boarding_s=0, alighting_s=0))
         return tj.observe(
             scenario, [*visits, {"line": "A", "planned_start_s": START, "sequence": 1, "arrival_s": START}]
         )
 
-    assert hold(seen(lost=120)) > hold(seen(lost=0)) + 10
-    assert hold(seen(lost=120), regularity=0) == hold(seen(lost=0), regularity=0)
+    assert hold(seen(lost=40)) > hold(seen(lost=0)) + 10
+    assert hold(seen(lost=40), regularity=0) == hold(seen(lost=0), regularity=0)
 
 
 def test_beats_the_papers_optimiser_in_the_closed_loop():

@@ -9,10 +9,13 @@ from jaxtyping import Array
 
 from transitjax.control.base import parameter
 from transitjax.control.mpc import MPC, Scene
+from transitjax.control.observation import Observation
 from transitjax.control.onward import meetings
 from transitjax.model.horizon import CostToGo, Horizon
+from transitjax.model.serve import Draws, serve
 from transitjax.model.smooth import positive, ratio
 from transitjax.model.timing import running_time, speed_range
+from transitjax.model.visit import Order
 from transitjax.scenario.table import take
 from transitjax.solvers.base import Solver
 from transitjax.solvers.lbfgsb import LBFGSB
@@ -26,13 +29,13 @@ _USUAL_HASTE = 0.8
 class TerminalMPC(MPC):
     """Each parameter is dimensionless. A price of 1 would charge its term in full, as if nothing else changed."""
 
-    regularity: Any = parameter(1.2, 0, 20)
+    regularity: Any = parameter(1.3, 0, 20)
     """The price of uneven headways, by the demand still to come."""
     persistence: Any = parameter(0.9, 0, 1)
     """The share of an uneven headway that is taken to survive each further stop."""
     left_behind: Any = parameter(1.0, 0, 20)
     """The price of passengers who are left to buses behind the horizon."""
-    onward_transfers: Any = parameter(1.3, 0, 20)
+    onward_transfers: Any = parameter(1.4, 0, 20)
     """The price of meeting or missing the connections that the horizon does not follow."""
     blur: Any = parameter(1.5, 0.2, 10)
     """Multiplies the uncertainty of every connection, since later orders move buses as running times do."""
@@ -40,6 +43,13 @@ class TerminalMPC(MPC):
     @property
     def chosen_solver(self) -> Solver:
         return _SOLVER if self.solver == "lbfgsb" else super().chosen_solver
+
+    def decide(self, observation: Observation) -> Order:
+        """The plan is for a departure time, so a dwell that turns out long or short changes the hold."""
+        order = super().decide(observation)
+        expected = serve(observation.network, observation.crowd, observation.visit, observation.here, order, Draws())[1]
+        # As much longer as it can be shorter, which keeps its mean.
+        return order._replace(hold_s=jnp.minimum(2 * order.hold_s, observation.max_hold), until=expected.departure)
 
     def extended(self, scene: Scene) -> Horizon:
         observation, window, _, horizon = scene
