@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import transitjax as tj
 from transitjax import native
 from transitjax.scenario.table import put, take
+from transitjax.simulator.batch import Setting, run_days, split_controller
 from transitjax.simulator.noise import draw_noise
 
 
@@ -77,6 +79,19 @@ def test_a_piece_may_be_given_what_only_xla_knows_to_be_constant():
         return jax.lax.cond(x[0] > 0, lambda: jnp.where(flag, 0, jnp.sort(x)), lambda: x) + flag
 
     np.testing.assert_array_equal(native.jit(native.in_pieces(function))(np.array([2.0, 1.0])), [1, 2])
+
+
+def test_a_day_is_cut_into_the_same_pieces_on_two_devices_as_on_one():
+    """Splitting adds operations. If one of them is left to the runtime, a day takes five times as long."""
+    arrays, rest = split_controller(tj.EvenHeadway())
+    shared = (Setting.of(tj.load_scenario("pulse")), arrays, np.uint32(0), np.bool_(True))
+
+    def pieces(count):
+        static = {"rest": rest, "trajectory": False, "devices": tuple(jax.devices()[:count])}
+        text = run_days.lower(shared, np.arange(8 * count, dtype="i4"), **static).as_text()
+        return text.count("xla_cpu_small_call")
+
+    assert pieces(2) == pieces(1) > 0
 
 
 def test_a_visits_random_words_are_those_of_jaxs_generator():

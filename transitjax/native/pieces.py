@@ -35,9 +35,9 @@ _PLAIN = frozenset(
     """abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp concatenate cond convert_element_type copy
     cos cumsum div dynamic_slice dynamic_update_slice eq erf erf_inv exp expm1 floor gather ge gt integer_pow iota
     is_finite le log log1p logistic lt max min mul name ne neg not or pad pow reduce_and reduce_max reduce_min
-    reduce_or reduce_precision reduce_sum rem reshape rev round rsqrt scan scatter scatter-add select_n shift_left
-    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh threefry2x32 tile
-    transpose unstack while xor""".split()  # noqa: SIM905
+    reduce_or reduce_precision reduce_sum rem reshape reshard rev round rsqrt scan scatter scatter-add select_n
+    shift_left shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh threefry2x32
+    tile transpose unstack while xor""".split()  # noqa: SIM905
 ).union(CALLS)
 
 
