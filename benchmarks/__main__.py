@@ -69,10 +69,12 @@ def main() -> None:
         parts = {"solvers": None, **simulation.parts(options.network, options.line)}
         for name, part in parts.items():
             if name in (options.only or parts):
+                part_began = time.perf_counter()
                 new = {name: part()} if part else simulation.apart(simulation.race, options.network)
                 tables |= new
                 for title, table in new.items():
                     print_table(title, table)
+                print(f"({time.perf_counter() - part_began:.0f} s)", flush=True)
     tables["targets"] = verdicts(tables)
     print_table("targets", tables["targets"])
     stored = {"format": 1, "machine": machine(), "total_s": time.perf_counter() - began}

@@ -14,6 +14,7 @@ from transitjax import native
 from transitjax.scenario.table import put, take
 from transitjax.simulator.batch import Setting, run_days, split_controller
 from transitjax.simulator.noise import draw_noise
+from transitjax.solvers.base import Problem, solve
 
 
 def test_a_large_batch_of_small_products_equals_numpy():
@@ -72,13 +73,13 @@ def test_a_loop_keeps_what_feeds_its_result_and_drops_the_rest():
 
 
 def test_a_piece_may_be_given_what_only_xla_knows_to_be_constant():
-    """The emitter would end the process."""
+    """jaxopt's solver has such operands, and the emitter would end the process."""
 
-    def function(x):
-        flag = jnp.zeros(2).sum() > 1
-        return jax.lax.cond(x[0] > 0, lambda: jnp.where(flag, 0, jnp.sort(x)), lambda: x) + flag
+    def nearest(x):
+        problem = Problem(args=x + 2, start=x, lower=x - 1, upper=x + 1)
+        return solve(tj.JaxoptLBFGSB(), lambda x, target: jnp.sum((x - target) ** 2), problem).x
 
-    np.testing.assert_array_equal(native.jit(native.in_pieces(function))(np.array([2.0, 1.0])), [1, 2])
+    np.testing.assert_allclose(native.jit(native.in_pieces(nearest))(np.array([2.0, 1.0])), [3, 2])
 
 
 def test_a_day_is_cut_into_the_same_pieces_on_two_devices_as_on_one():
