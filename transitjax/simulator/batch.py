@@ -165,8 +165,8 @@ def run_batch(
     most = LANES if isinstance(controller, MPC) else min(cached, LANES)
     devices, lanes = plan_lanes(setting.network, replications, chunk, most)
     size, end, stranded = lanes * len(devices), first + replications, 0.0
-    planned = np.asarray(setting.network.trips.all.planned)
-    visits = int(np.sum((planned < planned[:, -1:]) * (np.asarray(setting.network.stops.all.last_stop)[:, :1] + 1)))
+    trips, stops = (jax.device_get(table).all for table in (setting.network.trips, setting.network.stops))
+    visits = int(np.sum((trips.planned < trips.planned[:, -1:]) * (stops.last_stop[:, :1] + 1)))
     program = None
     while first < end:
         shared = (setting, arrays, np.uint32(seed), np.bool_(random))
