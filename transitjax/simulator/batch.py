@@ -164,6 +164,9 @@ def run_batch(
     cached = max(_STOPS_IN_CACHE // math.prod(setting.network.shape) // VECTOR, 1) * VECTOR
     most = LANES if isinstance(controller, MPC) else min(cached, LANES)
     devices, lanes = plan_lanes(setting.network, replications, chunk, most)
+    if chunk is None and not isinstance(controller, MPC):
+        # With one lane, XLA copies whole tables at each event, which costs a rule far more than a spare lane.
+        lanes = max(lanes, 2)
     size, end, stranded = lanes * len(devices), first + replications, 0.0
     trips, stops = (jax.device_get(table).all for table in (setting.network.trips, setting.network.stops))
     visits = int(np.sum((trips.planned < trips.planned[:, -1:]) * (stops.last_stop[:, :1] + 1)))
