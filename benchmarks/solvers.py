@@ -7,9 +7,11 @@
 
 import argparse
 import functools
+import gc
 import pkgutil
 import time
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,6 +25,7 @@ from transitjax import native
 from transitjax.control.mpc import MPC, SOLVERS, horizon_cost
 from transitjax.runtime import configure
 from transitjax.scenario.folder import load_scenario
+from transitjax.simulator.batch import LANES
 from transitjax.solvers.base import Problem, Solution, Solver, solve, value_and_gradient
 from transitjax.solvers.batching import batch_last
 from transitjax.solvers.lbfgsb import LBFGSB
@@ -30,8 +33,7 @@ from transitjax.solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
 
 BAR = 0.995
 """The share of the best known total improvement that a setting must reach."""
-BATCH = 64
-TURNS = 3
+TURNS, SECONDS_PER_TURN = 3, 0.7
 
 
 class Contender(NamedTuple):
@@ -44,15 +46,17 @@ class Contender(NamedTuple):
 
 _JAXOPT = [JaxoptLBFGSB(max_iterations=60, memory=3, tolerance=tolerance) for tolerance in (10.0, 3.0, 1.0, 0.1)]
 _SCIPY_TOLERANCES = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7)
+_OURS = [LBFGSB(budget, memory=2, tolerance=3e-3) for budget in (3, 4, 5, 6, 7, 8, 12, 16)]
 CONTENDERS = {
-    "lbfgsb, batched": Contender([SOLVERS["lbfgsb"]], batched=True),
-    "lbfgsb, one at a time": Contender([SOLVERS["lbfgsb"]]),
+    "lbfgsb, batched": Contender(_OURS, batched=True),
+    "lbfgsb, one at a time": Contender(_OURS),
     "jaxopt, one at a time": Contender(_JAXOPT),
     "jaxopt, vmapped": Contender(_JAXOPT, batched=True, every=4),
     "SciPy, exact gradients": Contender([ScipyLBFGSB(memory=5, tolerance=each) for each in _SCIPY_TOLERANCES]),
     "SciPy, differences": Contender(
         [ScipyLBFGSB(memory=5, tolerance=each, difference_step=0.1) for each in _SCIPY_TOLERANCES[2::2]], every=16
     ),
+    "lbfgsb, batched, as in mpc": Contender([SOLVERS["lbfgsb"]], batched=True),
 }
 
 
@@ -70,9 +74,9 @@ def _calls(stacks: list[Problem], batched: bool) -> list[tuple[Problem, int]]:
     calls = []
     for stack in stacks:
         count = len(stack.start)
-        for first in range(0, count, BATCH if batched else 1):
-            rows = np.arange(first, first + BATCH) % count if batched else first
-            calls.append((jax.device_put(pick(stack, rows)), min(BATCH, count - first) if batched else 1))
+        for first in range(0, count, LANES if batched else 1):
+            rows = np.arange(first, first + LANES) % count if batched else first
+            calls.append((jax.device_put(pick(stack, rows)), min(LANES, count - first) if batched else 1))
     return calls
 
 
@@ -121,16 +125,17 @@ def gradient_seconds(stacks: list[Problem], repeats: int = 50) -> float:
         jax.block_until_ready(function(problem))
         began = time.perf_counter()
         jax.block_until_ready(function(problem))
-        total += (time.perf_counter() - began) / repeats / BATCH * len(stack.start)
+        total += (time.perf_counter() - began) / repeats / LANES * len(stack.start)
     return total / sum(len(stack.start) for stack in stacks)
 
 
 def race(stacks: list[Problem], contenders: Mapping[str, Contender] = CONTENDERS) -> pl.DataFrame:
     """A row for each contender. The best known value of a problem is the least of thorough solves and theirs."""
-    compile_s = {
-        name: run(each.settings[0], _firsts(stacks), each.batched).compile_s for name, each in contenders.items()
-    }
-    thorough = [run(ScipyLBFGSB(), stacks), run(LBFGSB(300, SOLVERS["lbfgsb"].memory), stacks, True)]  # type: ignore[attr-defined]
+    # Compiling takes most of the time, so it is done two at once.
+    with ThreadPoolExecutor(2) as pool:
+        firsts = pool.map(lambda each: run(each.settings[0], _firsts(stacks), each.batched), contenders.values())
+        compile_s = {name: first.compile_s for name, first in zip(contenders, firsts, strict=True)}
+    thorough = [run(ScipyLBFGSB(), stacks), run(LBFGSB(300, memory=2), stacks, True)]
     start, best = thorough[0].start_value, np.minimum(*(each.value for each in thorough))
     places = np.split(np.arange(len(start)), np.cumsum([len(stack.start) for stack in stacks[:-1]], dtype=int))
     rows, entries = [], []
@@ -146,13 +151,19 @@ def race(stacks: list[Problem], contenders: Mapping[str, Contender] = CONTENDERS
         rows.append(
             {
                 **{"solver": name, "problems": len(which), "tolerance": getattr(solver, "tolerance", None)},
+                "budget": getattr(solver, "max_evaluations", None),
                 **{"improvement_pct": 100 * share, "evaluations": found.evaluations.mean()},
                 "compile_s": compile_s[name],
             }
         )
     # In turns, so that a drift in the machine meets them all. A problem's time is its median.
-    turns = [[run(*entry).seconds for entry in entries] for _ in range(TURNS)]
-    for row, (_, _, batched), seconds in zip(rows, entries, zip(*turns, strict=True), strict=True):
+    times: list[list[np.ndarray]] = [[] for _ in entries]
+    for _ in range(TURNS):
+        for entry, seconds in zip(entries, times, strict=True):
+            end = time.perf_counter() + SECONDS_PER_TURN
+            while time.perf_counter() < end:
+                seconds.append(run(*entry).seconds)
+    for row, (_, _, batched), seconds in zip(rows, entries, times, strict=True):
         each = np.median(seconds, axis=0)
         p50, p99 = [None, None] if batched else np.percentile(1e3 * each, [50, 99])
         row |= {"us_per_solve": 1e6 * each.mean(), "p50_ms": p50, "p99_ms": p99}
@@ -165,6 +176,7 @@ def _firsts(stacks: list[Problem]) -> list[Problem]:
 
 
 def measure(scenario: str, problems: int, added: Sequence[str] = ()) -> dict[str, pl.DataFrame]:
+    gc.disable()  # Its pauses would slow compiling, and the solvers that loop in Python.
     contenders = dict(CONTENDERS)
     for name in added:
         own = pkgutil.resolve_name(name)
