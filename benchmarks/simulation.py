@@ -9,7 +9,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ import transitjax as tj
 from benchmarks import solvers
 from benchmarks.networks import replicated
 from tests import reference
+from transitjax.simulator.batch import LANES
 
 RULE = "even-headway"
 _MOST_TURNS, _SECONDS_PER_CASE = 15, 4
@@ -57,8 +58,9 @@ def _set_up(case: Case) -> tj.Scenario:
     return replicated(scenario, case.copies) if case.copies > 1 else scenario
 
 
-def _simulate(case: Case) -> dict[str, Any]:
-    run = tj.compare(_set_up(case), [case.controller], replications=case.replications).runs[case.controller]
+def _simulate(case: Case, one_chunk: bool = False) -> dict[str, Any]:
+    replications = min(case.replications, case.cores * LANES) if one_chunk else case.replications
+    run = tj.compare(_set_up(case), [case.controller], replications=replications).runs[case.controller]
     return case._asdict() | {
         "scenario": os.path.basename(case.scenario),
         "visits": run.visits,
@@ -76,12 +78,18 @@ def table(*cases: Case) -> pl.DataFrame:
     with contextlib.ExitStack() as stack:
         runs: dict[Case, list[dict[str, Any]]] = {case: [] for case in cases}
         pools = {case: stack.enter_context(_process()) for case in cases}
+        firsts = []
+        if len(cases) > 1:
+            # Compiled two at once, before any is timed.
+            with ThreadPoolExecutor(2) as threads:
+                firsts = list(threads.map(lambda case: pools[case].submit(_simulate, case, True).result(), cases))
         for _ in range(_MOST_TURNS):
             for case, done in runs.items():
                 if sum(run["wall_s"] for run in done) < _SECONDS_PER_CASE:
                     done.append(pools[case].submit(_simulate, case).result())
     medians = [sorted(done, key=lambda run: run["wall_s"])[len(done) // 2] for done in runs.values()]
-    return pl.DataFrame(medians).with_columns(compile_s=pl.Series([done[0]["compile_s"] for done in runs.values()]))
+    firsts = firsts or runs[cases[0]][:1]
+    return pl.DataFrame(medians).with_columns(compile_s=pl.Series([first["compile_s"] for first in firsts]))
 
 
 def _plain_python(scenario: str) -> dict[str, Any]:

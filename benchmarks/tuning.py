@@ -1,6 +1,6 @@
 """Tuned `mpc-terminal` beside `mpc` and every rule, tuned too, under the same hold bound and speed range.
 
-    python -m benchmarks.tuning [SCENARIO]... [--cma] [--steps N] [--replications N]
+    python -m benchmarks.tuning [SCENARIO]... [--cma] [--start SPEC] [--steps N] [--replications N]
 
 Tuning uses one seed and scoring another. The tuned files are kept in results/tuned, and are used again if
 they are there. `--cma` also tunes the same parameters with CMA-ES, for the CPU time that gradients took.
@@ -67,12 +67,12 @@ def tuned_by_cma(scenario: tj.Scenario, start: tj.Controller, cpu_s: float) -> t
     return controller(search.result.xfavorite), search.countiter
 
 
-def study(name: str, with_cma: bool, settings: dict[str, int]) -> None:
+def study(name: str, start: str, with_cma: bool, settings: dict[str, int]) -> None:
     scenario, folder = tj.load_scenario(name), FOLDER / Path(name).name
     controllers = {spec: OneOf(spec) for spec in ("none", "fastest")}
-    if not (terminal := folder / "mpc-terminal.toml").exists() or with_cma:
+    if not (terminal := folder / f"{start.replace(':', '-')}.toml").exists() or with_cma:
         wall, cpu = time.perf_counter(), time.process_time()
-        tuning = tj.tune(scenario, "mpc-terminal", seed=TUNING_SEED, **settings)
+        tuning = tj.tune(scenario, start, seed=TUNING_SEED, **settings)
         wall, cpu, peak = time.perf_counter() - wall, time.process_time() - cpu, resource.getrusage(0).ru_maxrss / 1e6
         print(f"\n{tuning}\nTook {wall:.0f} s, {cpu:.0f} CPU-s and {peak:.1f} GB, compiling and checking included")
         tuning.save(terminal, overwrite=True)
@@ -80,7 +80,7 @@ def study(name: str, with_cma: bool, settings: dict[str, int]) -> None:
         if not (path := folder / f"{rule}.toml").exists():
             tj.save_controller(tuned_rule(scenario, rule), path)
         controllers[f"{rule}, tuned"] = OneOf(tj.load_controller(path))
-    controllers |= {"mpc": "mpc", "mpc-terminal": "mpc-terminal", "mpc-terminal, tuned": terminal}
+    controllers |= {"mpc": "mpc", start: start, "mpc-terminal, tuned": terminal}
     if with_cma:
         searched, generations = tuned_by_cma(scenario, tuning.start, cpu)
         controllers[f"mpc-terminal, CMA-ES ({generations} generations)"] = searched
@@ -101,12 +101,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("scenarios", nargs="*", default=["metronit", "pulse", "crowded", "long-quiet"])
     parser.add_argument("--cma", action="store_true")
+    parser.add_argument("--start", default="mpc-terminal", help="such as mpc-terminal:regularity=0.2")
     parser.add_argument("--steps", type=int, help="of tuning mpc-terminal")
     parser.add_argument("--replications", type=int, default=16, help="in each of those steps")
     options = parser.parse_args()
     tj.configure()
     for name in options.scenarios:
-        study(name, options.cma, {"steps": options.steps, "replications": options.replications})
+        study(name, options.start, options.cma, {"steps": options.steps, "replications": options.replications})
 
 
 if __name__ == "__main__":
