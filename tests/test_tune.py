@@ -27,8 +27,9 @@ def test_a_rules_gradient_equals_central_differences(scenario):
 
 @pytest.mark.slow
 def test_the_optimisers_gradient_equals_central_differences():
-    controller = tj.TerminalMPC(buses=2, stops=2, upstream=2, regularity=3)
-    table = check(single_line(), controller, 8 * DAYS, ["regularity", "holding"], chunk=DAYS)
+    """Away from the defaults, where the score is too flat for a wrong gradient to show."""
+    controller = tj.TerminalMPC(buses=2, stops=2, upstream=2, regularity=0.4, holding=2)
+    table = check(single_line(), controller, 8 * DAYS, ["regularity", "holding"], step=0.25, chunk=DAYS)
     assert table["agrees"].all(), table
     assert (table["difference"].abs() > 3 * table["difference_ci95"]).all(), "the check must be able to fail"
 
