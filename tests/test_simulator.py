@@ -1,5 +1,6 @@
 """The simulator's rules against arithmetic, and what must hold on any network."""
 
+import jax
 import numpy as np
 import polars as pl
 import pytest
@@ -11,6 +12,7 @@ from tests import any_rule, networks
 from tests.any_rule import Always
 from tests.networks import END, HEADWAY, START, every_pair, line, timed_transfer, transfer, two_lines
 from transitjax.scenario.trips import plan_trips
+from transitjax.simulator.step import earliest
 
 TRIP = ["replication", "line", "trip"]
 
@@ -264,3 +266,11 @@ def test_on_time_is_from_one_minute_early_to_three_late():
     keys = ("early_pct", "on_time_pct", "late_pct", "trip_s")
     assert [calm(scenario, Always(hold_s=100.0))[0][key] for key in keys] == pytest.approx([0, 200 / 3, 100 / 3, 440])
     assert [calm(scenario, "fastest")[0][key] for key in keys] == pytest.approx([100 / 3, 200 / 3, 0, 160])
+
+
+@pytest.mark.parametrize("lines", [3, 33, 60, 64, 131])
+def test_the_next_event_is_the_first_of_the_earliest_among_many_lines(lines):
+    times = np.random.default_rng(0).integers(0, lines, (300, lines)).astype(np.float32)
+    time, line = jax.jit(jax.vmap(earliest))(times)
+    np.testing.assert_array_equal(time, times.min(axis=1))
+    np.testing.assert_array_equal(line, times.argmin(axis=1))

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
@@ -20,6 +21,7 @@ from transitjax.model.serve import FOLLOWING_GAP, serve
 from transitjax.model.timing import running_time
 from transitjax.model.transfers import SAME_INSTANT
 from transitjax.model.visit import Order, Visit
+from transitjax.native.rewrite import VECTOR
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import NEVER, Table, put, take, whole
 from transitjax.simulator.noise import Noise, lognormal
@@ -100,9 +102,25 @@ def dispatch_time(network: Network, noise: Noise, line: Array, trip: Array) -> A
     return row.planned + row.dispatch_sd * noise.at(whole(row.first_visit)).dispatch
 
 
+def earliest(times: Float[Array, " n"]) -> tuple[Array, Array]:
+    """The least of `times`, and the first place that has it."""
+    count = len(times)
+    if count <= 4 * VECTOR:
+        (time,), (place,) = smallest(times, 1)
+        return time, place
+    # XLA scans a long row one element at a time, so it is folded first. The last block may overlap the one before.
+    width, places = max(VECTOR, count // VECTOR), np.arange(count, dtype=np.int32)
+    best, where = times[:width], jnp.asarray(places[:width])
+    for end in range(2 * width, count + width, width):
+        block = slice(min(end, count) - width, end)
+        sooner = times[block] < best
+        best, where = jnp.where(sooner, times[block], best), jnp.where(sooner, places[block], where)
+    return best.min(), jnp.where(best == best.min(), where, count).min()
+
+
 def next_visit(network: Network, world: World) -> tuple[Visit, Bus, Array]:
     """The earliest event, its slot, and the earliest of the line's others."""
-    (time,), (line,) = smallest(world.line_next_event, 1)
+    time, line = earliest(world.line_next_event)
     (_, then), (slot, _) = smallest(take(world.next_event, line), 2)
     bus = world.buses[line, slot]
     closing = bus.closing > 0 if network.has_transfers else False
