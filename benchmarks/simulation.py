@@ -1,6 +1,7 @@
 """The simulator's speed, and how its time and memory grow. Each figure comes from a process of its own."""
 
 import contextlib
+import dataclasses
 import functools
 import multiprocessing
 import os
@@ -22,7 +23,6 @@ from tests import reference
 from transitjax.simulator.batch import LANES
 
 RULE = "even-headway"
-_MOST_TURNS, _SECONDS_PER_CASE = 15, 4
 
 
 class Case(NamedTuple):
@@ -58,38 +58,44 @@ def _set_up(case: Case) -> tj.Scenario:
     return replicated(scenario, case.copies) if case.copies > 1 else scenario
 
 
-def _simulate(case: Case, one_chunk: bool = False) -> dict[str, Any]:
+def _simulate(case: Case, one_chunk: bool = False) -> dict[str, float]:
     replications = min(case.replications, case.cores * LANES) if one_chunk else case.replications
     run = tj.compare(_set_up(case), [case.controller], replications=replications).runs[case.controller]
+    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return dataclasses.asdict(run) | {"peak_gb": peak_gb}
+
+
+def _row(case: Case, runs: list[dict[str, float]], compile_s: float) -> dict[str, Any]:
+    visits, wall_s, cpu_s = (float(np.mean([run[name] for run in runs])) for name in ("visits", "wall_s", "cpu_s"))
     return case._asdict() | {
         "scenario": os.path.basename(case.scenario),
-        "visits": run.visits,
-        "wall_s": run.wall_s,
-        "per_cpu_s": run.visits / run.cpu_s,
-        "per_wall_s": run.visits / run.wall_s,
-        "cpu_us_per_visit": 1e6 * run.cpu_s / run.visits,
-        "compile_s": run.compile_s,
-        "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6),
+        "runs": len(runs),
+        "visits": int(visits),
+        "wall_s": wall_s,
+        "per_cpu_s": visits / cpu_s,
+        "per_wall_s": visits / wall_s,
+        "cpu_us_per_visit": 1e6 * cpu_s / visits,
+        "compile_s": compile_s,
+        "peak_gb": runs[-1]["peak_gb"],
     }
 
 
-def table(*cases: Case) -> pl.DataFrame:
-    """Each case's median run. Short cases are repeated in turns, so that a drift in the machine meets them all."""
+def table(*cases: Case, seconds: float = 2) -> pl.DataFrame:
+    """Each case's mean over about `seconds`. The one that has had least time runs next, so a drift meets them all."""
     with contextlib.ExitStack() as stack:
-        runs: dict[Case, list[dict[str, Any]]] = {case: [] for case in cases}
+        runs: dict[Case, list[dict[str, float]]] = {case: [] for case in cases}
         pools = {case: stack.enter_context(_process()) for case in cases}
-        firsts = []
+        firsts, spent = [], dict.fromkeys(cases, 0.0)
         if len(cases) > 1:
             # Compiled two at once, before any is timed.
             with ThreadPoolExecutor(2) as threads:
                 firsts = list(threads.map(lambda case: pools[case].submit(_simulate, case, True).result(), cases))
-        for _ in range(_MOST_TURNS):
-            for case, done in runs.items():
-                if sum(run["wall_s"] for run in done) < _SECONDS_PER_CASE:
-                    done.append(pools[case].submit(_simulate, case).result())
-    medians = [sorted(done, key=lambda run: run["wall_s"])[len(done) // 2] for done in runs.values()]
+        while spent[case := min(cases, key=spent.__getitem__)] < seconds:
+            began = time.perf_counter()
+            runs[case].append(pools[case].submit(_simulate, case).result())
+            spent[case] += time.perf_counter() - began
     firsts = firsts or runs[cases[0]][:1]
-    return pl.DataFrame(medians).with_columns(compile_s=pl.Series([first["compile_s"] for first in firsts]))
+    return pl.DataFrame([_row(case, runs[case], first["compile_s"]) for case, first in zip(cases, firsts, strict=True)])
 
 
 def _plain_python(scenario: str) -> dict[str, Any]:
@@ -146,9 +152,9 @@ def parts(network: str, line: str) -> dict[str, Callable[[], pl.DataFrame]]:
         "one decision": lambda: pl.DataFrame([apart(_one_decision, network)]),
         "replications": lambda: table(*(Case(line, spec, n) for spec in (RULE, "mpc") for n in (1, 64, 4096))),
         "plain Python": lambda: pl.DataFrame([_plain_python(line)]),
-        "cores": lambda: table(*(Case(line, RULE, 1024, cores) for cores in (1, 2))),
+        "cores": lambda: table(*(Case(line, RULE, 1024, cores) for cores in (1, 2)), seconds=12),
         "horizon": lambda: table(*(Case(line, f"mpc:buses={b},stops={s}", 64) for b, s in ((1, 1), (3, 3), (6, 8)))),
-        "hours": lambda: table(*(Case(line, RULE, 512, hours=hours) for hours in (1, 10))),
-        "lines": lambda: table(*(Case(network, RULE, 32, copies=copies) for copies in (1, 10))),
+        "hours": lambda: table(*(Case(line, RULE, 512, hours=hours) for hours in (1, 10)), seconds=5),
+        "lines": lambda: table(*(Case(network, RULE, 32, copies=copies) for copies in (1, 10)), seconds=12),
         "memory": lambda: table(Case(network, RULE, 10_000)),
     }

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from transitjax import native
 from transitjax.scenario.table import put, take
 from transitjax.simulator.batch import Setting, run_days, split_controller
 from transitjax.simulator.noise import draw_noise
+from transitjax.simulator.threads import in_order
 from transitjax.solvers.base import Problem, solve
 
 
@@ -126,3 +128,18 @@ for ours in (False, False, True, True):
 """
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"TRANSITJAX_CACHE": str(tmp_path)})
     assert len(list(tmp_path.glob("*.program"))) == 1
+
+
+def test_threads_keep_the_order_and_a_free_one_does_not_wait_for_a_slow_one():
+    started, third = [], threading.Event()
+
+    def work(item):
+        started.append(item)
+        if item == 2:
+            third.set()
+        return item if item > 0 or third.wait(10) else "the third item waited for the first"
+
+    results = in_order(work, range(100), workers=2)
+    assert next(results) == 0
+    assert len(started) == 3, "it runs only a little ahead, since results take memory"
+    assert list(results) == list(range(1, 100))

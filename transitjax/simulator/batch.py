@@ -1,6 +1,7 @@
-"""Many replications: one compiled program, vectorised over lanes, spread over devices, run in chunks."""
+"""Many replications: one compiled program, vectorised over lanes, shared among cores or devices."""
 
 import dataclasses
+import functools
 import math
 import time
 import warnings
@@ -26,6 +27,7 @@ from transitjax.scenario.network import Network
 from transitjax.scenario.trips import plan_trips
 from transitjax.simulator.day import Day, run_day
 from transitjax.simulator.noise import draw_noise
+from transitjax.simulator.threads import in_order
 
 MAX_REPLICATIONS = 1_000_000
 MAX_SEED = 2**32 - 1
@@ -140,6 +142,11 @@ def check_count(name: str, value: object, least: int, most: int) -> None:
         raise InputError(f"{name} is {value!r}; give a whole number from {least:,} to {most:,}")
 
 
+def _simulate(program: Any, shared: Any, size: int, end: int, first: int) -> Day:
+    done = program(shared, np.arange(first, first + size, dtype=np.int32))
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[: end - first], done)
+
+
 def run_batch(
     setting: Setting,
     controller: Controller,
@@ -167,33 +174,33 @@ def run_batch(
     if chunk is None and not isinstance(controller, MPC):
         # With one lane, XLA copies whole tables at each event, which costs a rule far more than a spare lane.
         lanes = max(lanes, 2)
+    workers = 1
+    if devices[0].platform == "cpu":
+        # In step, all cores would wait for the slowest. So each runs one device's program, whenever it is free.
+        workers, devices = len(devices), devices[:1]
     size, end, stranded = lanes * len(devices), first + replications, 0.0
     trips, stops = (jax.device_get(table).all for table in (setting.network.trips, setting.network.stops))
     visits = int(np.sum((trips.planned < trips.planned[:, -1:]) * (stops.last_stop[:, :1] + 1)))
-    program = None
+    static: dict[str, Any] = {"rest": rest, "trajectory": trajectory, "devices": devices}
     while first < end:
-        shared = (setting, arrays, np.uint32(seed), np.bool_(random))
-        numbers = np.arange(first, first + size, dtype=np.int32)
-        if program is None:
-            began = time.perf_counter()
-            static: dict[str, Any] = {"rest": rest, "trajectory": trajectory, "devices": devices}
-            program = compiled(run_days, (shared, numbers), all_ours=is_built_in(controller), **static)
-            stats.compile_s += time.perf_counter() - began
+        shared, began = jax.device_put((setting, arrays, np.uint32(seed), np.bool_(random))), time.perf_counter()
+        program = compiled(run_days, (shared, np.zeros(size, np.int32)), all_ours=is_built_in(controller), **static)
+        stats.compile_s += time.perf_counter() - began
+        simulate = functools.partial(_simulate, program, shared, size, end)
         wall, cpu = time.perf_counter(), time.process_time()
-        count = min(size, end - first)
-        done = jax.tree.map(lambda leaf, count=count: np.asarray(leaf)[:count], program(shared, numbers))
+        for done in in_order(simulate, range(first, end, size), workers):
+            if done.counters.late_slots.any():
+                setting = setting.with_slots(2 * setting.network.buses)
+                break
+            stats.visits += visits * len(done.stranded)
+            stats.solves += int(done.counters.solves.sum())
+            stats.unconverged += int(done.counters.unconverged.sum())
+            stats.failed += int(done.counters.failed.sum())
+            stranded += float(done.stranded.sum())
+            first += len(done.stranded)
+            yield done
         stats.wall_s += time.perf_counter() - wall
         stats.cpu_s += time.process_time() - cpu
-        if done.counters.late_slots.any():
-            setting, program = setting.with_slots(2 * setting.network.buses), None
-            continue
-        stats.visits += visits * count
-        stats.solves += int(done.counters.solves.sum())
-        stats.unconverged += int(done.counters.unconverged.sum())
-        stats.failed += int(done.counters.failed.sum())
-        stranded += float(done.stranded.sum())
-        first += count
-        yield done
     if stranded / replications >= 0.5:
         warnings.warn(
             f"{stranded / replications:,.1f} passengers a day were still waiting after the last bus, so waits are "
