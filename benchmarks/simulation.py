@@ -152,7 +152,7 @@ def parts(network: str, line: str) -> dict[str, Callable[[], pl.DataFrame]]:
         "one decision": lambda: pl.DataFrame([apart(_one_decision, network)]),
         "replications": lambda: table(*(Case(line, spec, n) for spec in (RULE, "mpc") for n in (1, 64, 4096))),
         "plain Python": lambda: pl.DataFrame([_plain_python(line)]),
-        "cores": lambda: table(*(Case(line, RULE, 1024, cores) for cores in (1, 2)), seconds=12),
+        "cores": lambda: table(*(Case(line, RULE, 4096, cores) for cores in (1, 2)), seconds=12),
         "horizon": lambda: table(*(Case(line, f"mpc:buses={b},stops={s}", 64) for b, s in ((1, 1), (3, 3), (6, 8)))),
         "hours": lambda: table(*(Case(line, RULE, 512, hours=hours) for hours in (1, 10)), seconds=5),
         "lines": lambda: table(*(Case(network, RULE, 32, copies=copies) for copies in (1, 10)), seconds=12),

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
+import jax
 import polars as pl
 
 from transitjax.control.base import Controller
@@ -59,7 +60,9 @@ def compare(
     scenario, named = as_scenario(scenario), named_controllers(controllers)
     check_count("replications", replications, 1, MAX_REPLICATIONS)
     setting = Setting.of(scenario, beliefs)
-    most = max(1, MAX_TRAJECTORY_ROWS // (setting.network.visits * len(named)))
+    # The measures slice its tables, which on a device would take a tenth of a rule's time.
+    network = jax.device_get(setting.network)
+    most = max(1, MAX_TRAJECTORY_ROWS // (network.visits * len(named)))
     check_count("trajectories", trajectories, 0, most)
     runs = {name: RunStats() for name in named}
     tables: dict[str, list[pl.DataFrame]] = {"replications": [], "stops": [], "trajectories": []}
@@ -68,7 +71,7 @@ def compare(
         tables[table].append(frame.select(pl.lit(name).alias("controller"), pl.all()))
 
     for name, controller in named.items():
-        done, totals = 0, StopTotals(setting.network)
+        done, totals = 0, StopTotals(network)
         if progress:
             progress(name, 0)
         for days in run_batch(
@@ -81,9 +84,9 @@ def compare(
             random=noise,
             trajectory=trajectories > 0,
         ):
-            keep("replications", name, by_replication(setting.network, days, done))
+            keep("replications", name, by_replication(network, days, done))
             if done < trajectories:
-                keep("trajectories", name, by_visit(scenario, setting.network, days, done, trajectories - done))
+                keep("trajectories", name, by_visit(scenario, network, days, done, trajectories - done))
             totals.add(days)
             done += len(days.stranded)
             if progress:
