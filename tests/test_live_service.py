@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import io
 import json
+import logging
 import signal
 import subprocess
 import sys
@@ -127,6 +128,14 @@ def test_advice_expires_by_itself_and_nothing_can_be_written(rig, client):
     assert (health["status"], health["feed_age_s"]) == ("withdrawn", 91)
     assert client.get(f"{rig.url}/advice").json()["advice"] == []
     assert client.post(f"{rig.url}/advice").status_code == 405
+
+
+def test_serving_leaves_other_log_handlers_open(tmp_path):
+    with contextlib.closing(logging.FileHandler(tmp_path / "log")) as handler, loopback_feed() as feed:
+        stream, rig = handler.stream, Rig(feed)
+        with serving(rig.app, rig.listener):
+            pass
+        assert not stream.closed
 
 
 def test_polls_back_off_and_return_to_their_pace(rig):

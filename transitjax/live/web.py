@@ -89,7 +89,9 @@ def listen(host: str, port: int) -> tuple[socket.socket, str]:
 
 async def serve_while(work: Coroutine[Any, Any, None], app: FastAPI, listener: socket.socket) -> None:
     """Answer requests until the work ends or fails, or the process is told to stop."""
-    server = uvicorn.Server(uvicorn.Config(app, log_level="warning", lifespan="off", timeout_graceful_shutdown=2))
+    # Uvicorn's own logging set-up would close every log handler in the process.
+    config = uvicorn.Config(app, log_config=None, log_level="warning", lifespan="off", timeout_graceful_shutdown=2)
+    server = uvicorn.Server(config)
     working = asyncio.create_task(work)
     working.add_done_callback(lambda _: setattr(server, "should_exit", True))
     try:
