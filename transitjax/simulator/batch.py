@@ -183,7 +183,8 @@ def run_batch(
     visits = int(np.sum((trips.planned < trips.planned[:, -1:]) * (stops.last_stop[:, :1] + 1)))
     static: dict[str, Any] = {"rest": rest, "trajectory": trajectory, "devices": devices}
     while first < end:
-        shared, began = jax.device_put((setting, arrays, np.uint32(seed), np.bool_(random))), time.perf_counter()
+        shared = jax.device_put((setting, arrays, np.uint32(seed), np.bool_(random)))
+        began = time.perf_counter()
         program = compiled(run_days, (shared, np.zeros(size, np.int32)), all_ours=is_built_in(controller), **static)
         stats.compile_s += time.perf_counter() - began
         simulate = functools.partial(_simulate, program, shared, size, end)

@@ -97,5 +97,4 @@ def as_parquet(frame: pl.DataFrame) -> bytes:
 @functools.lru_cache(maxsize=2)
 def _setting(scenario: bytes, variation: Variation) -> Setting:
     setting = Setting.of(*variation.apply(Scenario(**json.loads(zlib.decompress(scenario)))))
-    # Each chunk's measures slice these arrays, which on a device would take longer than a small chunk's days.
-    return jax.tree.map(np.asarray, setting)
+    return jax.device_get(setting)

@@ -60,7 +60,6 @@ def compare(
     scenario, named = as_scenario(scenario), named_controllers(controllers)
     check_count("replications", replications, 1, MAX_REPLICATIONS)
     setting = Setting.of(scenario, beliefs)
-    # The measures slice its tables, which on a device would take a tenth of a rule's time.
     network = jax.device_get(setting.network)
     most = max(1, MAX_TRAJECTORY_ROWS // (network.visits * len(named)))
     check_count("trajectories", trajectories, 0, most)

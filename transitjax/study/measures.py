@@ -1,8 +1,10 @@
-"""From a simulated day's sums to the figures that are reported."""
+"""From a simulated day's sums to the figures that are reported.
+
+Give these a network on the host: on a device, slicing its tables takes longer than a small batch's days.
+"""
 
 from typing import Any
 
-import jax
 import numpy as np
 import polars as pl
 
@@ -45,7 +47,7 @@ def by_replication(network: Network, days: Day, first: int) -> pl.DataFrame:
         "replication": first + np.arange(len(trip_time)),
         "passengers": total.journeys,
         **{f"{name}_s": value for name, value in seconds._asdict().items()},
-        "weighted_s": seconds.weighted(jax.device_get(network.weights)),
+        "weighted_s": seconds.weighted(network.weights),
         "transfers": total.transfers,
         "denied_passengers": total.denied_passengers,
         "wait_per_transfer_s": _per(total.transfer, total.transfers),
@@ -103,7 +105,7 @@ def stop_labels(scenario: Scenario) -> pl.DataFrame:
 def by_visit(scenario: Scenario, network: Network, days: Day, first: int, count: int) -> pl.DataFrame:
     """The trajectories of the first `count` of these days. Times are seconds after midnight."""
     assert days.trajectory is not None
-    trips = jax.device_get(network.trips).all
+    trips = network.trips.all
     running = trips.planned < trips.planned[:, -1:]
     line, trip = np.nonzero(running)
     labels = pl.DataFrame(
