@@ -1,4 +1,5 @@
-PYTHON ?= python3
+# The newest Python on the path or in pyenv, since current JAX needs 3.12 and is faster.
+PYTHON ?= $(shell sh .ci/newest-python)
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from transitjax import native
 from transitjax.control.base import Controller
 from transitjax.control.mpc import MPC
 from transitjax.scenario.description import Scenario
@@ -34,8 +33,7 @@ def record(
     stride = max(1, int(setting.network.events) // (count + count // 3))
     taken = int(setting.network.events) // stride - 1
 
-    @native.jit
-    @native.in_pieces
+    @jax.jit
     def run(network: Network, beliefs: Network) -> tuple[Problem, Problem]:
         noise = draw_noise(jnp.uint32(seed), jnp.int32(0), jnp.asarray(True))
         state, advance = begin_day(network, beliefs, driver or optimiser, noise)

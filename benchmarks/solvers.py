@@ -21,7 +21,6 @@ import polars as pl
 
 from benchmarks.problems import pick, record
 from benchmarks.report import print_table
-from transitjax import native
 from transitjax.control.mpc import MPC, SOLVERS, horizon_cost
 from transitjax.runtime import configure
 from transitjax.scenario.folder import load_scenario
@@ -60,13 +59,13 @@ CONTENDERS = {
 }
 
 
-@functools.partial(native.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _solve(rest: Any, batched: bool, numbers: Any, problem: Problem) -> Solution:
     solver = eqx.combine(numbers, rest)
     function: Callable[[Problem], Solution] = functools.partial(solve, solver, horizon_cost)
     if batched:
         function = jax.vmap(batch_last(function) if solver.broadcasts else function)
-    return native.in_pieces(function)(problem)
+    return function(problem)
 
 
 def _calls(stacks: list[Problem], batched: bool) -> list[tuple[Problem, int]]:
@@ -119,7 +118,7 @@ def gradient_seconds(stacks: list[Problem], repeats: int = 50) -> float:
 
         return jax.lax.fori_loop(0, repeats, step, problem.start)
 
-    function, total = native.jit(native.in_pieces(jax.vmap(batch_last(loop)))), 0.0
+    function, total = jax.jit(jax.vmap(batch_last(loop))), 0.0
     for stack in stacks:
         problem = _calls([stack], True)[0][0]
         jax.block_until_ready(function(problem))

@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 
 from tests.transcription import passenger_seconds, random_case
-from transitjax import native
 from transitjax.model.cost import _margins, _sawtooth, objective, passenger_time
 from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, Hub, Meetings, Stops
 from transitjax.model.predict import predict
@@ -52,8 +51,7 @@ def as_arrays(case):
     return horizon, Actions(case.hold.T * horizon.active, case.run_change.T * horizon.active)
 
 
-@native.jit
-@native.in_pieces
+@jax.jit
 def evaluate(horizon, actions):
     value, gradient = jax.value_and_grad(objective, 1)(horizon, actions)
     return value, gradient, passenger_time(horizon, actions, predict(horizon, actions))
@@ -132,7 +130,7 @@ def test_optional_terms_by_arithmetic():
     nothing = Actions(np.zeros((1, 1, 1)), np.zeros((1, 1, 1)))
 
     def cost(**terms):
-        return float(native.jit(objective)(Horizon(**vars(horizon) | terms), nothing))
+        return float(jax.jit(objective)(Horizon(**vars(horizon) | terms), nothing))
 
     plain = 30 * 100 + 2 * 10 * 100
     assert cost() == pytest.approx(plain)

@@ -12,7 +12,6 @@ import pytest
 
 import transitjax as tj
 from tests.networks import HEADWAY, HUB, START, as_a_bus_enters, late_feeder, line, run, single_line, two_lines
-from transitjax import native
 from transitjax.control.mpc import as_actions
 from transitjax.model.predict import predict
 from transitjax.simulator import batch
@@ -73,8 +72,7 @@ def test_the_futures_noise_changes_no_decision_until_it_has_happened():
     network, beliefs = batch.Setting.of(two_lines())
     controller = tj.MPC()
 
-    @native.jit
-    @native.in_pieces
+    @jax.jit
     def problem_at(noise, events):
         state, advance = begin_day(network, beliefs, tj.EvenHeadway(), noise, trajectory=True)
         world = jax.lax.fori_loop(0, events, lambda _, state: advance(state), state)[0]

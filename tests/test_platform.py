@@ -11,12 +11,10 @@ import numpy as np
 import pytest
 
 import transitjax as tj
-from transitjax import native
-from transitjax.scenario.table import put, take
-from transitjax.simulator.batch import Setting, run_days, split_controller
+from tests import networks
+from transitjax import runtime
 from transitjax.simulator.noise import draw_noise
 from transitjax.simulator.threads import in_order
-from transitjax.solvers.base import Problem, solve
 
 
 def test_a_large_batch_of_small_products_equals_numpy():
@@ -27,74 +25,28 @@ def test_a_large_batch_of_small_products_equals_numpy():
     np.testing.assert_allclose(found, np.einsum("nij,nj->n", matrices, vectors), atol=1e-4)
 
 
-@pytest.mark.parametrize("numpy_function", ["tanh", "sort"])
-def test_native_pieces_give_numpys_numbers(numpy_function):
-    """A sort cannot be part of a piece, so that loop is opened and its body split."""
+class OneWeight(tj.Controller):
+    """A product over a single element, which some of XLA's emitters cannot compile."""
 
-    def loop(x, unused, empty):
-        step = getattr(jnp, numpy_function)
-        return jax.lax.fori_loop(0, 3, lambda _, state: (step(-state[0]), state[1]), (x, unused))[0] + empty.sum()
+    weights: jax.Array
+    inputs: jax.Array
 
-    x = np.random.default_rng(0).normal(size=(40, 40)).astype("f4")
-    arguments = (x, np.ones(3), np.ones(0))
-    program = native.jit(native.in_pieces(loop)).lower(*arguments).compile()
-    assert "xla_cpu_small_call" in program.as_text()
-    for _ in range(3):
-        x = getattr(np, numpy_function)(-x)
-    np.testing.assert_allclose(program(*arguments), x, atol=1e-5)
+    def decide(self, observation):
+        return tj.Order(hold_s=self.weights @ self.inputs.at[0].set(observation.arrival))
 
 
-def looked_up(table, shared, line, stop, new):
-    """Rows, single numbers and grids of them, with indices past both ends."""
-    reads = take(table, (line, stop)), take(table, (line, stop, 1)), take(shared, (line, stop + jnp.arange(4)))
-    added = table.at[line, stop].add(new, mode="drop", wrap_negative_indices=False)
-    return reads, take(table, line), put(table, (line, stop), new), put(table, (line, stop, 0), new[0]), added
+def test_a_controller_may_use_any_jax_operation():
+    visit = {"line": "A", "planned_start_s": networks.START, "sequence": 1, "arrival_s": networks.START + 40}
+    observation = tj.observe(networks.single_line(), [visit])
+    assert tj.decide(OneWeight(jnp.array([0.5]), jnp.zeros(1)), observation).hold_s == pytest.approx(20)
 
 
-@pytest.mark.parametrize("lines", [1, 3])
-def test_tables_are_read_and_written_in_pieces_as_jax_does_it(lines):
-    rng = np.random.default_rng(0)
-    table, shared, new = (rng.normal(size=shape).astype("f4") for shape in ((64, lines, 5, 2), (lines, 5, 2), (64, 2)))
-    arguments = (table, shared, rng.integers(-1, lines + 1, 64, "i4"), rng.integers(-2, 7, 64, "i4"), new)
-    function = jax.vmap(looked_up, in_axes=(0, None, 0, 0, 0))
-    found = native.jit(native.in_pieces(function))(*arguments)
-    jax.tree.map(np.testing.assert_array_equal, found, jax.jit(function)(*arguments))
-
-
-def test_a_loop_keeps_what_feeds_its_result_and_drops_the_rest():
-    def loop(x):
-        def step(state):
-            count, result, feeder, source, unread = state
-            return count + 1, result + feeder, source, 2 * source, jnp.sin(unread)
-
-        return jax.lax.while_loop(lambda state: state[0] < 4, step, (0, x, x, x, x))[1]
-
-    function = native.jit(native.in_pieces(loop))
-    assert "sine" not in function.lower(1.0).as_text()
-    assert function(1.0) == 1 + 1 + 1 + 2 + 4
-
-
-def test_a_piece_may_be_given_what_only_xla_knows_to_be_constant():
-    """jaxopt's solver has such operands, and the emitter would end the process."""
-
-    def nearest(x):
-        problem = Problem(args=x + 2, start=x, lower=x - 1, upper=x + 1)
-        return solve(tj.JaxoptLBFGSB(), lambda x, target: jnp.sum((x - target) ** 2), problem).x
-
-    np.testing.assert_allclose(native.jit(native.in_pieces(nearest))(np.array([2.0, 1.0])), [3, 2])
-
-
-def test_a_day_is_cut_into_the_same_pieces_on_two_devices_as_on_one():
-    """Splitting adds operations. If one of them is left to the runtime, a day takes five times as long."""
-    arrays, rest = split_controller(tj.EvenHeadway())
-    shared = (Setting.of(tj.load_scenario("pulse")), arrays, np.uint32(0), np.bool_(True))
-
-    def pieces(count):
-        static = {"rest": rest, "trajectory": False, "devices": tuple(jax.devices()[:count])}
-        text = run_days.lower(shared, np.arange(8 * count, dtype="i4"), **static).as_text()
-        return text.count("xla_cpu_small_call")
-
-    assert pieces(2) == pieces(1) > 0
+@pytest.mark.parametrize(("release", "notes"), [("0.10.1", 1), ("0.12.1", 0)])
+def test_the_command_line_says_once_that_a_newer_python_is_faster(cli, monkeypatch, tmp_path, release, notes):
+    monkeypatch.setattr(runtime, "version", lambda _: release)
+    monkeypatch.setenv("TRANSITJAX_CACHE", str(tmp_path))
+    said = "".join(cli("compare", "no-such-scenario")[2] for _ in range(2))
+    assert said.count("Python 3.12 or later") == notes
 
 
 def test_a_visits_random_words_are_those_of_jaxs_generator():
@@ -116,11 +68,10 @@ def test_importing_the_library_configures_nothing():
 def test_a_stored_program_is_whole_even_if_jaxs_cache_has_it(tmp_path):
     code = """
 import sys, jax, numpy as np, transitjax as tj
-from transitjax import native
-from transitjax.native.programs import compiled
+from transitjax.simulator.programs import compiled
 tj.configure(cores=1)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-function = native.jit(lambda x, devices: native.in_pieces(jax.numpy.tanh)(x), static_argnames="devices")
+function = jax.jit(lambda x, devices: jax.numpy.tanh(x), static_argnames="devices")
 x = np.arange(3.0)
 for ours in (False, False, True, True):
     jax.clear_caches()

@@ -1,10 +1,15 @@
 """Process-wide JAX settings. The command line applies them; importing the library never does."""
 
+import contextlib
 import os
 import warnings
+from importlib.metadata import version
 from pathlib import Path
 
 import platformdirs
+
+VECTOR = 8
+"""Floats in a vector register."""
 
 # Unrolled, the solver's short loops are no longer vectorised, and take twice as long to compile and to run.
 # XLA reads this setting only from the environment.
@@ -17,6 +22,18 @@ def usable_cores() -> int:
 
 def cache_folder() -> Path:
     return Path(os.environ.get("TRANSITJAX_CACHE") or platformdirs.user_cache_dir("transitjax"))
+
+
+def speed_advice() -> str | None:
+    """What to tell a user whose Python is too old for current JAX. The cache remembers that it was said."""
+    release = version("jax")
+    said = cache_folder() / f"advised-on-jax-{release}"
+    if not release.startswith("0.10.") or os.path.exists(said):
+        return None
+    with contextlib.suppress(OSError):
+        said.parent.mkdir(parents=True, exist_ok=True)
+        said.touch()
+    return f"JAX {release} gives the same results, but Python 3.12 or later installs a JAX that runs them faster"
 
 
 def configure(*, cores: int | None = None, cache: bool = True) -> None:

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from transitjax.cli.common import Json, ScenarioArgument, Spec, print_json
+from transitjax.cli.common import Json, ScenarioArgument, Spec, print_json, start_jax
 from transitjax.live import DEFAULT_CONTROLLER, require_extra
 
 
@@ -19,6 +19,7 @@ def command(
     from transitjax.live.replay import advise, as_table
     from transitjax.live.start import load_adviser
 
+    start_jax()
     advice = advise(load_adviser(scenario, controller), feeds)
     if json:
         print_json(advice.to_dict())

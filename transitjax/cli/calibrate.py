@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from transitjax.cli.common import Overwrite
+from transitjax.cli.common import Overwrite, start_jax
 from transitjax.errors import InputError
 
 _RANGE = "FROM..TO"
@@ -56,9 +56,8 @@ def command(
         write_scenario_files(result.scenario, draft)
         if validation:
             from transitjax.report.validation import validate, write_validation
-            from transitjax.runtime import configure
 
-            configure()
+            start_jax()
             typer.echo("Simulating the scenario to validate it", err=True)
             checked = validate(result, check_dates)
             write_validation(checked, draft)

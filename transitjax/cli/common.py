@@ -17,6 +17,15 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output files that already exist.")]
 
 
+def start_jax() -> None:
+    """Called by each command that simulates or decides, before it does."""
+    from transitjax.runtime import configure, speed_advice
+
+    configure()
+    if advice := speed_advice():
+        typer.echo(f"note: {advice}", err=True)
+
+
 def print_json(value: Any) -> None:
     print(json.dumps(value, indent=1, allow_nan=False))
 

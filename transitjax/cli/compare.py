@@ -3,7 +3,16 @@ from typing import Annotated
 
 import typer
 
-from transitjax.cli.common import SPEC_HELP, Json, Overwrite, ScenarioArgument, Seed, print_json, progress_bars
+from transitjax.cli.common import (
+    SPEC_HELP,
+    Json,
+    Overwrite,
+    ScenarioArgument,
+    Seed,
+    print_json,
+    progress_bars,
+    start_jax,
+)
 
 
 def command(
@@ -24,13 +33,12 @@ def command(
 ) -> None:
     """Simulate controllers on the same random days. By default: none, fastest, even-headway and mpc."""
     from transitjax.files.output import check_target
-    from transitjax.runtime import configure
     from transitjax.study.compare import DEFAULT_CONTROLLERS, compare
 
     for target, folder in ((out, True), (report, False)):
         if target is not None:
             check_target(target, folder=folder, overwrite=overwrite)
-    configure()
+    start_jax()
     with progress_bars(replications) as progress:
         result = compare(
             scenario,

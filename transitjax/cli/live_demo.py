@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from transitjax.cli.common import ScenarioArgument, Seed, Spec
+from transitjax.cli.common import ScenarioArgument, Seed, Spec, start_jax
 from transitjax.cli.serve import Port
 from transitjax.errors import InputError
 from transitjax.live import DEFAULT_CONTROLLER, require_extra
@@ -25,6 +25,7 @@ def command(
     if not 1 <= speed <= 100_000:
         raise InputError(f"--speed is {speed:g}; give a number from 1 to 100,000")
     check_count("seed", seed, 0, MAX_SEED)
+    start_jax()
     adviser = load_adviser(scenario, controller)
     listener, address = web.listen("127.0.0.1", port)
     demo = Demo(adviser, address, speed, seed, f"{adviser.scenario.name} · {controller} · simulated buses")

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from transitjax.cli.common import Json, ScenarioArgument, Seed, Spec, print_json
+from transitjax.cli.common import Json, ScenarioArgument, Seed, Spec, print_json, start_jax
 
 
 def command(
@@ -16,13 +16,12 @@ def command(
     """Rank what passengers would gain from more hold allowance, speed range or capacity, or steadier links."""
     import polars as pl
 
-    from transitjax.runtime import configure
     from transitjax.study.compare import as_scenario
     from transitjax.study.comparison import show
     from transitjax.study.sensitivities import sensitivities
     from transitjax.study.statistics import Estimate
 
-    configure()
+    start_jax()
     loaded = as_scenario(scenario)
     typer.echo(f"Differentiating {replications} days", err=True)
     frame = sensitivities(loaded, controller, replications=replications, seed=seed)

@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from transitjax.cli.common import ScenarioArgument, Spec
+from transitjax.cli.common import ScenarioArgument, Spec, start_jax
 from transitjax.errors import InputError
 from transitjax.live import DEFAULT_CONTROLLER, require_extra
 
@@ -35,6 +35,7 @@ def command(
     if not 0.1 <= interval <= 60:
         raise InputError(f"--interval is {interval:g}; give 0.1 to 60 seconds, so that advice is renewed in time")
     feeds = [Address(url, key_header()) for url in feed]
+    start_jax()
     service = Service(load_adviser(scenario, controller), feeds, interval, sys.stdout)
     app = web.make_app(service, f"{service.adviser.scenario.name} · {controller}")
     listener, address = web.listen(host, port)

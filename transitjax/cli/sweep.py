@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from transitjax.cli.common import progress_bars
+from transitjax.cli.common import progress_bars, start_jax
 
 
 def command(
@@ -13,12 +13,11 @@ def command(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Discard a different study's results in DIR.")] = False,
 ) -> None:
     """Compare controllers over a grid of conditions. The same command resumes."""
-    from transitjax.runtime import configure
     from transitjax.study.grid import read_study
     from transitjax.study.sweep import kept, sweep
     from transitjax.study.sweep_folder import REPORT
 
-    configure()
+    start_jax()
     plan = read_study(study)
     finished = None
     try:

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from transitjax.cli.common import Json, Overwrite, ScenarioArgument, Seed, Spec, print_json, progress_bars
+from transitjax.cli.common import Json, Overwrite, ScenarioArgument, Seed, Spec, print_json, progress_bars, start_jax
 
 
 def command(
@@ -21,14 +21,13 @@ def command(
 ) -> None:
     """Tune a controller's parameters by gradient. If it is interrupted, the same command resumes."""
     from transitjax.files.output import check_target
-    from transitjax.runtime import configure
     from transitjax.study.tune import tune
 
     check_target(out, folder=False, overwrite=overwrite)
     checkpoint = out.with_name(out.name + ".unfinished")
     if checkpoint.exists():
         typer.echo(f"Resuming from {checkpoint}", err=True)
-    configure()
+    start_jax()
     try:
         with progress_bars(0) as progress:
             result = tune(

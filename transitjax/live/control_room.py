@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from transitjax import native
 from transitjax.control.base import Controller, permitted
 from transitjax.control.history import BusLog, History
 from transitjax.control.observation import Observation
@@ -57,7 +56,7 @@ def _correct(history: History, arrival: Array) -> History:
     return dataclasses.replace(history, buses=buses)
 
 
-@functools.partial(native.jit, static_argnames="rest")
+@functools.partial(jax.jit, static_argnames="rest")
 def _decide(network: Network, history: History, now: Array, entries: Array, arrays: Any, *, rest: Any) -> Decision:
     controller = join_controller(arrays, rest).prepare(network)
 
@@ -80,7 +79,7 @@ def _decide(network: Network, history: History, now: Array, entries: Array, arra
             load=observation.load,
         )
 
-    return native.in_pieces(jax.vmap(one))(entries)
+    return jax.vmap(one)(entries)
 
 
 class ControlRoom:

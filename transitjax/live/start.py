@@ -5,12 +5,10 @@ import warnings
 from transitjax.control.rules import Rule
 from transitjax.control.stored import load_controller
 from transitjax.live.adviser import Adviser
-from transitjax.runtime import configure
 from transitjax.scenario.folder import load_scenario
 
 
 def load_adviser(source: str, spec: str) -> Adviser:
-    configure()
     scenario, controller = load_scenario(source), load_controller(spec)
     if isinstance(controller, Rule) and not controller.capped:
         warnings.warn(

@@ -6,7 +6,6 @@ from jaxtyping import Array
 from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, Meetings
 from transitjax.model.predict import Prediction, Visits, predict
 from transitjax.model.smooth import positive
-from transitjax.native.calls import apart
 from transitjax.scenario.network import Components
 
 _CELL_AXES = (0, 1, 2)
@@ -44,12 +43,10 @@ def _extra_terms(horizon: Horizon, extras: Extras, actions: Actions, visits: Vis
     return jnp.where(horizon.active, extras.crowding_weight * crowding + extras.lateness_weight * lateness, 0)
 
 
-@apart
 def _margins(meetings: Meetings, departure: Array, run_change: Array) -> Array:
     return meetings.margin + jnp.sum(meetings.departure * departure + meetings.run_change * run_change, axis=0)
 
 
-@apart
 def _sawtooth(meetings: Meetings, margin: Array) -> Array:
     return meetings.slope * margin - meetings.drop * jnp.tanh(margin / (2 * meetings.width)) / 2
 

@@ -13,7 +13,6 @@ from jax.scipy.special import erfinv
 from jaxtyping import Array, ArrayLike
 
 from transitjax.model.smooth import ratio, with_gradient_of
-from transitjax.native.calls import apart
 
 # Below this mean the distribution function is summed exactly, over this many terms.
 _SMALL_MEAN = 5.0
@@ -30,7 +29,6 @@ def normal(uniform: Array) -> Array:
     return 2**0.5 * erfinv(2 * uniform - 1)
 
 
-@apart
 def _quantile(mean: Array, dispersion: Array, uniform: Array) -> Array:
     """Binomial, Poisson or negative binomial, as variance / mean is below, at or above 1."""
     excess = dispersion - 1

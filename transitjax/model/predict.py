@@ -14,9 +14,6 @@ from transitjax.model.horizon import Actions, ByBus, ByLine, Horizon, Hub, Stops
 from transitjax.model.smooth import positive, ratio
 from transitjax.model.timing import service_time, stretch, time_to_first_boarding
 from transitjax.model.transfers import SAME_INSTANT
-from transitjax.native.calls import apart
-
-_tanh = apart(jnp.tanh)
 
 
 class Visits(NamedTuple):
@@ -138,7 +135,7 @@ def _to_targets(by_link: Array) -> ByLine:
 def _in_time(feeders: _Feeders, departure: ByLine) -> Array:
     """Eq. 17's indicator, smoothed: the share of each group that is ready by a departure."""
     margin = _at_targets(departure) - feeders.ready + SAME_INSTANT
-    return 0.5 + 0.5 * _tanh(0.5 * margin * feeders.sharpness)
+    return 0.5 + 0.5 * jnp.tanh(0.5 * margin * feeders.sharpness)
 
 
 def _hub_stop(

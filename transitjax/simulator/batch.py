@@ -14,19 +14,18 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from transitjax import native
 from transitjax.control.base import Controller, traceable
 from transitjax.control.mpc import MPC
 from transitjax.control.spec import describe
 from transitjax.errors import InputError
-from transitjax.native.programs import compiled
-from transitjax.native.rewrite import VECTOR
+from transitjax.runtime import VECTOR
 from transitjax.scenario.build import build_network, round_up
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import Network
 from transitjax.scenario.trips import plan_trips
 from transitjax.simulator.day import Day, run_day
 from transitjax.simulator.noise import draw_noise
+from transitjax.simulator.programs import compiled
 from transitjax.simulator.threads import in_order
 
 MAX_REPLICATIONS = 1_000_000
@@ -100,7 +99,7 @@ def is_built_in(controller: Controller) -> bool:
 
 def over_devices(day: Callable[[Any, Array], Any], devices: tuple[Any, ...]) -> Callable[[Any, Array], Any]:
     """`day(shared, replication)` for an array of replications: side by side on each device, and split over them."""
-    function = native.in_pieces(jax.vmap(day, in_axes=(None, 0)))
+    function = jax.vmap(day, in_axes=(None, 0))
     if len(devices) == 1:
         return function
     split = PartitionSpec("replication")
@@ -119,7 +118,7 @@ def days(shared: Any, replications: Array, *, rest: Any, trajectory: bool, devic
     return over_devices(one, devices)(shared, replications)
 
 
-run_days = native.jit(days, static_argnames=("rest", "trajectory", "devices"))
+run_days = jax.jit(days, static_argnames=("rest", "trajectory", "devices"))
 
 
 def plan_lanes(

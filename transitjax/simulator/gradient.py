@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from transitjax import native
 from transitjax.control.base import Controller
 from transitjax.control.parameters import with_parameters
-from transitjax.native.programs import compiled
-from transitjax.native.rewrite import VECTOR
+from transitjax.runtime import VECTOR
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import Table
 from transitjax.simulator.batch import Setting, is_built_in, join_controller, over_devices, plan_lanes, split_controller
 from transitjax.simulator.day import run_day_reversibly, score
 from transitjax.simulator.noise import draw_noise
+from transitjax.simulator.programs import compiled
 
 # The backward pass keeps far more per day than a simulation does.
 _LANES, _VISITS_PER_DEVICE = 32, 2**17
@@ -42,7 +41,7 @@ def _scaled(network: Network, multipliers: dict[str, Array]) -> Network:
     return dataclasses.replace(network, stops=Table.of(rows))
 
 
-@functools.partial(native.jit, static_argnames=("rest", "events", "devices"))
+@functools.partial(jax.jit, static_argnames=("rest", "events", "devices"))
 def _gradients(shared: Any, replications: Array, *, rest: Any, events: int, devices: tuple[Any, ...]) -> Any:
     def one(shared: Any, replication: Array) -> Any:
         setting, arrays, levers, seed = shared

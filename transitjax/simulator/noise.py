@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from transitjax.model.counts import Draw, normal
 from transitjax.model.serve import Draws
-from transitjax.native.calls import apart
 
 
 class VisitNoise(NamedTuple):
@@ -21,7 +20,6 @@ class VisitNoise(NamedTuple):
     """Uniform. An order is followed if this is below the compliance."""
 
 
-@apart
 def _word(first: Array, second: Array, number: Array) -> Array:
     return jnp.bitwise_xor(*threefry2x32_p.bind(first, second, jnp.zeros_like(number), number))
 

@@ -21,7 +21,7 @@ from transitjax.model.serve import FOLLOWING_GAP, serve
 from transitjax.model.timing import running_time
 from transitjax.model.transfers import SAME_INSTANT
 from transitjax.model.visit import Order, Visit
-from transitjax.native.rewrite import VECTOR
+from transitjax.runtime import VECTOR
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import NEVER, Table, put, take, whole
 from transitjax.simulator.noise import Noise, lognormal

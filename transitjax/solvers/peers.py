@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from transitjax import native
 from transitjax.solvers.base import Objective, Problem, Solution, Solver, Status
 
 
@@ -51,7 +50,7 @@ def _compiled(objective: Objective, structure: Any, exact: bool) -> Any:
         found, gradient = jax.value_and_grad(value)(x, *leaves)
         return jnp.append(gradient, found)  # One array is one transfer to the host.
 
-    return native.jit(native.in_pieces(both if exact else value))
+    return jax.jit(both if exact else value)
 
 
 class ScipyLBFGSB(Solver):

@@ -5,12 +5,12 @@ import functools
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
 from jaxtyping import Array
 
-from transitjax import native
 from transitjax.control.base import Controller, permitted
 from transitjax.control.mpc import MPC
 from transitjax.control.observation import Observation
@@ -115,9 +115,9 @@ def _decision(controller: Controller, observation: Observation) -> Array:
     return jnp.stack([order.hold(ready), order.speed_change_kmh, order.status, *cost])
 
 
-@functools.partial(native.jit, static_argnames="rest")
+@functools.partial(jax.jit, static_argnames="rest")
 def _compiled(arrays: Any, observation: Observation, *, rest: Any) -> Array:
-    return native.in_pieces(_decision)(join_controller(arrays, rest), observation)
+    return _decision(join_controller(arrays, rest), observation)
 
 
 def decide(controller: Controller | str | Path, observation: Observation) -> Decision:
