@@ -17,8 +17,9 @@ import numpy as np
 import transitjax as tj
 from transitjax.report.validation import Validation, cell, validate
 from transitjax.scenario.description import Scenario
-from transitjax.simulator.batch import RunStats, Setting, run_batch
+from transitjax.simulator.batch import RunStats, run_batch
 from transitjax.simulator.records import Tally
+from transitjax.simulator.setting import Setting
 from transitjax.study.comparison import show
 from transitjax.study.statistics import change_pct
 

@@ -16,8 +16,8 @@ import transitjax as tj
 from benchmarks.report import print_table
 from transitjax.control.parameters import parameters, with_parameters
 from transitjax.scenario.network import Components
-from transitjax.simulator.batch import Setting
 from transitjax.simulator.gradient import Levers, score_gradients
+from transitjax.simulator.setting import Setting
 from transitjax.study.statistics import estimate
 
 

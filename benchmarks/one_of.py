@@ -9,7 +9,7 @@ import numpy as np
 
 import transitjax as tj
 
-RULES = (tj.NoControl, tj.Schedule, tj.EvenHeadway, tj.ForwardHeadway, tj.SimpleControl, tj.Predictive)
+RULES = (tj.NoControl, tj.Timetable, tj.Schedule, tj.EvenHeadway, tj.ForwardHeadway, tj.SimpleControl, tj.Predictive)
 
 
 class OneOf(tj.Controller):

@@ -9,11 +9,10 @@ import numpy as np
 from transitjax.control.base import Controller
 from transitjax.control.mpc import MPC
 from transitjax.scenario.description import Scenario
-from transitjax.scenario.network import Network
-from transitjax.simulator.batch import Setting
 from transitjax.simulator.day import State, begin_day
 from transitjax.simulator.noise import draw_noise
-from transitjax.simulator.step import next_visit, observe
+from transitjax.simulator.setting import Setting
+from transitjax.simulator.step import observe
 from transitjax.solvers.base import Problem
 
 
@@ -34,18 +33,18 @@ def record(
     taken = int(setting.network.events) // stride - 1
 
     @jax.jit
-    def run(network: Network, beliefs: Network) -> tuple[Problem, Problem]:
+    def run(setting: Setting) -> tuple[Problem, Problem]:
         noise = draw_noise(jnp.uint32(seed), jnp.int32(0), jnp.asarray(True))
-        state, advance = begin_day(network, beliefs, driver or optimiser, noise)
+        today, state, advance = begin_day(setting, driver or optimiser, noise)
 
         def one(state: State, _: None) -> tuple[State, tuple[Problem, Problem]]:
             state = jax.lax.fori_loop(0, stride, lambda _, state: advance(state), state)
-            problem = optimiser.problem(observe(beliefs, state[0], next_visit(network, state[0])[0]))
+            problem = optimiser.problem(observe(today, state[0]))
             return state, (problem if problem.args.hub is None else optimiser.without_partners(problem), problem)
 
         return jax.lax.scan(one, state, length=taken)[1]
 
-    small, full = jax.device_get(run(*setting))
+    small, full = jax.device_get(run(setting))
     real = np.flatnonzero((full.lower < full.upper).any(axis=1))
     chosen = real[np.linspace(0, len(real) - 1, min(count, len(real))).astype(int)]
     linked = full.args.linked[chosen]

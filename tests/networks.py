@@ -12,7 +12,7 @@ import jax
 import polars as pl
 
 import transitjax as tj
-from transitjax.simulator.batch import Setting
+from transitjax.simulator.setting import Setting
 
 HEADWAY = 300
 HUB = 3

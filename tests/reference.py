@@ -6,6 +6,8 @@ It reads a `Scenario` and shares nothing else with the package: its own trips, s
     figures["waiting_s"], figures["visits"]
 """
 
+import bisect
+import functools
 import heapq
 import itertools
 import math
@@ -14,6 +16,8 @@ import statistics
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+
+from tests.reference_plan import Plan, Published, choices, factor, service_time
 
 COMPONENTS = ("riding", "dwell", "holding", "waiting", "transfer", "denied")
 
@@ -29,9 +33,13 @@ class Policy:
 
 def schedule(slack_s=0.0):
     def rule(day, bus):
-        return bus.planned + bus.line.due_out[bus.stop] + slack_s * bus.stop, 0
+        return bus.trip.due_out[bus.stop] + slack_s * bus.stop, 0
 
     return rule
+
+
+def timetable(day, bus):
+    return bus.trip.due_out[bus.stop] if bus.line.spec.stops[bus.stop].timepoint else -math.inf, 0
 
 
 def even_headway(alpha=0.8):
@@ -62,6 +70,10 @@ class Passenger:
     spell: str = "waiting"
     leg: int = 0
     measured: bool = False
+    reached: float = 0.0
+    rides: dict = field(default_factory=dict)
+    """For this leg: where each acceptable call would set them down."""
+    alights_at: int = -1
     denied_on: set = field(default_factory=set)
     """The legs on which a bus had no room for them."""
     seconds: dict = field(default_factory=lambda: dict.fromkeys(COMPONENTS, 0.0))
@@ -70,16 +82,14 @@ class Passenger:
         self.seconds[self.spell] += now - self.since
         self.spell, self.since = next_spell, now
 
-    @property
-    def alights_at(self):
-        return (self.flow.to_destination if self.leg else self.flow.destination) - 1
-
 
 @dataclass(eq=False)
 class Bus:
     line: "Route"
-    planned: float
+    trip: Published
     measured: bool
+    previous_trip: "Bus | None" = None
+    next_trip: "Bus | None" = None
     stop: int = -1
     """The stop it last reached."""
     arrived: float = 0.0
@@ -101,47 +111,27 @@ class Bus:
         return self.line.spec.capacity - len(self.through) - len(self.boarded)
 
 
-class Route:
-    """A line with its schedule, queues and the buses at each stop."""
+class Route(Plan):
+    """A line with its queues and the buses at each stop."""
 
     def __init__(self, scenario, spec):
-        self.spec, count = spec, len(spec.stops)
-        self.boarding_rate, alighting_rate = [0.0] * count, [0.0] * count
-        for flow in scenario.demand:
-            legs = [(flow.line, flow.origin, flow.destination), (flow.to_line, flow.to_origin, flow.to_destination)]
-            for line, origin, destination in legs:
-                if line == spec.line:
-                    self.boarding_rate[origin - 1] += flow.per_hour / 3600
-                    alighting_rate[destination - 1] += flow.per_hour / 3600
-        self.due_in, self.due_out, clock = [], [], 0.0
-        for stop, on, off in zip(spec.stops, self.boarding_rate, alighting_rate, strict=True):
-            self.due_in.append(clock)
-            clock += service_time(scenario.dwell, on * spec.headway_s, off * spec.headway_s)
-            self.due_out.append(clock)
-            clock += stop.run_mean_s or 0
-        self.buses = []
+        super().__init__(scenario, spec)
+        count = len(spec.stops)
+        self.published, self.buses = [], []
         self.queue = [[] for _ in range(count)]
         self.standing = [[] for _ in range(count)]
         self.last_arrival = [None] * count
         self.last_due = [-math.inf] * count
         self.headways = [[] for _ in range(count)]
 
-    def starts(self, scenario, margin):
-        """Planned starts from `margin` before the window to `margin` after it."""
-        headway, first, last = self.spec.headway_s, scenario.start - margin, scenario.end + margin
-        listed = sorted(trip.departure for trip in self.spec.trips)
-        if not listed:
-            origin = scenario.start + self.spec.offset_s
-            steps = range(math.floor((first - origin) / headway), math.ceil((last - origin) / headway))
-            return [origin + step * headway for step in steps]
-        earlier = [listed[0] - step * headway for step in range(1, int((listed[0] - first) / headway) + 1)]
-        later = [listed[-1] + step * headway for step in range(1, int((last - listed[-1]) / headway) + 1)]
-        return sorted(listed + [start for start in earlier + later if not scenario.start <= start < scenario.end])
+    def edges(self, stop):
+        """The published departures from a stop, after one a headway before the first."""
+        due = sorted(trip.due_out[stop] for trip in self.published)
+        return [due[0] - self.spec.headway_s, *due]
 
-
-def service_time(dwell, boarders, alighters):
-    on, off = boarders * dwell.boarding_s, alighters * dwell.alighting_s
-    return dwell.door_s + (on + off if dwell.doors == "shared" else max(on, off))
+    def gap(self, trip, stop):
+        edges = self.edges(stop)
+        return trip.due_out[stop] - edges[edges.index(trip.due_out[stop]) - 1]
 
 
 class Day:
@@ -150,11 +140,10 @@ class Day:
         self.routes = {spec.line: Route(scenario, spec) for spec in scenario.lines}
         self.periods = scenario.factors + scenario.disruptions
         self.events, self.tickets, self.now = [], itertools.count(), -math.inf
-        self.passengers, self.trip_times, self.lateness, self.visits = [], [], [], 0
+        self.passengers, self.trip_times, self.lateness, self.start_delays, self.bunched = [], [], [], [], []
+        self.visits, self.choices = 0, functools.cache(functools.partial(choices, scenario))
         margin = max(route.due_in[-1] + spare_trips * route.spec.headway_s for route in self.routes.values())
-        margin += max(flow.walk_s or 0 for flow in scenario.demand)
-        for route in self.routes.values():
-            self.dispatch(route, margin)
+        self.dispatch(margin + max(flow.walk_s or 0 for flow in scenario.demand))
         for flow in scenario.demand:
             self.generate(flow)
 
@@ -169,39 +158,60 @@ class Day:
             action(*arguments)
         return self
 
-    def factor(self, name, line, stop, time):
-        return math.prod(
-            getattr(period, name)
-            for period in self.periods
-            if period.start <= time < period.end
-            and period.line in (None, line)
-            and (period.first_stop or 1) <= stop + 1 <= (period.last_stop or math.inf)
-        )
+    def is_measured(self, trip):
+        return self.scenario.start <= trip.planned < self.scenario.end
 
-    def dispatch(self, route, margin):
-        for planned in route.starts(self.scenario, margin):
-            bus = Bus(route, planned, self.scenario.start <= planned < self.scenario.end)
-            route.buses.append(bus)
-            self.send(bus, planned + self.random.gauss(0, route.spec.dispatch_sd_s))
+    def dispatch(self, margin):
+        blocks = defaultdict(list)
+        for route in self.routes.values():
+            route.published = route.trips(margin)
+            for trip in route.published:
+                blocks[trip.block or id(trip)].append(Bus(route, trip, self.is_measured(trip)))
+        for buses in blocks.values():
+            buses.sort(key=lambda bus: bus.trip.planned)
+            if self.random.random() >= buses[0].line.spec.absent_share:
+                for bus, following in itertools.pairwise(buses):
+                    bus.next_trip, following.previous_trip = following, bus
+                for bus in buses:
+                    bus.line.buses.append(bus)
+                self.start(buses[0], -math.inf)
+
+    def start(self, bus, free):
+        spec = bus.line.spec
+        self.send(bus, max(bus.trip.planned + self.random.gauss(0, spec.dispatch_sd_s), free + spec.min_layover_s))
 
     def generate(self, flow):
-        """A Poisson process for as long as buses pass the origin, thinned where demand varies."""
+        """A Poisson process while the line runs, thinned where demand varies. A timed passenger is then moved."""
         route, stop = self.routes[flow.line], flow.origin - 1
-        peak = math.prod(max(period.demand_factor, 1) for period in self.periods)
-        time = route.buses[0].planned + route.due_in[stop] - route.spec.headway_s
-        end = route.buses[-1].planned + route.due_out[stop]
-        while flow.per_hour and (time := time + self.random.expovariate(peak * flow.per_hour / 3600)) < end:
-            if not self.periods or self.random.random() * peak < self.factor("demand_factor", flow.line, stop, time):
-                self.passengers.append(Passenger(flow, time))
-                self.at(time, self.reach_stop, self.passengers[-1], route, stop)
+        edges, planned = route.edges(stop), [trip.planned for trip in route.published]
+        low, high = (edges[bisect.bisect_left(planned, time)] for time in (self.scenario.start, self.scenario.end))
+        peak, time = math.prod(max(period.demand_factor, 1) for period in self.periods), edges[0]
+        while flow.per_hour and (time := time + self.random.expovariate(peak * flow.per_hour / 3600)) < edges[-1]:
+            if self.random.random() * peak < factor(self.periods, "demand_factor", flow.line, stop, time):
+                came = time
+                if self.random.random() < route.spec.timed_share:
+                    aim = bisect.bisect(edges, time)
+                    early = min(self.scenario.passengers.timed_early_s, edges[aim] - edges[aim - 1])
+                    came = edges[aim] - early * self.random.random()
+                self.passengers.append(Passenger(flow, came, measured=low < time <= high))
+                self.at(came, self.reach_stop, self.passengers[-1])
 
-    def reach_stop(self, passenger, route, stop):
-        for bus in route.standing[stop]:
+    def reach_stop(self, passenger):
+        flow, passenger.reached = passenger.flow, self.now
+        leg = (
+            (flow.to_line, flow.to_origin, flow.to_destination)
+            if passenger.leg
+            else (flow.line, flow.origin, flow.destination)
+        )
+        passenger.rides = self.choices(leg[0], leg[1] - 1, leg[2] - 1)
+        standing = [bus for line, stop in passenger.rides for bus in self.routes[line].standing[stop]]
+        for bus in sorted(standing, key=lambda bus: bus.arrived):
             if bus.room:
                 bus.boarded.append(passenger)
                 return
             bus.refused.append((passenger, passenger.leg))
-        route.queue[stop].append(passenger)
+        for line, stop in passenger.rides:
+            self.routes[line].queue[stop].append(passenger)
 
     def send(self, bus, arrival):
         route, stop = bus.line, bus.stop + 1
@@ -215,22 +225,32 @@ class Day:
         bus.leader_arrival, route.last_arrival[bus.stop] = route.last_arrival[bus.stop], self.now
         if bus.stop == 0:
             bus.dispatched = self.now
+        last = bus.stop == len(route.spec.stops) - 1
         if bus.measured:
-            self.lateness.append(self.now - bus.planned - route.due_in[bus.stop])
+            if last or not bus.trip.given:
+                self.lateness.append(self.now - bus.trip.due_in[bus.stop])
             if bus.leader_arrival is not None:
                 route.headways[bus.stop].append(self.now - bus.leader_arrival)
-        self.alight(bus)
-        if bus.stop == len(route.spec.stops) - 1:
-            if bus.measured:
+                self.bunched.append(self.now - bus.leader_arrival < route.gap(bus.trip, bus.stop) / 4)
+            if last:
                 self.trip_times.append(self.now - bus.dispatched)
+                self.start_delays.append(bus.dispatched - bus.trip.planned)
+        self.alight(bus)
+        if last:
+            if bus.next_trip:
+                self.start(bus.next_trip, self.now)
             return
         queue = route.queue[bus.stop]
         self.random.shuffle(queue)
-        bus.boarded, queue[:] = queue[: bus.room], queue[bus.room :]
+        bus.boarded = queue[: bus.room]
+        for passenger in bus.boarded:
+            for line, stop in passenger.rides:
+                self.routes[line].queue[stop].remove(passenger)
         bus.refused = [(passenger, passenger.leg) for passenger in queue]
         route.standing[bus.stop].append(bus)
         bus.obeys = self.random.random() < self.scenario.control.compliance
         controlled = self.policy.rule and bus.obeys and route.spec.stops[bus.stop].control
+        controlled = controlled or self.policy.rule is timetable
         bus.order = self.policy.rule(self, bus) if controlled else (-math.inf, 0)
         self.at(self.now, self.finish_service, bus)
 
@@ -244,8 +264,7 @@ class Day:
             elif passenger.leg == 0 and flow.to_line is not None:
                 passenger.close(self.now, "transfer")
                 passenger.leg = 1
-                onward = self.routes[flow.to_line]
-                self.at(self.now + (flow.walk_s or 0), self.reach_stop, passenger, onward, flow.to_origin - 1)
+                self.at(self.now + (flow.walk_s or 0), self.reach_stop, passenger)
             else:
                 passenger.close(self.now, "arrived")
         bus.alighted = len(riders) - len(bus.through)
@@ -280,7 +299,9 @@ class Day:
             passenger.close(self.now, "riding")
         for passenger in bus.boarded:
             passenger.close(self.now, "riding")
-            passenger.measured |= bus.measured and passenger.leg == 0
+            passenger.alights_at = passenger.rides[route.spec.line, stop]
+        if bus.measured and bus.trip.given:
+            self.lateness.append(self.now - bus.trip.due_out[stop])
         for passenger, leg in bus.refused:
             passenger.denied_on.add(leg)
             # Some have since left on a bus that came later.
@@ -290,8 +311,8 @@ class Day:
 
     def running_time(self, bus):
         link = bus.line.spec.stops[bus.stop]
-        factor = self.factor("running_factor", bus.line.spec.line, bus.stop, self.now)
-        mean, sd = link.run_mean_s * factor, link.run_sd_s * factor
+        slowdown = factor(self.periods, "running_factor", bus.line.spec.line, bus.stop, self.now)
+        mean, sd = link.run_mean_s * slowdown, link.run_sd_s * slowdown
         if self.policy.fastest and bus.obeys:
             mean = link.distance_m / (link.distance_m / mean + self.scenario.control.faster_kmh / 3.6)
         variance = math.log(1 + (sd / mean) ** 2)
@@ -301,14 +322,45 @@ class Day:
         """When the buses that have yet to reach this stop should, by the schedule from their last stop."""
         due = bus.line.due_in
         return sorted(
-            other.planned + due[bus.stop] if other.stop < 0 else other.arrived + due[bus.stop] - due[other.stop]
+            self.expected_start(other) + due[bus.stop]
+            if other.stop < 0
+            else other.arrived + due[bus.stop] - due[other.stop]
             for other in bus.line.buses
             if other.stop < bus.stop
         )
 
+    def expected_start(self, bus):
+        before = bus.previous_trip
+        if before is None or before.stop < 0:
+            return bus.trip.planned
+        free = before.arrived + before.line.due_in[-1] - before.line.due_in[before.stop]
+        return max(bus.trip.planned, free + bus.line.spec.min_layover_s)
+
+    def strand(self, passenger):
+        """They wait until the stop's passengers stop being counted, and then a further headway."""
+        flow = passenger.flow
+        line, stop = (flow.to_line, flow.to_origin) if passenger.leg else (flow.line, flow.origin)
+        route = self.routes[line]
+        through = sum(trip.planned < self.scenario.end for trip in route.published)
+        end = max(route.edges(stop - 1)[through], passenger.since, passenger.reached)
+        passenger.close(end + route.spec.headway_s, "stranded")
+
+    def excess_waits(self):
+        def wait(gaps):
+            return sum(gap**2 for gap in gaps) / (2 * sum(gaps))
+
+        for route in self.routes.values():
+            for stop, gaps in enumerate(route.headways):
+                if gaps:
+                    yield wait(gaps) - wait([route.gap(t, stop) for t in route.published[1:] if self.is_measured(t)])
+
     def figures(self):
         people = [passenger for passenger in self.passengers if passenger.measured]
-        assert all(passenger.spell == "arrived" for passenger in people), "the buses ran out; raise spare_trips"
+        stranded = [passenger for passenger in people if passenger.spell != "arrived"]
+        ends = any(line.whole_service or line.absent_share for line in self.scenario.lines)
+        assert ends or not stranded, "the buses ran out; raise spare_trips"
+        for passenger in stranded:
+            self.strand(passenger)
         total = {name: sum(passenger.seconds[name] for passenger in people) for name in COMPONENTS}
         each = {f"{name}_s": ratio(total[name], len(people)) for name in COMPONENTS}
         denied = sum(len(passenger.denied_on) for passenger in people)
@@ -323,6 +375,10 @@ class Day:
             "on_time_pct": 100 * statistics.fmean(-60 <= late <= 180 for late in self.lateness),
             "trip_s": statistics.fmean(self.trip_times),
             "headway_sd_s": ratio(sum(spreads), len(spreads)),
+            "start_delay_s": statistics.fmean(self.start_delays),
+            "excess_wait_s": statistics.fmean(self.excess_waits()),
+            "bunched_pct": 100 * statistics.fmean(self.bunched),
+            "stranded_passengers": len(stranded),
             "visits": self.visits,
         }
 

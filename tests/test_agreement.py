@@ -10,6 +10,7 @@ from tests.reference import Policy
 
 COMPONENTS = [f"{name}_s" for name in reference.COMPONENTS]
 FIGURES = [*COMPONENTS, "weighted_s", "passengers", "denied_passengers", "on_time_pct", "trip_s", "headway_sd_s"]
+FIGURES += ["start_delay_s", "excess_wait_s", "bunched_pct", "stranded_passengers"]
 
 NONE = ("none", Policy())
 EVEN = ("even-headway:alpha=1", Policy(reference.even_headway(1)))

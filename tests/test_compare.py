@@ -21,6 +21,7 @@ KEYS = [
     *("passengers", "riding_s", "dwell_s", "holding_s", "waiting_s", "transfer_s", "denied_s", "weighted_s"),
     *("change_pct", "denied_passengers", "wait_per_transfer_s", "wait_per_denied_s"),
     *("on_time_pct", "early_pct", "late_pct", "trip_s", "headway_sd_s"),
+    *("start_delay_s", "excess_wait_s", "bunched_pct", "stranded_passengers"),
 ]
 # The options under which the command shares the program of `networks.run`.
 BATCH = ("--replications", networks.DAYS, "--chunk", networks.DAYS, "--trajectories", 1)
@@ -134,7 +135,13 @@ def test_figures_by_stop_and_by_day_follow_from_the_visits():
     np.testing.assert_allclose(result.stops["elapsed_s"], by_stop["arrival_s"] - by_stop["arrival_s"][0], atol=0.01)
     by_day = by_day_and_stop.group_by("replication").agg(pl.col("headway_sd_s").mean(), pl.col("boarded").sum() * 36)
     np.testing.assert_allclose(result.replications["headway_sd_s"], by_day.sort("replication")["headway_sd_s"], 1e-4)
-    np.testing.assert_allclose(result.replications["passengers"], by_day.sort("replication")["boarded"], 1e-4)
+    # Passengers are counted by the clock and boardings by the trip, so the two differ at the window's edges.
+    assert result.replications["passengers"].mean() == pytest.approx(by_day["boarded"].mean(), rel=0.005)
+    gaps = visits.group_by("replication", "sequence").agg(wait=(pl.col("gap") ** 2).sum() / pl.col("gap").sum() / 2)
+    excess = gaps.group_by("replication").mean().sort("replication")["wait"] - networks.HEADWAY / 2
+    np.testing.assert_allclose(result.replications["excess_wait_s"], excess, atol=0.01)
+    bunched = visits.group_by("replication").agg(100 * (pl.col("gap") < networks.HEADWAY / 4).mean())
+    np.testing.assert_allclose(result.replications["bunched_pct"], bunched.sort("replication").to_series(1), atol=0.01)
 
 
 @pytest.mark.parametrize(

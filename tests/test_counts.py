@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from transitjax.model.counts import Draw, arrivals, some_of
+from transitjax.passengers.counts import Draw, arrivals, some_of
 
 EVERY_DRAW = Draw((np.arange(2**14, dtype=np.float32) + 0.5) / 2**14, np.True_)
 

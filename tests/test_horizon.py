@@ -4,7 +4,7 @@ import pytest
 
 from tests.transcription import passenger_seconds, random_case
 from transitjax.model.cost import _margins, _sawtooth, objective, passenger_time
-from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, Hub, Meetings, Stops
+from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, Hub, OnwardConnections, Stops
 from transitjax.model.predict import predict
 from transitjax.scenario.network import Components, DwellTimes
 
@@ -145,10 +145,10 @@ def test_optional_terms_by_arithmetic():
 def test_a_connection_beyond_the_horizon_costs_what_its_passengers_wait():
     """Five passengers are ready in 30 s. The bus leaves now, or is held, and the next comes 300 s after it."""
     one = np.ones(1)
-    meetings = Meetings(one[None], 0 * one[None], -30 * one, width=0.1 * one, slope=5 * one, drop=5 * 300 * one)
+    onward = OnwardConnections(one[None], 0 * one[None], -30 * one, width=0.1 * one, slope=5 * one, drop=5 * 300 * one)
 
     def cost(hold):
-        return float(_sawtooth(meetings, _margins(meetings, hold * one[None], one[None]))[0])
+        return float(_sawtooth(onward, _margins(onward, hold * one[None], one[None]))[0])
 
     assert cost(0) - cost(40) == pytest.approx(5 * 270 - 5 * 10)
     assert cost(20) - cost(0) == pytest.approx(5 * 20)

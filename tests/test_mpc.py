@@ -15,9 +15,7 @@ from tests.networks import HEADWAY, HUB, START, as_a_bus_enters, late_feeder, li
 from transitjax.control.mpc import as_actions
 from transitjax.model.predict import predict
 from transitjax.simulator import batch
-from transitjax.simulator.day import begin_day
-from transitjax.simulator.noise import Noise, draw_noise
-from transitjax.simulator.step import next_visit
+from transitjax.simulator.setting import Setting
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")
 
@@ -58,45 +56,6 @@ def test_hold_only_and_speed_only_keep_to_their_own_action():
     assert used.rows() == [("mpc-hold", True, False), ("mpc-speed", False, True), ("mpc", True, True)]
     assert visits["hold_s"].max() <= 30.001
     assert visits["speed_change_kmh"].is_between(-5.001, 2.001).all()
-
-
-class Written(Noise):
-    """Noise from a table of words, in place of a key."""
-
-    def bits(self, visit):
-        return list(jnp.moveaxis(self.key[visit], -1, 0))
-
-
-def test_the_futures_noise_changes_no_decision_until_it_has_happened():
-    """Every visit not yet made gets other luck, and so does every link that is still being run."""
-    network, beliefs = batch.Setting.of(two_lines())
-    controller = tj.MPC()
-
-    @jax.jit
-    def problem_at(noise, events):
-        state, advance = begin_day(network, beliefs, tj.EvenHeadway(), noise, trajectory=True)
-        world = jax.lax.fori_loop(0, events, lambda _, state: advance(state), state)[0]
-        visit = next_visit(network, world)[0]
-        seen = tj.Observation(beliefs, visit.arrival, visit, world.history)
-        return controller.problem(seen), jnp.where(visit.closing, jnp.nan, visit.arrival), world.trajectory.all
-
-    noise, other = (
-        Written(np.stack(draw_noise(seed, 0, True).bits(np.arange(network.visits)), 1), True) for seed in (1, 2)
-    )
-    whole_day = problem_at(noise, network.events + 1)[2]
-    for events in range(300, 310):
-        problem, now, _ = problem_at(noise, events)
-        if np.isnan(now):  # A closing round, which takes no order.
-            continue
-        future = np.asarray(whole_day.arrival > now)
-        bits = np.where(future[:, None], other.key, noise.key)
-        # A dispatch is drawn ahead, and a link's time when the bus leaves: delay the links that end later.
-        bits[:, 3] = noise.key[:, 3]
-        running = ~future & np.roll(future, -1)
-        bits[running, 2] |= np.uint32(0xFFFF0000)
-        changed = Written(bits, True)
-        assert not np.array_equal(problem_at(changed, network.events + 1)[2].arrival, whole_day.arrival)
-        jax.tree.map(np.testing.assert_array_equal, problem_at(changed, events)[0], problem)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -181,7 +140,7 @@ def test_changing_a_weight_a_bound_a_seed_or_the_demand_traces_nothing(monkeypat
 
 def program_arguments(scenario, controller, replications):
     arrays, rest = batch.split_controller(controller)
-    shared = (batch.Setting.of(scenario), arrays, np.uint32(0), np.True_)
+    shared = (Setting.of(scenario), arrays, np.uint32(0), np.True_)
     return (shared, np.arange(replications, dtype=np.int32)), {"rest": rest, "trajectory": False, "devices": (None,)}
 
 

@@ -8,12 +8,13 @@ import polars as pl
 import pytest
 
 import transitjax as tj
-from tests import any_rule, reference
+from tests import any_rule
 from tests.any_rule import Always
 from tests.networks import HEADWAY, line, two_lines
+from tests.reference_plan import Plan
 
 SCENARIO = two_lines(lines=[line("A", sd_s=70), line("B", sd_s=70, offset_s=60)])
-ROUTE = reference.Route(SCENARIO, SCENARIO.lines[0])
+ROUTE = Plan(SCENARIO, SCENARIO.lines[0])
 
 
 def decisions(spec):

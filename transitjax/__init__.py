@@ -7,15 +7,16 @@ from typing import Any
 _MODULES = {
     "errors": ["InputError"],
     "runtime": ["configure"],
-    "scenario.description": [
-        *("Scenario", "Line", "Stop", "Trip", "Demand", "Period"),
-        *("Dwell", "ControlLimits", "Weights"),
-    ],
+    "scenario.description": ["Scenario"],
+    "scenario.parts": ["Line", "Stop", "Trip", "Demand", "Period", "Dwell", "ControlLimits", "Weights", "Passengers"],
     "scenario.folder": ["load_scenario", "save_scenario"],
-    "model.visit": ["Order"],
+    "passengers.visit": ["Order"],
     "control.base": ["Controller", "parameter"],
     "control.observation": ["Observation"],
-    "control.rules": ["NoControl", "Schedule", "EvenHeadway", "ForwardHeadway", "SimpleControl", "Predictive"],
+    "control.rules": [
+        *("NoControl", "Timetable", "Schedule", "EvenHeadway"),
+        *("ForwardHeadway", "SimpleControl", "Predictive"),
+    ],
     "control.mpc": ["MPC", "horizon_cost"],
     "control.terminal": ["TerminalMPC"],
     "control.stored": ["load_controller", "save_controller"],

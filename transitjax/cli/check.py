@@ -10,7 +10,7 @@ def command(scenario: ScenarioArgument) -> None:
     import numpy as np
 
     from transitjax.files.times import format_time
-    from transitjax.model.timing import KMH
+    from transitjax.passengers.timing import KMH
     from transitjax.scenario.build import build_network
     from transitjax.scenario.folder import load_scenario
 

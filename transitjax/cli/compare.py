@@ -31,9 +31,12 @@ def command(
     chunk: Annotated[int | None, typer.Option(help="Replications to run at a time. It changes no result.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Simulate controllers on the same random days. By default: none, fastest, even-headway and mpc."""
+    """Simulate controllers on the same random days.
+
+    By default: timetable if the scenario has timepoints, then none, fastest, even-headway and mpc.
+    """
     from transitjax.files.output import check_target
-    from transitjax.study.compare import DEFAULT_CONTROLLERS, compare
+    from transitjax.study.compare import compare
 
     for target, folder in ((out, True), (report, False)):
         if target is not None:
@@ -42,7 +45,7 @@ def command(
     with progress_bars(replications) as progress:
         result = compare(
             scenario,
-            controller or DEFAULT_CONTROLLERS,
+            controller or None,
             replications=replications,
             seed=seed,
             trajectories=trajectories or int(report is not None),

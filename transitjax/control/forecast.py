@@ -6,10 +6,10 @@ from jaxtyping import Array
 from transitjax.control.observation import Observation
 from transitjax.control.window import Lineup, Size, Window
 from transitjax.model.horizon import Actions, Horizon, Hub, Stops
-from transitjax.model.smooth import positive, ratio
-from transitjax.model.timing import running_time, service_time, speed_range
+from transitjax.passengers.smooth import positive, ratio
+from transitjax.passengers.timing import running_time, service_time, speed_range
 from transitjax.scenario.network import Components, ConnectionRow
-from transitjax.scenario.table import NEVER, take, whole
+from transitjax.scenario.table import NEVER, as_index, take
 
 # The scale of a logistic distribution with unit standard deviation.
 LOGISTIC = 0.55
@@ -19,7 +19,7 @@ LEAST_SD = 5.0
 
 def links(observation: Observation, window: Window) -> tuple[Array, ConnectionRow]:
     """The connections into the own line at its next transfer stop, one per partner, then those out."""
-    index = whole(jnp.concatenate([window.partners.inbound, window.partners.outbound]))
+    index = as_index(jnp.concatenate([window.partners.inbound, window.partners.outbound]))
     none = len(observation.network.connections.data) - 1
     index = jnp.where(jnp.tile(window.partners.exists, 2), index, none)
     return index, observation.network.connections[index]
@@ -33,14 +33,14 @@ def feeder_of(partners: int) -> Array:
 def _columns(window: Window) -> Array:
     """[stop + 1, line]: the stops' columns in `Network.destinations`. Nobody rides past the last."""
     stop = jnp.concatenate([window.stop, window.stop[-1:] + 1])
-    return jnp.clip(stop, 0, whole(window.rows.last_stop[0]) + 1)
+    return jnp.clip(stop, 0, as_index(window.rows.last_stop[0]) + 1)
 
 
 def _on_board(observation: Observation, window: Window, lineup: Lineup, line: Array, columns: Array) -> Array:
     """[..., bus, line]. A bus that is behind the window picks up the usual numbers on its way there."""
     network, next_stop, slot = observation.network, lineup.buses.next_stop[:, line], lineup.buses.slot[:, line]
     entry, line, columns = jnp.maximum(window.entry[line], next_stop), window.line[line], columns[..., None, :]
-    now = jnp.where(next_stop > 0, take(observation.crowd.riders, (line, slot, columns)), 0)
+    now = jnp.where(next_stop > 0, take(observation.crowd.riders, (line, slot, 0, columns)), 0)
     usual = [take(network.usual_riders, (line, stop, columns)) for stop in (entry, next_stop)]
     return now + (usual[0] - usual[1]) * observation.network.factors_at(line, entry, observation.now)[0]
 
@@ -59,7 +59,7 @@ def _stops(observation: Observation, window: Window, lineup: Lineup, stream: Arr
         changing=changing,
         staying=staying[0] + changing[:, None] * (staying[1] - staying[0]),
         served=served,
-        denied=jnp.where(window.inside & ~pending, observation.crowd.queues[window.line, window.stop].denied, 0),
+        denied=jnp.where(window.inside & ~pending, observation.left_behind(window.line, window.stop).denied, 0),
         run=jnp.where(window.stop < rows.last_stop, rows.run_mean * window.running_factor, 0),
         next_bus=lineup.next_bus,
     )
@@ -69,7 +69,7 @@ def _hub(observation: Observation, window: Window, lineup: Lineup, stops: Stops,
     network, at = observation.network, size.pivot
     index, link = links(observation, window)
     live = jnp.tile(window.connected, 2) & (link.rate > 0)
-    feeder, column = feeder_of(size.partners), whole(link.column)
+    feeder, column = feeder_of(size.partners), as_index(link.column)
     bound_for = take(network.destinations, (window.line[feeder], window.stop[:at, feeder], 0, column))
     walking = observation.crowd.walking[index]
     ready = jnp.where(live & (walking.people.T > 0), walking.ready.T - observation.now, 0)
@@ -77,7 +77,7 @@ def _hub(observation: Observation, window: Window, lineup: Lineup, stops: Stops,
     variance = jnp.where(lineup.buses.arrival > 0, positive(window.rows.run_variance[at] - so_far), 0)
     # The deciding bus's own uncertainty blurs every connection that it is to make.
     variance = jnp.concatenate([variance[:, feeder], jnp.zeros_like(ready)]) + variance[1, 0] * (feeder > 0)
-    queue = observation.crowd.queues[window.line, window.stop[at]]
+    queue = observation.left_behind(window.line, window.stop[at])
     return Hub(
         aboard=jnp.where(live, _on_board(observation, window, lineup, feeder, column), 0),
         bound_for=jnp.where(live, bound_for * (1 - stops.changing[:at, feeder]), 0),

@@ -4,117 +4,157 @@ The simulator and the live tracker both keep a history by noting visits in it. E
 its own, so that the compiler drops whatever a controller does not read.
 """
 
+import dataclasses
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from transitjax.model.crowd import Crowd, CrowdChange
-from transitjax.model.serve import Draws, serve
-from transitjax.model.timing import running_time
-from transitjax.model.visit import Order, Visit
-from transitjax.scenario.network import Network
-from transitjax.scenario.table import NEVER, put, take
+from transitjax.passengers.crowd import Crowd, CrowdChange
+from transitjax.passengers.smooth import later
+from transitjax.passengers.stop_visit import Draws, board_and_alight
+from transitjax.passengers.timing import running_time
+from transitjax.passengers.visit import Order, Visit
+from transitjax.scenario.network import Network, StopRow
+from transitjax.scenario.table import NEVER, NOWHERE, as_index, put, take
 
 
-class BusLog(NamedTuple):
+class SeenBuses(NamedTuple):
     """[line, bus]. A trip that has not started has its planned time everywhere; an empty slot has NEVER."""
 
+    trip: Array
     next_stop: Array
     planned: Array
+    next_planned: Array
+    """Of the trip that will take the slot next."""
     shift: Array
-    """The start that would have brought it to its last stop on schedule."""
+    """The start that would have brought it to its last stop in the usual time."""
     due: Array
     """Its departure from the last stop, as expected on arrival."""
     departure: Array
-    """The real one. The simulator notes it ahead of time, so only `Observation` may read it."""
+    """The real one. It may be noted ahead of time, which `History.as_of` undoes."""
     run: Array
     """The mean time to the next stop, under its order."""
     offset: Array
-    """The next stop's place in the schedule."""
+    """The usual time from the start to the next stop."""
 
     @classmethod
-    def waiting(cls, planned: Array) -> Self:
+    def waiting(cls, trip: Array, planned: Array, next_planned: Array) -> Self:
         zero = jnp.zeros_like(planned)
-        return cls(zero.astype(jnp.int32), planned, planned, planned, planned, zero, zero)
+        first_stop = zero.astype(jnp.int32)
+        return cls(trip + first_stop, first_stop, planned, next_planned, planned, planned, planned, zero, zero)
 
 
-class StopLog(NamedTuple):
+class SeenStops(NamedTuple):
     """[line, stop]: the last bus to call. -NEVER before the first."""
 
     arrival: Array
-    planned: Array
+    lateness: Array
     departure: Array
-    """As `BusLog.departure`."""
+    """As `SeenBuses.departure`."""
 
 
 class Note(NamedTuple):
     """The rows that one visit rewrites."""
 
     visit: Visit
-    bus: BusLog
-    stop: StopLog
+    bus: SeenBuses
+    stop: SeenStops
     crowd: CrowdChange
+    next_start: tuple[Array, Array, Array] | None
+    """The line, number and expected start of the vehicle's next trip."""
 
 
 def no_write(shapes: Any) -> Any:
     """A change of these shapes whose indices are past every end, so that applying it does nothing."""
 
     def filled(leaf: Any) -> Array:
-        return jnp.full(leaf.shape, 2**30 if jnp.issubdtype(leaf.dtype, jnp.integer) else 0, leaf.dtype)
+        return jnp.full(leaf.shape, NOWHERE if jnp.issubdtype(leaf.dtype, jnp.integer) else 0, leaf.dtype)
 
     return jax.tree.map(filled, shapes)
 
 
 class History(eqx.Module):
-    buses: BusLog
-    stops: StopLog
+    buses: SeenBuses
+    stops: SeenStops
     crowd: Crowd
+    starts: Float[Array, "line trip"] | None
+    """When each trip is expected to start, given where its vehicle is. None without blocks."""
 
     @classmethod
     def start(cls, network: Network) -> Self:
         """Before the first bus. Slot i holds trip i, then trip i + `network.buses`, and so on."""
-        lines = jnp.arange(network.shape[0])[:, None]
+        lines, trip = jnp.arange(network.shape[0])[:, None], jnp.arange(network.buses)
         never = jnp.full(network.shape, -NEVER)
-        planned = network.trips[lines, jnp.arange(network.buses)].planned
-        return cls(BusLog.waiting(planned), StopLog(never, never, never), Crowd.empty(network))
+        planned, next_planned = (network.trips[lines, each].planned for each in (trip, trip + network.buses))
+        return cls(
+            buses=SeenBuses.waiting(trip, planned, next_planned),
+            stops=SeenStops(never, jnp.zeros_like(never), never),
+            crowd=Crowd.empty(network, counting=False),
+            starts=None if network.blocks is None else jnp.asarray(network.trips.all.planned),
+        )
+
+    def as_of(self, now: Array) -> Self:
+        """With NEVER for each departure that has not happened yet."""
+
+        def past(seen: Any) -> Any:
+            return seen._replace(departure=jnp.where(seen.departure <= now, seen.departure, NEVER))
+
+        return dataclasses.replace(self, buses=past(self.buses), stops=past(self.stops))
 
     def note(self, network: Network, visit: Visit, order: Order, departure: Array, load: Array) -> Note:
         """What to write down about a visit. `load` is on arrival, and is used only if buses count it."""
-        at_stop = (visit.line, visit.stop)
-        here = network.stops[at_stop]
-        planned = network.trips[visit.line, visit.trip].planned
-        estimate = self.crowd.loads[visit.line, visit.bus].people
+        at_stop, bus = (visit.line, visit.stop), (visit.line, visit.bus)
+        here, trip = network.stops[at_stop], network.trips[visit.line, visit.trip]
         counted = network.passenger_counts & ~jnp.asarray(visit.closing)
-        load = jnp.where(counted, load, jnp.where((visit.stop > 0) | visit.closing, estimate, 0))
-        crowd, expected = serve(network, self.crowd, visit, here, order, Draws(), known_load=load)
-        run = running_time(here, network.factors_at(*at_stop, visit.arrival)[1], jnp.asarray(order.speed_change_kmh))
-        running = BusLog(
+        load = jnp.where(counted, load, jnp.where((visit.stop > 0) | visit.closing, take(self.crowd.loads, bus), 0))
+        crowd, expected = board_and_alight(network, self.crowd, visit, here, order, Draws(), known_load=load)
+        factor = network.factors_at(*at_stop, visit.arrival)[1]
+        next_trip = visit.trip + network.buses
+        next_planned, after_that = (network.trips[visit.line, next_trip + i * network.buses].planned for i in (0, 1))
+        running = SeenBuses(
+            trip=visit.trip,
             next_stop=visit.stop + 1,
-            planned=planned,
+            planned=trip.planned,
+            next_planned=next_planned,
             shift=visit.arrival - here.arrival,
             due=expected.departure,
             departure=departure,
-            run=run,
+            run=running_time(here, factor, jnp.asarray(order.speed_change_kmh)),
             offset=here.departure + here.run_mean,
         )
-        successor = BusLog.waiting(network.trips[visit.line, visit.trip + network.buses].planned)
-        bus = jax.tree.map(lambda new, old: jnp.where(visit.stop >= here.last_stop, new, old), successor, running)
+        waiting = SeenBuses.waiting(next_trip, next_planned, after_that)
+        seen = jax.tree.map(lambda new, old: jnp.where(visit.stop >= here.last_stop, new, old), waiting, running)
+        lateness = visit.arrival - trip.planned - network.due_at(visit.line, visit.trip, visit.stop).arrival
         latest = jnp.maximum(departure, take(self.stops.departure, at_stop))
-        return Note(visit, bus, StopLog(visit.arrival, planned, latest), crowd)
+        next_start = _next_start(network, visit, here, factor)
+        return Note(visit, seen, SeenStops(visit.arrival, lateness, latest), crowd, next_start)
 
     def apply(self, note: Note) -> Self:
         line, _, bus, stop, _, closing = note.visit
         # A closing round is no new arrival, and another bus may have come since.
-        arrived = (line, jnp.where(closing, self.stops.arrival.shape[1], stop))
+        arrived, starts = (line, jnp.where(closing, NOWHERE, stop)), self.starts
+        if starts is not None and note.next_start is not None:
+            starts = put(starts, note.next_start[:2], note.next_start[2])
         return type(self)(
-            buses=jax.tree.map(lambda log, value: put(log, (line, bus), value), self.buses, note.bus),
-            stops=StopLog(
+            buses=jax.tree.map(lambda seen, value: put(seen, (line, bus), value), self.buses, note.bus),
+            stops=SeenStops(
                 arrival=put(self.stops.arrival, arrived, note.stop.arrival),
-                planned=put(self.stops.planned, arrived, note.stop.planned),
+                lateness=put(self.stops.lateness, arrived, note.stop.lateness),
                 departure=put(self.stops.departure, (line, stop), note.stop.departure),
             ),
             crowd=self.crowd.apply(note.crowd),
+            starts=starts,
         )
+
+
+def _next_start(network: Network, visit: Visit, here: StopRow, factor: Array) -> tuple[Array, Array, Array] | None:
+    """The rest of this trip is taken to run in the usual time, at the present factor."""
+    if network.blocks is None:
+        return None
+    block = network.blocks[visit.line, visit.trip]
+    start = later(block.next_planned, visit.arrival + here.to_end * factor + block.layover)
+    arriving = ~jnp.asarray(visit.closing) & (visit.line < network.shape[0])
+    return jnp.where(arriving, as_index(block.next_line), NOWHERE), as_index(block.next_trip), start

@@ -17,9 +17,10 @@ from transitjax.control.window import Lineup, Size, Window, lay_out, line_up
 from transitjax.errors import InputError
 from transitjax.model.cost import objective
 from transitjax.model.horizon import Actions, Extras, Horizon, own_line
-from transitjax.model.timing import mean_speed
-from transitjax.model.visit import Order
+from transitjax.passengers.timing import mean_speed
+from transitjax.passengers.visit import Order
 from transitjax.scenario.network import Components
+from transitjax.scenario.table import take
 from transitjax.solvers.base import Problem, Solver, Status, Vector, solve
 from transitjax.solvers.implicit import solve_implicitly
 from transitjax.solvers.lbfgsb import LBFGSB
@@ -46,7 +47,14 @@ def _flat(actions: Actions) -> Vector:
     return jnp.stack(actions).ravel()
 
 
-class Scene(NamedTuple):
+def _published_arrivals(observation: Observation, window: Window, lineup: Lineup) -> Array:
+    """[stop, bus, line], in seconds from now."""
+    network, trip = observation.network, lineup.buses.trip
+    due = network.trips[window.line, trip].planned + network.due_at(window.line, trip, window.stop[:, None]).arrival
+    return jnp.where(lineup.buses.exists, due - observation.now, 0)
+
+
+class HorizonContext(NamedTuple):
     """What a cost-to-go may look at."""
 
     observation: Observation
@@ -91,12 +99,16 @@ class MPC(Controller):
                 object.__setattr__(filled, name, float(value))
         return filled
 
+    @property
+    def _computes_much(self) -> bool:
+        return True
+
     def _fixed_structure(self) -> "MPC":
         return self.with_weights(Components._make([_SCENARIOS_OWN] * len(Components._fields)))
 
-    def extended(self, scene: Scene) -> Horizon:
+    def extended(self, context: HorizonContext) -> Horizon:
         """The horizon with a cost-to-go. The paper has none."""
-        return scene.horizon
+        return context.horizon
 
     def _pose(self, observation: Observation) -> tuple[Problem, Window]:
         size = Size(self.buses, self.stops, self.upstream, self.partners).on(observation.network)
@@ -110,8 +122,10 @@ class MPC(Controller):
         extras = None
         if self.lateness is not None or self.crowding is not None:
             lateness, crowding = (jnp.asarray(0 if w is None else w, float) for w in (self.lateness, self.crowding))
-            extras = Extras(lateness, crowding, lineup.buses.planned + window.rows.arrival[:, None])
-        horizon = dataclasses.replace(self.extended(Scene(observation, window, lineup, horizon)), extras=extras)
+            extras = Extras(lateness, crowding, _published_arrivals(observation, window, lineup))
+        horizon = dataclasses.replace(
+            self.extended(HorizonContext(observation, window, lineup, horizon)), extras=extras
+        )
 
         # A closing round takes no order, so its lane is given nothing to solve.
         allowed = horizon.active & ~jnp.asarray(observation.visit.closing)
@@ -159,8 +173,8 @@ class MPC(Controller):
             pad = ((self.stops - 1, 0), (0, 0), (0, len(window.connected)))
             actions = jax.tree.map(lambda a, b: jnp.where(linked, a, jnp.pad(b, pad)), together, alone)
             status = jnp.where(linked, linked_status, status)
-        hold, run_change = (cells[window.column, 1, 0] for cells in actions)
-        here, factor = observation.here, window.running_factor[window.column, 0]
+        hold, run_change = (take(cells, (window.column, 1, 0)) for cells in actions)
+        here, factor = observation.here, take(window.running_factor, (window.column, 0))
         speed_change = -mean_speed(here, factor) * run_change / (here.run_mean * factor + run_change)
         return Order(hold, speed_change, status=status), problem.args, actions
 

@@ -1,29 +1,31 @@
 """What a controller is shown when a bus enters a stop. Nothing in it depends on the future."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from transitjax.control.history import History
-from transitjax.model.crowd import Crowd
-from transitjax.model.timing import speed_range
-from transitjax.model.visit import Visit
-from transitjax.scenario.network import Network, StopRow
-from transitjax.scenario.table import NEVER, take
+from transitjax.control.history import History, SeenBuses
+from transitjax.passengers.crowd import Crowd, Queue
+from transitjax.passengers.timing import speed_range
+from transitjax.passengers.visit import Visit
+from transitjax.scenario.network import DueRow, Network, StopRow
+from transitjax.scenario.table import NEVER, as_index, take
 
 
-class Fleet(NamedTuple):
+class ForecastBuses(NamedTuple):
     """[..., bus]: a line's slots. An empty one arrives NEVER."""
 
     next_stop: Array
     arrival: Array
     """Forecast, at the next stop."""
     offset: Array
-    """The next stop's place in the schedule."""
-    planned: Array
+    """The usual time from the start to the next stop."""
+    trip: Array
+    next_start: Array
+    """Forecast, of the trip that will take the slot next."""
 
 
 def smallest(values: Float[Array, "*rows n"], count: int) -> tuple[list[Array], list[Array]]:
@@ -50,6 +52,10 @@ class Observation(eqx.Module):
     """The bus to be given an order. Its arrival is `now`, or a forecast when advice is given ahead."""
     _history: History
 
+    @classmethod
+    def of(cls, network: Network, now: Array, visit: Visit, history: History) -> Self:
+        return cls(network, now, visit, history.as_of(now))
+
     @property
     def line(self) -> Array:
         return self.visit.line
@@ -75,9 +81,21 @@ class Observation(eqx.Module):
         return self.network.trips[self.line, self.visit.trip].headway
 
     @property
+    def _due(self) -> DueRow:
+        return self.network.due_at(self.line, self.visit.trip, self.stop)
+
+    @property
+    def published_departure(self) -> Array:
+        return self.planned_start + self._due.departure
+
+    @property
+    def at_timepoint(self) -> Array:
+        return self.here.timepoint > 0
+
+    @property
     def lateness(self) -> Array:
-        """Against the planned start plus mean running and dwell times."""
-        return self.arrival - self.planned_start - self.here.arrival
+        """Against the published departure, less the usual dwell."""
+        return self.arrival - self.planned_start - self._due.arrival
 
     @property
     def max_hold(self) -> Array:
@@ -96,7 +114,7 @@ class Observation(eqx.Module):
     @property
     def load(self) -> Array:
         """The estimated number on board on arrival."""
-        return jnp.where(self.stop > 0, self.crowd.loads[self.line, self.visit.bus].people, 0)
+        return jnp.where(self.stop > 0, take(self.crowd.loads, (self.line, self.visit.bus)), 0)
 
     @property
     def crowd(self) -> Crowd:
@@ -121,22 +139,35 @@ class Observation(eqx.Module):
 
     @property
     def leader_lateness(self) -> Array:
-        planned = take(self._history.stops.planned, (self.line, self.stop))
-        return jnp.where(self.has_leader, self.leader_arrival - planned - self.here.arrival, self.lateness)
+        return jnp.where(self.has_leader, take(self._history.stops.lateness, (self.line, self.stop)), self.lateness)
 
     def follower_arrivals(self, count: int = 1) -> Float[Array, " count"]:
-        """When the next buses will reach this stop, from their last stop and the schedule (eq. 27).
+        """When the next buses will reach this stop, from their last stop and the usual times (eq. 27).
 
-        Buses that have not left the terminal count. Where there are no more, a planned headway is added.
+        Trips that have not started count, as late as their vehicles make them. Where there are no more, a planned
+        headway is added.
         """
-        log = self._history.buses
-        behind = (take(log.next_stop, self.line) <= self.stop) & (jnp.arange(self.network.buses) != self.visit.bus)
-        starts, _ = smallest(jnp.where(behind, take(log.shift, self.line), NEVER), count)
+        seen = self._seen(self.line)
+        behind = (seen.next_stop <= self.stop) & (jnp.arange(self.network.buses) != self.visit.bus)
+        starts, _ = smallest(jnp.where(behind, seen.shift, seen.next_planned), count)
         arrivals = [self.arrival]
         for start in starts:
             forecast = jnp.maximum(start + self.here.arrival, self.arrival)
             arrivals.append(jnp.where(start < NEVER / 2, forecast, arrivals[-1] + self.here.headway))
         return jnp.stack(arrivals[1:])
+
+    def _seen(self, line: Array) -> SeenBuses:
+        """The slots of one or several lines, with expected starts in place of planned ones."""
+        seen, starts = SeenBuses(*(take(field, line) for field in self._history.buses)), self._history.starts
+        if starts is None:
+            return seen
+        own, following = (
+            take(starts, (jnp.asarray(line)[..., None], seen.trip + i * self.network.buses)) for i in (0, 1)
+        )
+        shift, due, departure = (
+            jnp.where(seen.next_stop == 0, own, each) for each in (seen.shift, seen.due, seen.departure)
+        )
+        return seen._replace(shift=shift, due=due, departure=departure, next_planned=following)
 
     def _if_past(self, real: Array, expected: Array) -> Array:
         return jnp.where(real <= self.now, real, jnp.maximum(expected, self.now))
@@ -147,11 +178,23 @@ class Observation(eqx.Module):
 
     def last_departure(self, line: Array, stop: Array) -> Array:
         """From any stops: seen if it has happened, else forecast. -NEVER before the first bus."""
-        return self._if_past(take(self._history.stops.departure, (line, stop)), self.crowd.queues[line, stop].served)
+        return self._if_past(take(self._history.stops.departure, (line, stop)), self.own_queue(line, stop).served)
 
-    def fleet(self, line: Array) -> Fleet:
+    def own_queue(self, line: Array, stop: Array) -> Queue:
+        """The estimate for those who accept only this line, at any stops."""
+        return self.crowd.queues[self.network.own_queue(line, stop)]
+
+    def left_behind(self, line: Array, stop: Array) -> Queue:
+        """At any stops: the estimate summed over the queues that the line serves. Only its numbers of people hold."""
+        if self.network.sharing is None:
+            return self.own_queue(line, stop)
+        queues = self.crowd.queues[as_index(self.network.sharing.members[line, stop].queue)]
+        return Queue(*(field.sum(axis=-1) for field in queues))
+
+    def fleet(self, line: Array) -> ForecastBuses:
         """Where the buses of one or several lines are heading, and when they should get there."""
-        log = type(self._history.buses)(*(take(field, line) for field in self._history.buses))
-        arrival = jnp.maximum(self._if_past(log.departure, log.due) + log.run, self.now)
+        seen = self._seen(line)
+        arrival = jnp.maximum(self._if_past(seen.departure, seen.due) + seen.run, self.now)
         deciding = (jnp.asarray(line) == self.line)[..., None] & (jnp.arange(self.network.buses) == self.visit.bus)
-        return Fleet(log.next_stop, jnp.where(deciding, self.arrival, arrival), log.offset, log.planned)
+        arrival = jnp.where(deciding, self.arrival, arrival)
+        return ForecastBuses(seen.next_stop, arrival, seen.offset, seen.trip, jnp.maximum(seen.next_planned, self.now))

@@ -11,10 +11,10 @@ from jaxtyping import Array
 from transitjax.control.forecast import LEAST_SD, LOGISTIC
 from transitjax.control.observation import Observation
 from transitjax.control.window import Window
-from transitjax.model.horizon import Meetings
-from transitjax.model.smooth import positive
+from transitjax.model.horizon import OnwardConnections
+from transitjax.passengers.smooth import positive
 from transitjax.scenario.network import PartnerRow, StopRow
-from transitjax.scenario.table import NEVER, take, whole
+from transitjax.scenario.table import NEVER, as_index, take
 
 _HUBS, _PARTNERS = 3, 3
 # Seconds. A bus can be delayed far more easily than hastened, so a later partner counts as that much nearer.
@@ -25,9 +25,9 @@ _WIDEST = 0.2
 
 def _partners(observation: Observation, window: Window) -> tuple[Array, PartnerRow]:
     """At the next few transfer stops: the own line's stop for each partner, and the partners."""
-    network, hubs = observation.network, [whole(observation.here.next_hub)]
+    network, hubs = observation.network, [as_index(observation.here.next_hub)]
     while len(hubs) < _HUBS:
-        hubs.append(whole(network.stops[observation.line, hubs[-1] + 1].next_hub))
+        hubs.append(as_index(network.stops[observation.line, hubs[-1] + 1].next_hub))
     each = min(_PARTNERS, network.partners.data.shape[2])
     hub, place = jnp.repeat(jnp.stack(hubs), each), jnp.arange(_HUBS * each)
     found = network.partners[observation.line, hub, place % each]
@@ -47,21 +47,26 @@ def _their_arrivals(
     return arrivals, positive(arrivals) * (there.run_variance / (there.arrival + 1))[:, None]
 
 
-def meetings(observation: Observation, window: Window, end: Array, pace: Array, weight: Array, blur: Array) -> Meetings:
+def onward_connections(
+    observation: Observation, window: Window, end: Array, pace: Array, weight: Array, sd_factor: Array
+) -> OnwardConnections:
     """With each partner's nearest feeder, then its nearest connecting bus.
 
     `end` is the horizon's last stop, and `pace` the share of the usual time that buses take outside it.
     """
     network, here = observation.network, observation.here
     hub, partners = _partners(observation, window)
-    line, stop = whole(partners.line), whole(partners.stop)
+    line, stop = as_index(partners.line), as_index(partners.stop)
     mine, there = network.stops[observation.line, hub], network.stops[line, stop]
-    inbound, outbound = network.connections[whole(partners.inbound)], network.connections[whole(partners.outbound)]
+    inbound, outbound = (
+        network.connections[as_index(partners.inbound)],
+        network.connections[as_index(partners.outbound)],
+    )
     arrivals, variances = _their_arrivals(observation, line, stop, there, pace)
     demand, running = network.factors_at(observation.line, hub, observation.now)
     running *= pace
 
-    def side(last_order: Array, scheduled: Array, lag: Array, people: Array) -> Meetings:
+    def side(last_order: Array, scheduled: Array, lag: Array, people: Array) -> OnwardConnections:
         """Each second of margin costs `people` a second, and they gain a headway where it passes zero."""
         at = jnp.minimum(last_order, end)
         expected = observation.arrival - observation.now + (scheduled - here.arrival) * running
@@ -71,16 +76,20 @@ def meetings(observation: Observation, window: Window, end: Array, pace: Array, 
         time = jnp.where(nearest, times, -2 * NEVER).max(axis=1)
         priced = partners.exists & (at >= observation.stop) & (jnp.abs(time - expected) < 0.7 * there.headway)
         variance = jnp.where(nearest & priced[:, None], variances, 0).max(axis=1)
-        width = blur * LOGISTIC * jnp.sqrt(variance + positive(mine.run_variance - here.run_variance) + LEAST_SD**2)
+        width = (
+            sd_factor * LOGISTIC * jnp.sqrt(variance + positive(mine.run_variance - here.run_variance) + LEAST_SD**2)
+        )
         slope = jnp.where(priced, weight * people, 0) * 0.5 ** ((width / there.headway / _WIDEST) ** 4)
         departure = (window.stop[:, :1] == at).astype(float)
         rest = (scheduled - network.stops[observation.line, at].departure) * running
         margin = jnp.where(priced, rest - time, 0)
-        return Meetings(departure, departure * (at < hub), margin, width, slope, slope * there.headway)
+        return OnwardConnections(departure, departure * (at < hub), margin, width, slope, slope * there.headway)
 
-    column = whole(outbound.column)
+    column = as_index(outbound.column)
     usual = [take(network.usual_riders, (observation.line, place, column)) for place in (hub, observation.stop)]
-    aboard = (observation.stop > 0) * take(observation.crowd.riders, (observation.line, observation.visit.bus, column))
+    aboard = (observation.stop > 0) * take(
+        observation.crowd.riders, (observation.line, observation.visit.bus, 0, column)
+    )
     changing = jnp.where(outbound.rate > 0, aboard + demand * (usual[0] - usual[1]), 0)
     # A hold that is still to be ordered at the transfer stop can catch a feeder too.
     later_hold = jnp.where(hub > end, mine.max_hold / 2, 0)

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from transitjax.control.history import History, Note, no_write
-from transitjax.model.visit import Order, Visit
+from transitjax.passengers.visit import Order, Visit
 from transitjax.scenario.network import Network
-from transitjax.scenario.table import NEVER, whole
+from transitjax.scenario.table import NEVER, as_index, take
 
 # A fixed size, so that one compiled program serves any number of visits.
 _PAGE = 128
@@ -33,8 +33,10 @@ class Entry(NamedTuple):
     """On arrival, or -1 if it was not counted."""
 
     def visit(self, network: Network) -> Visit:
-        trip = whole(self.trip)
-        return Visit(whole(self.line), trip, trip % network.buses, whole(self.stop), self.arrival, self.closing > 0)
+        trip = as_index(self.trip)
+        return Visit(
+            as_index(self.line), trip, trip % network.buses, as_index(self.stop), self.arrival, self.closing > 0
+        )
 
 
 def note_entry(network: Network, history: History, entry: Entry) -> Note:
@@ -57,7 +59,11 @@ empty_history = jax.jit(History.start)
 @jax.jit
 def _write_page(network: Network, history: History, entries: Array, count: Array) -> History:
     def read(history: History, i: Array) -> Note:
-        return jax.vmap(lambda row: note_entry(network, history, Entry(*row)))(entries[i])
+        note = jax.vmap(lambda row: note_entry(network, history, Entry(*row)))(take(entries, i))
+        if note.crowd.walking is None:
+            return note
+        walking = note.crowd.walking._replace(overflowed=note.crowd.walking.overflowed.any() & (i < count))
+        return note._replace(crowd=note.crowd._replace(walking=walking))
 
     # Write, then read, as the simulator does: the other way round, XLA copies the history at every visit.
     def step(i: Array, state: tuple[History, Note]) -> tuple[History, Note]:
@@ -68,9 +74,16 @@ def _write_page(network: Network, history: History, entries: Array, count: Array
 
 
 def replay(network: Network, history: History, rounds: np.ndarray) -> History:
-    """The history after [round, lane] rows of `Entry`. A round's visits share no bus, stop or transfer."""
+    """The history after [round, lane] rows of `Entry`. A round's visits share no bus, queue or transfer."""
     for first in range(0, len(rounds), _PAGE):
         page = rounds[first : first + _PAGE]
         padded = np.concatenate([page, np.zeros((_PAGE + 1 - len(page), *page.shape[1:]))])
         history = _write_page(network, history, padded, np.int32(len(page)))
     return history
+
+
+def replay_from_start(network: Network, rounds: np.ndarray) -> tuple[Network, History]:
+    """The network comes back with walking groups enough for these visits."""
+    while (history := replay(network, empty_history(network), rounds)).crowd.overflowed:
+        network = network.with_room(walking_groups=2 * network.walking_groups)
+    return network, history

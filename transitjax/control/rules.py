@@ -8,8 +8,8 @@ from jaxtyping import Array
 
 from transitjax.control.base import Controller, parameter
 from transitjax.control.observation import Observation
-from transitjax.model.smooth import positive
-from transitjax.model.visit import Order
+from transitjax.passengers.smooth import positive
+from transitjax.passengers.visit import Order
 from transitjax.scenario.table import NEVER
 
 
@@ -54,14 +54,20 @@ def _boarding_share(observation: Observation) -> Array:
     return observation.arrival_rate * observation.network.dwell.boarding
 
 
+class Timetable(Rule):
+    """Never leave a timepoint before its published time, and do nothing else: what agencies do today."""
+
+    def law(self, observation: Observation) -> Order:
+        return Order(hold_s=jnp.where(observation.at_timepoint, NEVER, 0), until=observation.published_departure)
+
+
 class Schedule(Rule):
-    """Never leave before the schedule, which gains `slack_s` at every stop after the first."""
+    """Never leave any stop before the published time, which gains `slack_s` at every stop after the first."""
 
     slack_s: float = parameter(5.0, -120, 600)
 
     def law(self, observation: Observation) -> Order:
-        scheduled = observation.planned_start + observation.here.departure
-        return _depart_at(scheduled + self.slack_s * observation.stop)
+        return _depart_at(observation.published_departure + self.slack_s * observation.stop)
 
 
 class EvenHeadway(Rule):

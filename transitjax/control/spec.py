@@ -9,7 +9,15 @@ import numpy as np
 
 from transitjax.control.base import Controller
 from transitjax.control.mpc import MPC
-from transitjax.control.rules import EvenHeadway, ForwardHeadway, NoControl, Predictive, Schedule, SimpleControl
+from transitjax.control.rules import (
+    EvenHeadway,
+    ForwardHeadway,
+    NoControl,
+    Predictive,
+    Schedule,
+    SimpleControl,
+    Timetable,
+)
 from transitjax.control.terminal import TerminalMPC
 from transitjax.errors import InputError
 
@@ -17,6 +25,7 @@ from transitjax.errors import InputError
 CONTROLLERS: dict[str, tuple[type[Controller], dict[str, Any]]] = {
     "none": (NoControl, {"fastest": False}),
     "fastest": (NoControl, {"fastest": True}),
+    "timetable": (Timetable, {}),
     "schedule": (Schedule, {}),
     "even-headway": (EvenHeadway, {}),
     "forward-headway": (ForwardHeadway, {}),
@@ -27,6 +36,7 @@ CONTROLLERS: dict[str, tuple[type[Controller], dict[str, Any]]] = {
     "mpc-speed": (MPC, {"hold": False, "speed": True}),
     "mpc-terminal": (TerminalMPC, {}),
 }
+_OTHER_NAMES = {"connection_sd_factor": "blur"}
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -41,6 +51,11 @@ def make_controller(name: str, options: dict[str, Any]) -> Controller:
         raise InputError(f"there is no controller {name!r}; {_choices(name, CONTROLLERS)}, or give a file from tune")
     kind, fixed = CONTROLLERS[name]
     fields = {field.name: field for field in dataclasses.fields(kind) if field.name not in fixed}
+    for other, key in _OTHER_NAMES.items():
+        if other in options and key in fields:
+            if key in options:
+                raise InputError(f"controller {name}: {other} and {key} are one option; give it once")
+            options = {key if each == other else each: value for each, value in options.items()}
     for key in options:
         if key not in fields:
             remedy = _choices(key, fields) if fields else "it takes none"

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from transitjax.control.observation import Fleet, Observation, smallest
+from transitjax.control.observation import ForecastBuses, Observation, smallest
 from transitjax.scenario.network import Network, PartnerRow, StopRow
-from transitjax.scenario.table import NEVER, whole
+from transitjax.scenario.table import NEVER, as_index
 
 
 class Size(NamedTuple):
@@ -46,7 +46,7 @@ class Window(NamedTuple):
     connected: Bool[Array, " partner"]
 
 
-class Buses(NamedTuple):
+class HorizonBuses(NamedTuple):
     """[bus, line], or [line] for one bus of each."""
 
     slot: Array
@@ -54,7 +54,7 @@ class Buses(NamedTuple):
     arrival: Array
     """At the next stop, in seconds from now."""
     offset: Array
-    planned: Array
+    trip: Array
     exists: Array
 
     def reaches(self, scheduled: Array, running_factor: Array) -> Array:
@@ -63,20 +63,20 @@ class Buses(NamedTuple):
 
 
 class Lineup(NamedTuple):
-    buses: Buses  # bus line
-    ahead: Buses  # line
+    buses: HorizonBuses  # bus line
+    ahead: HorizonBuses  # line
     """The nearest bus in front of those. It is forecast, and takes no orders."""
     next_bus: Float[Array, "stop line"]
     """When the first bus behind them will leave."""
 
 
 def lay_out(observation: Observation, size: Size) -> Window:
-    network, hub = observation.network, whole(observation.here.next_hub)
+    network, hub = observation.network, as_index(observation.here.next_hub)
     partners = PartnerRow(*(field[: size.partners] for field in network.partners[observation.line, hub]))
     in_reach = (hub < observation.stop + size.stops) & (size.partners > 0)
     exists = (partners.exists > 0) & (hub <= observation.here.last_stop)
-    line = jnp.append(observation.line, whole(partners.line))
-    pivot = jnp.append(jnp.where(in_reach, hub, observation.stop), whole(partners.stop))
+    line = jnp.append(observation.line, as_index(partners.line))
+    pivot = jnp.append(jnp.where(in_reach, hub, observation.stop), as_index(partners.stop))
     stop = pivot + jnp.arange(-size.pivot, size.stops)[:, None]
     rows = network.stops[line, stop]
     end = pivot.at[0].set(observation.stop) + size.stops
@@ -92,7 +92,7 @@ def lay_out(observation: Observation, size: Size) -> Window:
     )
 
 
-def line_up(observation: Observation, window: Window, fleet: Fleet, size: Size) -> Lineup:
+def line_up(observation: Observation, window: Window, fleet: ForecastBuses, size: Size) -> Lineup:
     """The own line's nearest leader, the deciding bus and its followers; the partners' next buses at the hub."""
     own = jnp.arange(len(window.line)) == 0
     place = jnp.where(own, observation.stop, window.hub)[:, None]
@@ -100,16 +100,22 @@ def line_up(observation: Observation, window: Window, fleet: Fleet, size: Size) 
     sooner = own[:, None] & (fleet.next_stop == place) & (fleet.arrival < observation.arrival)
     passed = ((fleet.next_stop > place) | sooner) & ~deciding
     order = fleet.arrival - fleet.offset
-    behind, behind_slots = smallest(jnp.where(deciding, -NEVER, jnp.where(passed, NEVER, order)), size.buses + 2)
+    behind, behind_slots = smallest(
+        jnp.where(deciding, -NEVER, jnp.where(passed, fleet.next_start, order)), size.buses + 2
+    )
     ahead, ahead_slots = smallest(jnp.where(passed, -order, NEVER), 2)
 
     def in_order(ahead: list[Array], behind: list[Array]) -> Array:
         return jnp.where(own, jnp.stack([*ahead[::-1], *behind[:-1]]), jnp.stack([ahead[0], *behind]))
 
     slot, exists = in_order(ahead_slots, behind_slots), in_order(ahead, behind) < NEVER / 2
-    next_stop, arrival, offset, planned = (field[jnp.arange(len(own)), slot] for field in fleet)
-    arrival, planned = (jnp.where(exists, time - observation.now, 0) for time in (arrival, planned))
-    found = Buses(slot, next_stop, arrival, offset, planned, exists)
+    picked = (jnp.arange(len(own)), slot)
+    next_stop, arrival, offset, trip, next_start = (field[picked] for field in fleet)
+    # A slot whose bus has passed stands for its next trip, so that the number of slots changes no decision.
+    renewed = passed[picked] & (jnp.arange(len(slot))[:, None] >= jnp.where(own, 2, 1))
+    arrival = jnp.where(exists, jnp.where(renewed, next_start, arrival) - observation.now, 0)
+    trip += renewed * observation.network.buses
+    found = HorizonBuses(slot, next_stop * ~renewed, arrival, offset * ~renewed, trip, exists)
     candidates = jax.tree.map(lambda field: field[1:], found)
 
     # Eq. 2: a partner's bus joins if it reaches the hub before the own line's last could have left it.

@@ -4,9 +4,9 @@ import dataclasses
 from typing import Any
 
 from transitjax.control.base import Controller
-from transitjax.live.control_room import ControlRoom, Decision
+from transitjax.live.control_room import ControlRoom, LiveOrder
 from transitjax.live.message import STALE_S, Message
-from transitjax.live.tracker import Bus, Tracker
+from transitjax.live.tracker import TrackedBus, Tracker
 from transitjax.scenario.description import Scenario
 from transitjax.solvers.base import Status
 
@@ -76,7 +76,7 @@ class Adviser:
         skipped = [{"vehicle": vehicle, "reason": reason} for vehicle, reason in reasons.items() if reason]
         return Advice(tracker.now, rows, skipped, None, inputs, [self._strip(on_line) for on_line in buses])
 
-    def _row(self, bus: Bus, decision: Decision) -> Row:
+    def _row(self, bus: TrackedBus, decision: LiveOrder) -> Row:
         track, now = bus.track, self.tracker.now
         line = self.scenario.lines[track.line]
         # A bus that is standing may have served part of its hold already.
@@ -94,7 +94,7 @@ class Adviser:
             "expires": min(now + STALE_S, track.report.time + OLDEST_REPORT_S),
         }
 
-    def _strip(self, buses: list[Bus]) -> list[Row]:
+    def _strip(self, buses: list[TrackedBus]) -> list[Row]:
         rows: list[Row] = []
         ahead: float | None = None
         for track in sorted((bus.track for bus in buses if bus.arrival is not None), key=lambda track: -track.phase):
@@ -111,7 +111,7 @@ def _towards_zero(value: float, digits: int) -> float:
     return int(value * 10**digits * (1 + 1e-5)) / 10**digits
 
 
-def _inputs(bus: Bus, decision: Decision) -> Row:
+def _inputs(bus: TrackedBus, decision: LiveOrder) -> Row:
     report = bus.track.report
     return {
         "report": {**report._asdict(), "trip": report.trip._asdict()},

@@ -14,25 +14,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from transitjax.control.base import Controller, permitted
-from transitjax.control.history import BusLog, History
+from transitjax.control.base import Controller, keeps_timetable, permitted
+from transitjax.control.history import History, SeenBuses
 from transitjax.control.observation import Observation
-from transitjax.control.replay import Entry, empty_history, in_event_order, note_entry, replay
+from transitjax.control.replay import Entry, in_event_order, note_entry, replay, replay_from_start
 from transitjax.live.timetable import FOLLOWERS
-from transitjax.live.tracker import ENDED_TRIPS, Bus
-from transitjax.model.timing import mean_speed
-from transitjax.scenario.build import build_network, round_up
+from transitjax.live.tracker import ENDED_TRIPS, TrackedBus
+from transitjax.passengers.timing import mean_speed
+from transitjax.scenario.build import build_network, due_table
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import Network, TripRow
-from transitjax.scenario.table import NEVER, Table, whole
+from transitjax.scenario.published import Publisher
+from transitjax.scenario.table import NEVER, NOWHERE, Table, as_index, host_row, round_up
 from transitjax.simulator.batch import join_controller, split_controller
+from transitjax.simulator.setting import as_believed
 
 # Fixed sizes, so that one compiled program serves any number of buses and visits.
 _LANES = 64
 _LEAST_SLOTS = 32
 
 
-class Decision(NamedTuple):
+class LiveOrder(NamedTuple):
     """An order in plain units, and what it was based on."""
 
     hold: Any
@@ -51,25 +53,27 @@ def _correct(history: History, arrival: Array) -> History:
     """A live position tells more of the next arrival than the last departure does. NEVER empties a slot."""
     log = history.buses
     log = log._replace(run=arrival - log.departure, shift=jnp.where(log.next_stop == 0, arrival, log.shift))
-    empty = BusLog.waiting(jnp.full_like(arrival, NEVER))
+    empty = SeenBuses.waiting(log.trip, *[jnp.full_like(arrival, NEVER)] * 2)
     buses = jax.tree.map(lambda kept, none: jnp.where(arrival < NEVER / 2, kept, none), log, empty)
     return dataclasses.replace(history, buses=buses)
 
 
 @functools.partial(jax.jit, static_argnames="rest")
-def _decide(network: Network, history: History, now: Array, entries: Array, arrays: Any, *, rest: Any) -> Decision:
+def _decide(network: Network, history: History, now: Array, entries: Array, arrays: Any, *, rest: Any) -> LiveOrder:
     controller = join_controller(arrays, rest).prepare(network)
 
-    def one(row: Array) -> Decision:
+    def one(row: Array) -> LiveOrder:
         entry = Entry(*row)._replace(closing=0)
-        observation = Observation(network, now, entry.visit(network), history)
+        observation = Observation.of(network, now, entry.visit(network), history)
         order = permitted(controller.decide(observation), observation)
         # `until` is a time to leave at, and a driver is told seconds: expect the usual service for this gap.
         ready = note_entry(network, history, entry).crowd.standing.ready
-        link = jnp.minimum(observation.stop, whole(observation.here.last_stop) - 1)
+        link = jnp.minimum(observation.stop, as_index(observation.here.last_stop) - 1)
         usual = mean_speed(network.stops[observation.line, link], network.factors_at(observation.line, link, now)[1])
-        return Decision(
-            hold=jnp.minimum(order.hold(ready), observation.max_hold),
+        return LiveOrder(
+            hold=jnp.minimum(
+                order.hold(ready), jnp.where(keeps_timetable(order, observation), NEVER, observation.max_hold)
+            ),
             ready=ready,
             speed=usual + order.speed_change_kmh,
             speed_change=order.speed_change_kmh,
@@ -82,23 +86,35 @@ def _decide(network: Network, history: History, now: Array, entries: Array, arra
     return jax.vmap(one)(entries)
 
 
+def _shared_rows(network: Network) -> list[list[list[object]]]:
+    """What a visit to each [line, stop] rewrites besides its bus: the queues and the connections there."""
+    none, transfers = len(network.connections.data) - 1, np.concatenate([network.incoming, network.outgoing], -1)
+    queues = np.arange(transfers.shape[0] * transfers.shape[1]).reshape(*network.shape, 1)
+    if network.sharing is not None:
+        queues = np.asarray(network.sharing.members.all.queue, int)
+    return [
+        [
+            [*(f"queue {q}" for q in own[own < NOWHERE]), *row[row < none].tolist()]
+            for own, row in zip(*line, strict=True)
+        ]
+        for line in zip(queues, transfers, strict=True)
+    ]
+
+
 class ControlRoom:
     """Times that go in and come out are POSIX; the controller sees them counted from `origin`."""
 
     def __init__(self, scenario: Scenario, controller: Controller) -> None:
-        network = build_network(scenario, disrupted=False)
+        network = as_believed(build_network(scenario, disrupted=False))
         # A scenario's window may be the quietest of the day.
         slots = max(round_up(2 * network.buses), _LEAST_SLOTS)
-        self.network = dataclasses.replace(network, buses=slots, visits=0)
+        self.network = dataclasses.replace(network, buses=slots, visits=0, blocks=None, vehicles=None)
         self.most_buses = slots - ENDED_TRIPS - FOLLOWERS
         self._lines = scenario.lines
-        self._receives = np.asarray(network.stops.all.receives) > 0
-        # What a visit to each stop rewrites besides its bus: the stop, and the connections there.
-        none, transfers = len(network.connections.data) - 1, np.concatenate([network.incoming, network.outgoing], -1)
-        self._shared = [
-            [[f"{line} {stop}", *row[row < none].tolist()] for stop, row in enumerate(rows)]
-            for line, rows in enumerate(transfers)
-        ]
+        stops = jax.device_get(network.stops).all
+        self._receives = np.asarray(stops.receives) > 0
+        self._publisher = Publisher(scenario, np.asarray(stops.departure - stops.arrival, float))
+        self._shared = _shared_rows(network)
         self._arrays, self._rest = split_controller(controller)
 
     def compile(self) -> None:
@@ -108,15 +124,21 @@ class ControlRoom:
         self._decide(network, history, 0.0, [Entry(0, 0, 0, 0, 0)])
 
     def orders(
-        self, buses: list[list[Bus]], coming: list[list[float]], now: float, origin: float
-    ) -> list[tuple[Bus, Decision]]:
+        self, buses: list[list[TrackedBus]], coming: list[list[float]], now: float, origin: float
+    ) -> list[tuple[TrackedBus, LiveOrder]]:
         """Buses are decided in the order in which they will arrive, each knowing the orders before it."""
         network, history = self._history(buses, coming, origin)
-        now -= origin
         queue = [
             (
                 bus,
-                Entry(line, slot, bus.track.stop, bus.arrival - origin, now + 1, load=self._load(bus, bus.track.stop)),
+                Entry(
+                    line,
+                    slot,
+                    bus.track.stop,
+                    bus.arrival - origin,
+                    now - origin + 1,
+                    load=self._load(bus, bus.track.stop),
+                ),
             )
             for line, on_line in enumerate(buses)
             for slot, bus in enumerate(on_line)
@@ -126,7 +148,7 @@ class ControlRoom:
         decided = []
         while queue:
             batch, queue = _next_batch(queue)
-            decisions = self._decide(network, history, now, [entry for _, entry in batch])
+            decisions = self._decide(network, history, now - origin, [entry for _, entry in batch])
             given = []
             for (bus, entry), decision in zip(batch, decisions, strict=True):
                 hold = 0.0 if bus.skips_stop else decision.hold
@@ -134,18 +156,21 @@ class ControlRoom:
                 decided.append((bus, decision._replace(hold=hold, ready=decision.ready + origin)))
             if queue:
                 history = self._write(network, history, np.array(given))
+                if history.crowd.overflowed:
+                    self.network = self.network.with_room(walking_groups=2 * network.walking_groups)
+                    return self.orders(buses, coming, now, origin)
         return decided
 
-    def _decide(self, network: Network, history: History, now: float, entries: list[Entry]) -> list[Decision]:
+    def _decide(self, network: Network, history: History, now: float, entries: list[Entry]) -> list[LiveOrder]:
         rows = np.array(entries + entries[:1] * (_LANES - len(entries)), float)
         columns = _decide(network, history, np.array(now), rows, self._arrays, rest=self._rest)
-        return [Decision(*row) for row in np.array(jax.device_get(columns), float).T[: len(entries)].tolist()]
+        return [LiveOrder(*row) for row in np.array(jax.device_get(columns), float).T[: len(entries)].tolist()]
 
     def _write(self, network: Network, history: History, entries: np.ndarray) -> History:
         return replay(network, history, entries[self._rounds(entries)])
 
     def _rounds(self, entries: np.ndarray) -> np.ndarray:
-        """[round, lane]: visits that share no bus, stop or transfer, and so can be noted side by side.
+        """[round, lane]: visits that share no bus, queue or transfer, and so can be noted side by side.
 
         The result is that of noting them one by one, in far fewer steps. Spare lanes repeat a visit.
         """
@@ -163,7 +188,9 @@ class ControlRoom:
                 free_from[each] = number + 1
         return np.array([lanes + lanes[:1] * (_LANES - len(lanes)) for lanes in rounds], int).reshape(-1, _LANES)
 
-    def _history(self, buses: list[list[Bus]], coming: list[list[float]], origin: float) -> tuple[Network, History]:
+    def _history(
+        self, buses: list[list[TrackedBus]], coming: list[list[float]], origin: float
+    ) -> tuple[Network, History]:
         # The last column stays empty: it is the trip that follows each one in its slot.
         planned = np.full((len(buses), self.network.buses + 1), NEVER)
         headway = np.array([[line.headway_s] for line in self._lines]) + np.zeros_like(planned)
@@ -175,14 +202,24 @@ class ControlRoom:
                 entries.append(self._entries(bus, slot, origin))
             slots = slice(len(on_line), len(on_line) + len(starts))
             planned[line, slots] = arrival[line, slots] = np.array(starts) - origin
-        trips = Table.of(TripRow(planned, headway, 0, 0, 0))  # type: ignore[arg-type]
-        network = dataclasses.replace(self.network, trips=jax.device_put(trips))
         rows = np.concatenate(entries)
         line_of, _, stop_of = rows[:, :3].astype(int).T
         rows = in_event_order(rows, self._receives[line_of, stop_of])
-        return network, _correct(self._write(network, empty_history(network), rows), arrival)
+        network, history = replay_from_start(self._with_trips(planned, headway), rows[self._rounds(rows)])
+        self.network = self.network.with_room(walking_groups=network.walking_groups)
+        return network, _correct(history, arrival)
 
-    def _entries(self, bus: Bus, slot: int, origin: float) -> np.ndarray:
+    def _with_trips(self, planned: np.ndarray, headway: np.ndarray) -> Network:
+        """The network with these [line, slot] trips, and their published times."""
+        stops, filled = np.array([[len(line.stops)] for line in self._lines]), planned < NEVER
+        visits = stops * filled
+        first_visit = np.cumsum(visits).reshape(visits.shape) - visits
+        times = [self._publisher.times(line, starts[filled[line]]) for line, starts in enumerate(planned)]
+        trips = Table.of(host_row(TripRow, planned, headway, 0, first_visit, 0))
+        trips, due = jax.device_put((trips, due_table(times, int(stops.sum()) * planned.shape[1])))
+        return dataclasses.replace(self.network, trips=trips, due=due)
+
+    def _entries(self, bus: TrackedBus, slot: int, origin: float) -> np.ndarray:
         """The visits that are over; a trip's number is its slot. One under way is noted once it has its order."""
         times, line = np.array(bus.track.times) - origin, bus.track.line
         if len(times) % 2:
@@ -196,17 +233,17 @@ class ControlRoom:
             rows[:, column] = values
         return rows
 
-    def _load(self, bus: Bus, stop: int) -> float:
+    def _load(self, bus: TrackedBus, stop: int) -> float:
         share = bus.track.loads.get(stop)
         return -1 if share is None else share * self._lines[bus.track.line].capacity
 
 
-_Queue = list[tuple[Bus, Entry]]
+_Queue = list[tuple[TrackedBus, Entry]]
 
 
 def _next_batch(queue: _Queue) -> tuple[_Queue, _Queue]:
     """Of two buses bound for one stop, the second waits for a batch in which the first is its leader."""
-    batch: dict[tuple[int, int], tuple[Bus, Entry]] = {}
+    batch: dict[tuple[int, int], tuple[TrackedBus, Entry]] = {}
     rest = []
     for bus, entry in queue:
         if len(batch) < _LANES and (entry.line, entry.stop) not in batch:

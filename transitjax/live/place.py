@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from transitjax.live.message import Report
-from transitjax.scenario.description import Line, Scenario
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.parts import Line
 
 METRES_PER_DEGREE = 111_195.0
 _AT_STOP_M = 25.0

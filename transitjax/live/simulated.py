@@ -14,13 +14,16 @@ from transitjax.control.base import Controller
 from transitjax.control.observation import Observation
 from transitjax.live.adviser import Row
 from transitjax.live.timetable import Timetable
-from transitjax.model.visit import Order
-from transitjax.scenario.description import Line, Scenario
-from transitjax.scenario.table import NEVER, take
-from transitjax.simulator.batch import Setting
-from transitjax.simulator.day import Day, score
-from transitjax.simulator.noise import Noise, draw_noise
-from transitjax.simulator.step import World, step
+from transitjax.passengers.visit import Order
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.parts import Line
+from transitjax.scenario.table import NEVER, round_up, take
+from transitjax.simulator.day import end_day, score
+from transitjax.simulator.events import Slot
+from transitjax.simulator.noise import draw_noise
+from transitjax.simulator.setting import Setting
+from transitjax.simulator.step import observe, step
+from transitjax.simulator.world import Today, World, init
 
 LAYOVER_S = 120
 """How long before its planned start a bus shows at its first stop."""
@@ -39,18 +42,22 @@ class Drivers(Controller):
 
 
 @jax.jit
-def _begin(setting: Setting, seed: Array, replication: Array) -> tuple[World, Noise]:
-    noise = draw_noise(seed, replication, jnp.asarray(True))
-    return World.start(*setting, noise, trajectory=False), noise
+def _begin(setting: Setting, seed: Array, replication: Array) -> tuple[Today, World]:
+    return init(setting, draw_noise(seed, replication, jnp.asarray(True)))
 
 
 @jax.jit
-def _run_until(setting: Setting, noise: Noise, world: World, drivers: Drivers, time: Array) -> World:
+def _run_until(today: Today, world: World, drivers: Drivers, time: Array) -> World:
     return jax.lax.while_loop(
-        lambda world: world.line_next_event.min() <= time,
-        lambda world: world.apply(step(*setting, drivers, noise, world)),
+        lambda world: world.events.line_times.min() <= time,
+        lambda world: step(today, world, drivers.decide(observe(today, world))),
         world,
     )
+
+
+@jax.jit
+def _score(today: Today, world: World) -> Array:
+    return score(today.network, end_day(today, world))
 
 
 class SimulatedAgency:
@@ -62,23 +69,24 @@ class SimulatedAgency:
         self.scenario, self._date, self._positions = scenario, date, positions
         self.origin = Timetable(scenario).midnight_of(date) + scenario.start
         setting = Setting.of(scenario)
-        # A slot must be free by the time that its next trip begins its layover.
-        self._setting = setting.with_slots(2 * setting.network.buses)
-        self._world, self._noise = _begin(self._setting, np.uint32(seed), np.int32(replication))
-        self._planned = np.asarray(setting.network.trips.all.planned, float)
+        # This day cannot be run again with more room, so each trip has a slot and a group of its own.
+        trips = round_up(setting.network.trips.data.shape[1])
+        setting = Setting(*(network.with_room(buses=trips, walking_groups=trips + 2) for network in setting))
+        self._today, self._world = _begin(setting, np.uint32(seed), np.int32(replication))
+        self._planned = np.asarray(self._today.network.trips.all.planned, float)
         self._trip_ids = [{round(trip.departure): trip.trip for trip in line.trips} for line in scenario.lines]
-        self._advice = np.full((len(scenario.lines), self._setting.network.buses, 4), -1.0)
+        self._advice = np.full((len(scenario.lines), trips, 4), -1.0)
         self._vehicles: dict[str, tuple[int, int, int]] = {}
         self.first = round(self.origin + self._planned.min() - LAYOVER_S)
         """When the day's first bus shows."""
 
     @property
     def over(self) -> bool:
-        return float(np.min(self._world.line_next_event)) > NEVER / 2
+        return float(np.min(self._world.events.line_times)) > NEVER / 2
 
     def score(self) -> float:
         """Weighted seconds per passenger, once the day is over."""
-        return float(score(self._setting.network, Day(self._world.tally, self._world.counters, jnp.zeros(()), None)))
+        return float(_score(self._today, self._world))
 
     def follow(self, advice: Iterable[Row]) -> None:
         """Advice on the last message. It replaces all that came before."""
@@ -92,8 +100,8 @@ class SimulatedAgency:
         """Run on to a time, and say where every bus is."""
         now = time - self.origin
         drivers = Drivers(jnp.asarray(self._advice))
-        self._world = world = _run_until(self._setting, self._noise, self._world, drivers, np.array(now))
-        buses = world.buses.row_type(*np.moveaxis(np.asarray(world.buses.data, float), -1, 0))
+        self._world = world = _run_until(self._today, self._world, drivers, np.array(now))
+        buses = Slot(*np.moveaxis(np.asarray(world.events.slots.data, float), -1, 0))
         departures = np.asarray(world.history.buses.departure, float)
         feed = gtfs.FeedMessage(header={"gtfs_realtime_version": "2.0", "timestamp": time})
         self._vehicles = {}

@@ -2,7 +2,7 @@
 
 import warnings
 
-from transitjax.control.rules import Rule
+from transitjax.control.rules import Rule, Timetable
 from transitjax.control.stored import load_controller
 from transitjax.live.adviser import Adviser
 from transitjax.scenario.folder import load_scenario
@@ -10,7 +10,7 @@ from transitjax.scenario.folder import load_scenario
 
 def load_adviser(source: str, spec: str) -> Adviser:
     scenario, controller = load_scenario(source), load_controller(spec)
-    if isinstance(controller, Rule) and not controller.capped:
+    if isinstance(controller, Rule) and not controller.capped and not isinstance(controller, Timetable):
         warnings.warn(
             "live holds never pass the scenario's max_hold_share; to simulate this rule so, give it capped=true",
             stacklevel=1,

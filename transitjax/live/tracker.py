@@ -26,7 +26,7 @@ _LONGEST_LAYOVER_S = 1800
 _LONGEST_SILENCE_S = 1800
 
 
-class Bus(NamedTuple):
+class TrackedBus(NamedTuple):
     """A trip as it stands at the time of a message."""
 
     track: Track
@@ -96,23 +96,23 @@ class Tracker:
             if self.now - track.report.time > LOST_S:
                 self._retire(track, track.report.time + LOST_S)
 
-    def buses(self) -> list[list[Bus]]:
+    def buses(self) -> list[list[TrackedBus]]:
         """By line: those on the road, reporting or not, and the last to have finished."""
-        lines: list[list[Bus]] = []
+        lines: list[list[TrackedBus]] = []
         for line, ended in zip(self.scenario.lines, self._ended, strict=True):
             # The first bus of the morning has no leader.
             recent = self.now - max(3 * line.headway_s, 2 * LOST_S)
-            lines.append([Bus(track, None) for track in ended if track.times[-1] > recent])
+            lines.append([TrackedBus(track, None) for track in ended if track.times[-1] > recent])
         for vehicle, track in self._tracks.items():
             pace = self.paces[track.line]
             if self.reasons.get(vehicle, "absent") is None:
                 lines[track.line].append(self._reporting(track, pace))
             else:
                 track = track.reckoned(self.now, pace)
-                lines[track.line].append(Bus(track, None if _finished(track, pace) else track.arrival(pace)))
+                lines[track.line].append(TrackedBus(track, None if _finished(track, pace) else track.arrival(pace)))
         return lines
 
-    def coming(self, line: int, buses: list[Bus]) -> list[float]:
+    def coming(self, line: int, buses: list[TrackedBus]) -> list[float]:
         """The planned starts of the next trips that have no bus yet and are not cancelled."""
         taken = [bus.track.planned for bus in buses]
         for updates in self._updates.values():
@@ -258,7 +258,7 @@ class Tracker:
         if track.phase >= 1:
             self._ended[track.line].append(track.reckoned(time, self.paces[track.line]))
 
-    def _reporting(self, track: Track, pace: Pace) -> Bus:
+    def _reporting(self, track: Track, pace: Pace) -> TrackedBus:
         """The agency's own prediction, where it gives one, knows of traffic that the scenario does not."""
         arrival, call = track.arrival(pace), self._next_call(track)
         predicted = call and not call.skipped and (call.arrival or call.departure)
@@ -267,7 +267,7 @@ class Tracker:
         if predicted and predicted >= self.now and (track.stop == 0 or not track.standing):
             arrival = min(predicted, self.now + 6 * 3600)
         arrival = arrival if track.standing else max(arrival, self.now)
-        return Bus(track, arrival, advised=True, skips_stop=bool(call and call.skipped))
+        return TrackedBus(track, arrival, advised=True, skips_stop=bool(call and call.skipped))
 
     def _next_call(self, track: Track) -> Call | None:
         update, path = self._update_of(track.report.trip), self.map.paths[track.line]

@@ -1,1 +1,1 @@
-"""The equations of Manasra & Toledo (2019) as pure functions: flows, timing and cost."""
+"""The horizon equations of Manasra & Toledo (2019) as pure functions: flows and cost."""

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, Meetings
+from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, OnwardConnections
 from transitjax.model.predict import Prediction, Visits, predict
-from transitjax.model.smooth import positive
+from transitjax.passengers.smooth import positive
 from transitjax.scenario.network import Components
 
 _CELL_AXES = (0, 1, 2)
@@ -43,12 +43,12 @@ def _extra_terms(horizon: Horizon, extras: Extras, actions: Actions, visits: Vis
     return jnp.where(horizon.active, extras.crowding_weight * crowding + extras.lateness_weight * lateness, 0)
 
 
-def _margins(meetings: Meetings, departure: Array, run_change: Array) -> Array:
-    return meetings.margin + jnp.sum(meetings.departure * departure + meetings.run_change * run_change, axis=0)
+def _margins(onward: OnwardConnections, departure: Array, run_change: Array) -> Array:
+    return onward.margin + jnp.sum(onward.departure * departure + onward.run_change * run_change, axis=0)
 
 
-def _sawtooth(meetings: Meetings, margin: Array) -> Array:
-    return meetings.slope * margin - meetings.drop * jnp.tanh(margin / (2 * meetings.width)) / 2
+def _sawtooth(onward: OnwardConnections, margin: Array) -> Array:
+    return onward.slope * margin - onward.drop * jnp.tanh(margin / (2 * onward.width)) / 2
 
 
 def _cost_to_go(horizon: Horizon, later: CostToGo, actions: Actions, visits: Visits) -> Array:
@@ -60,10 +60,10 @@ def _cost_to_go(horizon: Horizon, later: CostToGo, actions: Actions, visits: Vis
     gap, denied = positive(to_next), visits.denied[:, -1]
     left = stops.rate * gap * (weights.waiting * gap / 2 + later.ride) + denied * (weights.denied * gap + later.ride)
     by_stop = later.last * later.uneven * squares + later.left_behind * left
-    if later.meetings is None:
+    if later.onward is None:
         return by_stop.sum((0, 1))
-    margin = _margins(later.meetings, visits.departure[:, 1, :1], actions.run_change[:, 1, :1])
-    return by_stop.sum((0, 1)) + _sawtooth(later.meetings, margin).sum(0)
+    margin = _margins(later.onward, visits.departure[:, 1, :1], actions.run_change[:, 1, :1])
+    return by_stop.sum((0, 1)) + _sawtooth(later.onward, margin).sum(0)
 
 
 def objective(horizon: Horizon, actions: Actions) -> Array:

@@ -65,19 +65,19 @@ class Extras(NamedTuple):
     scheduled: Cells
 
 
-class Meetings(NamedTuple):
+class OnwardConnections(NamedTuple):
     """Connections of the deciding bus that `Hub` does not follow. A margin is its time less the other bus's."""
 
-    departure: Float[Array, "stop meeting *batch"]
+    departure: Float[Array, "stop connection *batch"]
     """1 at the stop whose departure moves the margin."""
-    run_change: Float[Array, "stop meeting *batch"]
+    run_change: Float[Array, "stop connection *batch"]
     """1 there too, unless that is the transfer stop itself."""
-    margin: Float[Array, "meeting *batch"]
+    margin: Float[Array, "connection *batch"]
     """What is added to those two."""
-    width: Float[Array, "meeting *batch"]
-    slope: Float[Array, "meeting *batch"]
+    width: Float[Array, "connection *batch"]
+    slope: Float[Array, "connection *batch"]
     """The cost of each second of margin."""
-    drop: Float[Array, "meeting *batch"]
+    drop: Float[Array, "connection *batch"]
     """What the cost falls by where the margin passes zero."""
 
 
@@ -94,7 +94,7 @@ class CostToGo(NamedTuple):
     """The share of the waiting of those left to the next bus that is charged."""
     ride: ByStop
     """The cost of such a passenger's ride within the horizon."""
-    meetings: Meetings | None = None
+    onward: OnwardConnections | None = None
 
 
 class Horizon(eqx.Module):
@@ -132,11 +132,11 @@ def own_line(horizon: Horizon, first: int) -> Horizon:
 
     stops, extras, later = horizon.stops, horizon.extras, horizon.cost_to_go
     if later is not None:
-        meetings = later.meetings
-        if meetings is not None:
-            meetings = meetings._replace(departure=meetings.departure[first:], run_change=meetings.run_change[first:])
+        onward = later.onward
+        if onward is not None:
+            onward = onward._replace(departure=onward.departure[first:], run_change=onward.run_change[first:])
         last, left_behind, ride = map(by_stop, (later.last, later.left_behind, later.ride))
-        later = CostToGo(last, later.uneven[:1], later.usual_gap[:, :1], left_behind, ride, meetings)
+        later = CostToGo(last, later.uneven[:1], later.usual_gap[:, :1], left_behind, ride, onward)
     return dataclasses.replace(
         horizon,
         active=by_stop(horizon.active),

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from transitjax.model.horizon import Actions, ByBus, ByLine, Horizon, Hub, Stops
-from transitjax.model.smooth import positive, ratio
-from transitjax.model.timing import service_time, stretch, time_to_first_boarding
-from transitjax.model.transfers import SAME_INSTANT
+from transitjax.passengers.smooth import positive, ratio
+from transitjax.passengers.timing import service_time, stretch, time_to_first_boarding
+from transitjax.passengers.transfers import SAME_INSTANT
 
 
 class Visits(NamedTuple):

@@ -5,7 +5,8 @@ from collections import defaultdict
 import numpy as np
 import polars as pl
 
-from transitjax.scenario.description import Line, Scenario
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.parts import Line
 from transitjax.study.comparison import Comparison
 from transitjax.study.statistics import Estimate, estimate
 

@@ -9,7 +9,7 @@ from transitjax.errors import InputError
 from transitjax.report import line_charts, network_charts, sweep_charts
 from transitjax.report.facts import COMPONENTS, busiest_lines, transfer_places
 from transitjax.report.style import plain, styled
-from transitjax.scenario.description import Line
+from transitjax.scenario.parts import Line
 from transitjax.study.comparison import Comparison
 from transitjax.study.sweep_result import SweepResult
 

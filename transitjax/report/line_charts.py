@@ -8,7 +8,8 @@ from matplotlib.ticker import MaxNLocator
 from transitjax.files.times import format_time
 from transitjax.report.facts import of_line
 from transitjax.report.style import FAINT, INK, MUTED, colour, dashes, marker, plain
-from transitjax.scenario.description import Line, Scenario
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.parts import Line
 from transitjax.study.comparison import Comparison
 
 BUNCHED = 0.25

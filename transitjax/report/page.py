@@ -19,7 +19,7 @@ from transitjax.report.figures import OF_LINE, OF_NETWORK, check_result, height
 from transitjax.report.finding import called, clear, find
 from transitjax.report.render import chart, glossary, render
 from transitjax.report.sweep_page import sweep_page
-from transitjax.scenario.description import Line
+from transitjax.scenario.parts import Line
 from transitjax.study.comparison import Comparison
 from transitjax.study.sweep_result import SweepResult
 

@@ -1,18 +1,14 @@
 """Checks that span records, and the size limits."""
 
-from __future__ import annotations
-
 import zoneinfo
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from transitjax.scenario.parts import Demand, Line, Period, ScenarioParts
 from transitjax.scenario.periods import break_times, factor_grid
 from transitjax.scenario.record import Place, RecordError
-
-if TYPE_CHECKING:
-    from transitjax.scenario.description import Demand, Line, Period, Scenario
+from transitjax.scenario.timetable_checks import check_timetable
 
 MAX_LINES = 200
 MAX_STOPS = 250
@@ -20,13 +16,15 @@ MAX_FLOWS = 500_000
 MAX_HOURS = 48
 MAX_BREAKS = 200
 MAX_MEASURED_VISITS = 1_000_000
+MAX_VISITS = 2 * MAX_MEASURED_VISITS
+"""With warm-up."""
 MAX_CONNECTIONS_AT_STOP = 64
 MAX_TRIP_HOURS = 12
 
 LINK = ("distance_m", "run_mean_s", "run_sd_s")
 
 
-def check_scenario(scenario: Scenario) -> None:
+def check_scenario(scenario: ScenarioParts) -> None:
     _check_sizes(scenario)
     _check_timezone(scenario.timezone)
     lengths: dict[str, int] = {}
@@ -40,6 +38,7 @@ def check_scenario(scenario: Scenario) -> None:
     for table in ("factors", "disruptions"):
         for i, period in enumerate(getattr(scenario, table)):
             _check_period(period, (table, i), lengths)
+    check_timetable(scenario)
     _check_service(scenario)
     _check_connections(scenario)
     _check_dwell(scenario)
@@ -50,7 +49,7 @@ def _within(place: Place, count: float, limit: int, what: str, remedy: str) -> N
         raise RecordError(place, f"{count:,.0f} {what} is past the limit of {limit:,}; {remedy}")
 
 
-def _check_sizes(scenario: Scenario) -> None:
+def _check_sizes(scenario: ScenarioParts) -> None:
     if scenario.end <= scenario.start:
         raise RecordError(("end",), "is not after start; past midnight, write it like 25:00")
     if not scenario.lines:
@@ -135,7 +134,7 @@ def _check_period(period: Period, place: Place, lengths: dict[str, int]) -> None
         raise RecordError((*place, "last_stop"), "is before first_stop; swap them")
 
 
-def _check_service(scenario: Scenario) -> None:
+def _check_service(scenario: ScenarioParts) -> None:
     visits = 0.0
     window = scenario.end - scenario.start
     for line in scenario.lines:
@@ -149,7 +148,7 @@ def _check_service(scenario: Scenario) -> None:
     _within(("end",), visits, MAX_MEASURED_VISITS, "measured stop visits", "shorten the window or drop lines")
 
 
-def _check_connections(scenario: Scenario) -> None:
+def _check_connections(scenario: ScenarioParts) -> None:
     met: dict[tuple[object, ...], set[tuple[object, ...]]] = {}
     for i, flow in enumerate(scenario.demand):
         if flow.to_line is not None:
@@ -160,7 +159,7 @@ def _check_connections(scenario: Scenario) -> None:
                 _within(place, len(met[key]), MAX_CONNECTIONS_AT_STOP, "connections at a stop", "drop the smallest")
 
 
-def _check_dwell(scenario: Scenario) -> None:
+def _check_dwell(scenario: ScenarioParts) -> None:
     """A queue that grows as fast as it boards never clears, and the dwell has no solution."""
     index = {line.line: i for i, line in enumerate(scenario.lines)}
     stops = max(len(line.stops) for line in scenario.lines)

@@ -13,11 +13,12 @@ from transitjax.files.output import new_folder, unguarded, write_csv
 from transitjax.files.settings import read_settings, take_format
 from transitjax.files.tables import ROW, read_table
 from transitjax.files.times import format_time
-from transitjax.scenario.checks import LINK, MAX_FLOWS
+from transitjax.scenario.checks import LINK, MAX_FLOWS, MAX_VISITS
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.record import Place, RecordError
+from transitjax.scenario.stop_times import TIME_ROWS, Row, attach_times, time_rows
 
-FORMAT = 1
+FORMAT = 2
 EXAMPLES = Path(__file__).parent / "examples"
 
 _PERIOD = ("start end", "line first_stop last_stop demand_factor running_factor")
@@ -29,14 +30,20 @@ _COLUMNS = {
     "trips": ("line departure", "trip"),
     "factors": _PERIOD,
     "disruptions": _PERIOD,
+    "stop_times": ("line departure sequence scheduled_s", "trip"),
 }
-_OPTIONAL_TABLES = ("trips", "factors", "disruptions")
-_IDS = {"line", "to_line", "stop", "trip", "route_id", "direction_id"}
+# Format 2 adds these optional columns, stop_times.csv and [passengers].
+_ADDED = {
+    "lines": ["timed_share", "min_layover_s", "absent_share", "whole_service"],
+    "stops": ["scheduled_s", "timepoint"],
+    "trips": ["block"],
+}
+_OPTIONAL_TABLES = ("trips", "factors", "disruptions", "stop_times")
+_IDS = {"line", "to_line", "stop", "trip", "route_id", "direction_id", "block"}
 _TEXT = _IDS | {"name"}
 _TIMES = {"departure", "start", "end"}
-_FLAGS = {"overtaking", "control"}
-
-Row = dict[str, Any]
+_FLAGS = {"overtaking", "control", "timepoint", "whole_service"}
+_ZERO_IF_EMPTY = {"timed_share", "min_layover_s", "absent_share", "whole_service", "timepoint"}
 
 
 def example_names() -> list[str]:
@@ -48,13 +55,16 @@ def load_scenario(source: str | Path) -> Scenario:
     folder = _find(source)
     path = _file(folder, "scenario.toml")
     settings = read_settings(path)
-    take_format(settings, path, FORMAT)
+    version = take_format(settings, path, FORMAT)
+    if version < 2 and "passengers" in settings:
+        raise InputError(f"{path}, key passengers: belongs to format 2; start the file with format = 2")
     for key in settings.keys() & _COLUMNS.keys():
         raise InputError(f"{path}, key {key}: belongs in {key}.csv; move it there")
     # As text, so that `start = 7` is questioned rather than read as seven seconds past midnight.
     settings |= {key: str(settings[key]) for key in ("start", "end") if key in settings}
-    tables = {table: _read_rows(folder, table) for table in _COLUMNS}
+    tables = {table: _read_rows(folder, table, version) for table in _COLUMNS}
     _nest(folder, tables)
+    attach_times(folder / "stop_times.csv", tables["stop_times"], tables["lines"])
     _review_last_links(folder, tables["lines"])
     rows = {table: tables[table] for table in ("lines", "demand", "factors", "disruptions")}
     try:
@@ -64,13 +74,23 @@ def load_scenario(source: str | Path) -> Scenario:
 
 
 def save_scenario(scenario: Scenario, folder: str | Path, *, overwrite: bool = False) -> None:
-    """Write a scenario as a folder that `load_scenario` reads back."""
+    """Write a scenario as a folder that `load_scenario` reads back, in the lowest format that holds it."""
     with new_folder(Path(folder), overwrite=overwrite) as draft:
         write_scenario_files(scenario, draft)
         # An optional table left from the scenario that this one replaces would become part of it.
         stale = [f"{table}.csv" for table in _OPTIONAL_TABLES if not (draft / f"{table}.csv").exists()]
+        if "stop_times.csv" in stale and not _holds_trip_times(Path(folder)):
+            stale.remove("stop_times.csv")
     for name in stale:
         _file(Path(folder), name).unlink(missing_ok=True)
+
+
+def _holds_trip_times(folder: Path) -> bool:
+    """In format 1, a file called stop_times.csv is the user's own."""
+    try:
+        return bool(read_settings(_file(folder, "scenario.toml")).get("format") != 1)
+    except InputError:
+        return False
 
 
 def write_scenario_files(scenario: Scenario, folder: Path) -> None:
@@ -82,14 +102,26 @@ def write_scenario_files(scenario: Scenario, folder: Path) -> None:
         for i, stop in enumerate(line["stops"], 1)
     ]
     tables["trips"] = [{"line": line["line"], **trip} for line in tables["lines"] for trip in line["trips"]]
+    tables["stop_times"] = time_rows(tables["lines"])
+    added = any(column in row for table, columns in _ADDED.items() for row in tables[table] for column in columns)
+    version = 2 if added or tables["stop_times"] or "passengers" in settings else 1
     settings |= {"start": format_time(scenario.start), "end": format_time(scenario.end)}
-    (folder / "scenario.toml").write_text(tomli_w.dumps({"format": FORMAT, **settings}), encoding="utf-8")
+    (folder / "scenario.toml").write_text(tomli_w.dumps({"format": version, **settings}), encoding="utf-8")
     for table, rows in tables.items():
         if rows:
-            required, optional = (columns.split() for columns in _COLUMNS[table])
-            used = required + [column for column in optional if any(row[column] is not None for row in rows)]
-            frame = pl.DataFrame([_column(column, (row[column] for row in rows)) for column in used])
-            write_csv(frame, folder / f"{table}.csv")
+            required, optional = _columns_of(table)
+            used = required + [column for column in optional if any(row.get(column) is not None for row in rows)]
+            columns = [_column(name, (row.get(name, _empty(name)) for row in rows)) for name in used]
+            write_csv(pl.DataFrame(columns), folder / f"{table}.csv")
+
+
+def _columns_of(table: str) -> tuple[list[str], list[str]]:
+    required, optional = (columns.split() for columns in _COLUMNS[table])
+    return required, optional + _ADDED.get(table, [])
+
+
+def _empty(column: str) -> int | None:
+    return 0 if column in _ZERO_IF_EMPTY else None
 
 
 def _column(name: str, values: Iterable[Any]) -> pl.Series:
@@ -123,14 +155,24 @@ def _find(source: str | Path) -> Path:
     raise InputError(f"{source} {fault}; give a scenario folder or an example ({', '.join(example_names())})")
 
 
-def _read_rows(folder: Path, name: str) -> list[Row]:
+def _ignore_in_format_1(what: str) -> None:
+    warnings.warn(f"{what} is ignored in format 1; to use it, set format = 2 in scenario.toml", stacklevel=1)
+
+
+def _read_rows(folder: Path, name: str, version: int) -> list[Row]:
     path = _file(folder, f"{name}.csv")
-    required, optional = (columns.split() for columns in _COLUMNS[name])
+    required, optional = _columns_of(name)
     if not path.exists():
         if name in _OPTIONAL_TABLES:
             return []
         raise InputError(f"{path} is missing; add it, with the columns {', '.join(required)}")
-    table = read_table(path, required, optional, max_rows=MAX_FLOWS)
+    if version < 2 and name == "stop_times":
+        _ignore_in_format_1(str(path))
+        return []
+    table = read_table(path, required, optional, max_rows=MAX_VISITS if name == "stop_times" else MAX_FLOWS)
+    ignored = [column for column in _ADDED.get(name, []) if version < 2 and column in table.frame.columns]
+    for column in ignored:
+        _ignore_in_format_1(f"{path}: column {column}")
 
     def convert(column: str) -> pl.Series:
         if column in _TEXT:
@@ -141,7 +183,7 @@ def _read_rows(folder: Path, name: str) -> list[Row]:
             return table.frame[column]
         return table.times(column) if column in _TIMES else table.numbers(column)
 
-    frame = pl.DataFrame({column: convert(column) for column in table.frame.columns})
+    frame = pl.DataFrame({column: convert(column) for column in table.frame.columns if column not in ignored})
     return [{key: value for key, value in row.items() if value is not None} for row in frame.iter_rows(named=True)]
 
 
@@ -183,7 +225,7 @@ def _without_row_numbers(value: Any) -> Any:
     if isinstance(value, list):
         return [_without_row_numbers(item) for item in value]
     if isinstance(value, dict):
-        return {key: _without_row_numbers(item) for key, item in value.items() if key != ROW}
+        return {key: _without_row_numbers(item) for key, item in value.items() if key not in (ROW, TIME_ROWS)}
     return value
 
 
@@ -194,6 +236,8 @@ def _locate(folder: Path, rows: Any, place: Place) -> str:
     where = f"{folder / str(place[0])}.csv"
     while len(place) >= 2:
         table, index, *rest = place
+        if table == "scheduled_s":
+            return f"{folder / 'stop_times.csv'}, row {rows[TIME_ROWS][index]}, column scheduled_s"
         rows, place = rows[table][index], tuple(rest)
         where = f"{folder / str(table)}.csv, row {rows[ROW]}" + (f", column {place[0]}" if place else "")
     return where

@@ -1,18 +1,23 @@
 """A scenario as padded arrays: what compiled code works on.
 
 Axes: `line`, `stop`, `trip` (in planned order, unmeasured ones included), `bus` (a slot that trips
-take in turn), `connection` (a transfer from one line and stop to another), `period`, and `column`
-(see `Network.destinations`). Indices start at 0. Times are seconds after the scenario's start.
+take in turn), `visit` (a trip at a stop), `queue` (passengers at a stop who accept the same lines),
+`piece` (a stretch of time in which a queue grows at one rate), `connection` (a transfer from a line and
+stop to a queue), `period`, and `column` (see `Network.destinations`). A line at a stop is a call.
+Indices start at 0. Times are seconds after the scenario's start.
 Padding follows the real entries and carries no passengers.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from transitjax.scenario.table import Table, take
+from transitjax.scenario.table import NOWHERE, Table, as_index, take
+
+SEARCH_WIDTH = 4
 
 
 class Components(NamedTuple):
@@ -42,7 +47,7 @@ class StopRow(NamedTuple):
     """A stop, the link after it, and what it inherits from its line."""
 
     rate: Array
-    """Passengers per second who begin a journey here."""
+    """Passengers per second who begin a journey here. Lines share a queue's by their frequency."""
     transfer_rate: Array
     """Passengers per second who change to this line here."""
     distance: Array
@@ -53,8 +58,15 @@ class StopRow(NamedTuple):
     slower_kmh: Array
     faster_kmh: Array
     arrival: Array
-    """Seconds from a trip's planned start, with mean running and dwell times: the schedule."""
+    """Seconds from a trip's planned start, with mean running and dwell times and no factors."""
     departure: Array
+    to_end: Array
+    """From arrival here to arrival at the last stop, likewise."""
+    timepoint: Array
+    judged_on_leaving: Array
+    """1 where being on time refers to the departure, because the scenario gives published times."""
+    published_wait: Array
+    """The mean wait of a passenger who comes at random, if the measured trips run as published."""
     run_variance: Array
     """Variance of the running time from the first stop to this one."""
     usual_load: Array
@@ -80,7 +92,82 @@ class TripRow(NamedTuple):
     dispatch_sd: Array
 
 
+class DueRow(NamedTuple):
+    """A visit as published, in seconds from its trip's planned start."""
+
+    arrival: Array
+    departure: Array
+    gap: Array
+    """To the trip that is due here before it."""
+
+
+class BlockRow(NamedTuple):
+    """What a trip's vehicle does before and after it."""
+
+    follows: Array
+    """1 if it comes from another trip."""
+    next_line: Array
+    """NOWHERE after its last trip."""
+    next_trip: Array
+    next_planned: Array
+    layover: Array
+    """The least time before that next trip."""
+
+
+class VehicleRow(NamedTuple):
+    number: Array
+    """The same for all trips of a block."""
+    absent_share: Array
+
+
+class QueueRow(NamedTuple):
+    first_piece: Array
+    last_piece: Array
+    headway: Array
+    """Of all its lines together."""
+    opens: Array
+    """When service begins; NEVER if it began before the simulated day."""
+    counted_from: Array
+    counted_until: Array
+    home_line: Array
+    """With `home_stop`, the call at which those whom no bus takes are reported."""
+    home_stop: Array
+
+
+class PieceRow(NamedTuple):
+    """Arrivals at a steady rate, and the queue's totals at both ends. `moment` sums the counted's arrival times."""
+
+    start: Array
+    end: Array
+    rate: Array
+    next_rate: Array
+    counted_rate: Array
+    people_at_start: Array
+    counted_at_start: Array
+    moment_at_start: Array
+    people_at_end: Array
+    counted_at_end: Array
+    moment_at_end: Array
+
+
+class MemberRow(NamedTuple):
+    """One of the queues that a call serves."""
+
+    queue: Array
+    """NOWHERE for padding."""
+    mix: Array
+    """Its row in `Sharing.mixes`."""
+
+
+class Sharing(NamedTuple):
+    members: Table[MemberRow]  # line stop member
+    """The call's own queue comes first."""
+    mixes: Float[Array, "mix 2 column"]
+    """As `Network.destinations`, for those of one queue who board one line."""
+
+
 class ConnectionRow(NamedTuple):
+    queue: Array
     walk: Array
     rate: Array
     column: Array
@@ -101,6 +188,16 @@ class PartnerRow(NamedTuple):
 class Network(eqx.Module):
     stops: Table[StopRow]  # line stop
     trips: Table[TripRow]  # line trip
+    due: Table[DueRow]  # visit
+    blocks: Table[BlockRow] | None  # line trip
+    """None if no vehicle runs two trips."""
+    vehicles: Table[VehicleRow] | None  # line trip
+    """None if no vehicle is ever absent."""
+    queues: Table[QueueRow]  # queue
+    """Each call's own, line by line; then those that lines share; then an empty one."""
+    sharing: Sharing | None
+    pieces: Table[PieceRow]  # piece
+    piece_starts: Float[Array, " piece"]
     destinations: Float[Array, "line stop 2 column"]
     """Where those who board here go, for new passengers and for transfers.
 
@@ -128,6 +225,8 @@ class Network(eqx.Module):
     """Stop visits in a day, padded."""
     walking_groups: int = eqx.field(static=True)
     """How many feeders' passengers a connection keeps apart."""
+    search_levels: int = eqx.field(static=True)
+    """No queue has more than `SEARCH_WIDTH` to this power of pieces."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -141,6 +240,27 @@ class Network(eqx.Module):
     @property
     def has_periods(self) -> bool:
         return self.factors.shape[-1] > 1
+
+    def own_queue(self, line: Array, stop: Array) -> Array:
+        """Of those who accept only this call. It also records when the line last left the stop."""
+        return line * self.shape[1] + jnp.clip(stop, 0, self.shape[1] - 1)
+
+    def queues_at(self, line: Array, stop: Array) -> tuple[Int[Array, " member"], Float[Array, "member 2 column"]]:
+        """The queues that a call serves, and where those from each go. A line past the end serves none."""
+        if self.sharing is None:
+            index, mixes = self.own_queue(line, stop)[None], take(self.destinations, (line, stop))[None]
+        else:
+            members = self.sharing.members[line, stop]
+            index, mixes = as_index(members.queue), take(self.sharing.mixes, as_index(members.mix))
+        return jnp.where(line < self.shape[0], index, NOWHERE), mixes
+
+    def with_room(self, *, buses: int = 0, walking_groups: int = 0) -> Self:
+        """With at least this many slots and groups. Neither changes a result."""
+        groups = max(walking_groups, self.walking_groups)
+        return dataclasses.replace(self, buses=max(buses, self.buses), walking_groups=groups)
+
+    def due_at(self, line: Array, trip: Array, stop: Array) -> DueRow:
+        return self.due[as_index(self.trips[line, trip].first_visit) + stop]
 
     def factors_at(self, line: Array, stop: Array, time: Array) -> tuple[Array, Array]:
         """Multipliers of demand and of running time, at one time and any number of stops."""

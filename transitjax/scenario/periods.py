@@ -1,21 +1,17 @@
 """Factors by time of day, laid out as a grid of line, stop and period."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from transitjax.scenario.description import Period, Scenario
+from transitjax.scenario.parts import Period, ScenarioParts
 
 
 def break_times(periods: Sequence[Period]) -> list[float]:
     return sorted({time for period in periods for time in (period.start, period.end)})
 
 
-def factor_grid(scenario: Scenario, periods: Sequence[Period], stops: int) -> np.ndarray:
+def factor_grid(scenario: ScenarioParts, periods: Sequence[Period], stops: int) -> np.ndarray:
     """[line, stop, (demand, running), period]. Period i ends at break i. Overlapping factors multiply."""
     breaks = break_times(periods)
     index = {line.line: i for i, line in enumerate(scenario.lines)}

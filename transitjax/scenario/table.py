@@ -17,9 +17,23 @@ NEVER = 1e7
 """A time later than any event. Finite, since infinities turn gradients into NaN."""
 
 
-def whole(value: Any) -> Array:
-    """A table's field as an index."""
+NOWHERE = 2**24
+"""An index past the end of any table: reading it gives the last row, and writing it does nothing."""
+
+
+def as_index(value: Any) -> Array:
     return jnp.asarray(value).astype(jnp.int32)
+
+
+def round_up(size: int, least: int = 8) -> int:
+    """The next of a few sizes per doubling, so that similar scenarios share a compiled program."""
+    step = max(least, 2 ** (max(size, 1).bit_length() - 3))
+    return -(-size // step) * step
+
+
+def host_row(row_type: Any, *values: Any, **named: Any) -> Any:
+    """A row of NumPy floats."""
+    return row_type(*(np.asarray(value, float) for value in row_type(*values, **named)))
 
 
 def stack(row: tuple[Any, ...]) -> Array:
@@ -65,6 +79,11 @@ class Table(eqx.Module, Generic[Row]):
 
 def take(array: Any, index: Any) -> Array:
     """`array[index]`, with indices past either end clipped to it."""
+    parts = index if isinstance(index, tuple) else (index,)
+    if any(isinstance(part, Array) for part in parts) and all(np.ndim(part) == 0 for part in parts):
+        # Always a gather. In one kernel, XLA's CPU backend can mistake JAX's `dynamic_slice.n` for the
+        # `dynamic-slice.n` that it makes of a gather, and then fails to compile or calls the wrong one.
+        return take(array, tuple(jnp.asarray(part)[None] for part in parts))[0]
     return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
 
 

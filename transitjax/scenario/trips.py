@@ -4,10 +4,12 @@ Nothing here depends on the level of demand, so that changing it keeps every arr
 """
 
 import math
+from collections import defaultdict
 
 import numpy as np
 
-from transitjax.scenario.description import Line, Scenario
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.parts import Line
 
 # Unmeasured trips that always lead and follow the measured ones.
 _SPARE_TRIPS = 4
@@ -37,7 +39,25 @@ def plan_trips(scenario: Scenario) -> list[np.ndarray]:
             before[flow.to_line] = max(before[flow.to_line], head_start + 2 * headway[flow.to_line])
             after[flow.to_line] = max(after[flow.to_line], lag + _SPARE_TRIPS * headway[flow.to_line])
             after[flow.line] = max(after[flow.line], 2 * headway[flow.line] - lag)
+    if scenario.passengers.choice == "first-bus":
+        before, after = _in_step(scenario, reach, before, -1), _in_step(scenario, reach, after, 1)
     return [_starts(scenario, line, before[line.line], after[line.line]) for line in scenario.lines]
+
+
+def _in_step(scenario: Scenario, reach: dict[str, np.ndarray], margin: dict[str, float], side: int) -> dict[str, float]:
+    """Margins under which lines begin (side -1) or end (1) together at a shared stop, so that none serves it alone."""
+    calls = [
+        (line.line, stop.stop, side * time)
+        for line in scenario.lines
+        for stop, time in zip(line.stops[:-1], reach[line.line].tolist(), strict=False)
+    ]
+    furthest: dict[str, float] = {}
+    for line, stop, time in calls:
+        furthest[stop] = max(furthest.get(stop, -math.inf), time + margin[line])
+    widened = dict(margin)
+    for line, stop, time in calls:
+        widened[line] = max(widened[line], round(furthest[stop] - time, 3))
+    return widened
 
 
 def _starts(scenario: Scenario, line: Line, before: float, after: float) -> np.ndarray:
@@ -46,8 +66,15 @@ def _starts(scenario: Scenario, line: Line, before: float, after: float) -> np.n
         first = math.ceil((-before - line.offset_s) / headway)
         last = math.ceil((window + after - line.offset_s) / headway)
         return line.offset_s + headway * np.arange(first, last)
-    # A timetable is continued at the line's headway, but never inside the measured window.
     listed = np.sort([trip.departure - scenario.start for trip in line.trips])
+    if any(trip.block is not None for trip in line.trips):
+        # Lateness carries from trip to trip, so a block is run from its beginning.
+        before = max(before, -listed[0] - headway / 2)
+    if line.whole_service:
+        low = min(np.searchsorted(listed, -before - headway), np.searchsorted(listed, 0) - _SPARE_TRIPS)
+        high = max(np.searchsorted(listed, window + after + headway), np.searchsorted(listed, window) + _SPARE_TRIPS)
+        return listed[max(low, 0) : high]
+    # A timetable is continued at the line's headway, but never inside the measured window.
     earlier = np.arange(listed[0] - headway, -before - headway, -headway)
     later = np.arange(listed[-1] + headway, window + after + headway, headway)
     added = np.concatenate([earlier, later])
@@ -55,11 +82,20 @@ def _starts(scenario: Scenario, line: Line, before: float, after: float) -> np.n
     return starts[(starts >= -before - headway) & (starts < window + after + headway)]
 
 
+def listed_trips(scenario: Scenario, line: Line, starts: np.ndarray) -> list[int | None]:
+    """The place in `line.trips` of the trip that each start belongs to, to the second; None if it is not listed."""
+    places = defaultdict(list)
+    for i, trip in sorted(enumerate(line.trips), key=lambda item: item[1].departure):
+        places[round(trip.departure - scenario.start)].append(i)
+    return [found.pop(0) if (found := places.get(round(start))) else None for start in starts.tolist()]
+
+
 def bus_slots(scenario: Scenario, starts: list[np.ndarray]) -> int:
     """Slots enough for the buses on the road on a slow day, and for the next few to leave."""
     most = 1
     for line, planned in zip(scenario.lines, starts, strict=True):
-        slow_trip = _time_to_stops(scenario, line)[-1] * _DWELL_ALLOWANCE**2
+        published = max(stop.scheduled_s or 0 for stop in line.stops)
+        slow_trip = max(_time_to_stops(scenario, line)[-1] * _DWELL_ALLOWANCE, published) * _DWELL_ALLOWANCE
         on_road = np.searchsorted(planned, planned + slow_trip) - np.arange(len(planned))
         most = max(most, min(int(on_road.max(initial=0)) + _SPARE_TRIPS, len(planned)))
     return most

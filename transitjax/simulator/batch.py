@@ -6,7 +6,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,17 +15,14 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 from transitjax.control.base import Controller, traceable
-from transitjax.control.mpc import MPC
-from transitjax.control.spec import describe
 from transitjax.errors import InputError
 from transitjax.runtime import VECTOR
-from transitjax.scenario.build import build_network, round_up
-from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import Network
-from transitjax.scenario.trips import plan_trips
+from transitjax.scenario.table import round_up
 from transitjax.simulator.day import Day, run_day
 from transitjax.simulator.noise import draw_noise
 from transitjax.simulator.programs import compiled
+from transitjax.simulator.setting import Setting
 from transitjax.simulator.threads import in_order
 
 MAX_REPLICATIONS = 1_000_000
@@ -37,34 +34,6 @@ _LANES_ON_GPU = 4096
 _VISITS_PER_CPU_DEVICE = 2**23
 # Under a rule, time goes to reading and writing tables, so those of all lanes should stay in the processor's cache.
 _STOPS_IN_CACHE = 2**14
-
-
-class Setting(NamedTuple):
-    """The world, and what the controller takes it to be."""
-
-    network: Network
-    beliefs: Network
-
-    @classmethod
-    def of(cls, scenario: Scenario, beliefs: Scenario | None = None) -> "Setting":
-        if beliefs is not None and _layout(beliefs) != _layout(scenario):
-            raise InputError("the beliefs have other lines, stops or transfers than the scenario; derive them from it")
-        starts = plan_trips(scenario)
-        network = build_network(scenario, starts=starts)
-        if beliefs is None and not scenario.disruptions:
-            return cls(network, network)
-        believed = build_network(beliefs or scenario, disrupted=False, starts=starts)
-        return cls(network, believed).with_slots(network.buses)
-
-    def with_slots(self, buses: int) -> "Setting":
-        return Setting(*(dataclasses.replace(network, buses=buses) for network in self))
-
-
-def _layout(scenario: Scenario) -> object:
-    transfers = {
-        (flow.line, flow.destination, flow.to_line, flow.to_origin) for flow in scenario.demand if flow.to_line
-    }
-    return scenario.start, [(line.line, len(line.stops)) for line in scenario.lines], transfers
 
 
 @dataclasses.dataclass
@@ -93,10 +62,6 @@ def join_controller(arrays: Any, rest: Any) -> Controller:
     return eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0]))
 
 
-def is_built_in(controller: Controller) -> bool:
-    return describe(controller) is not None
-
-
 def over_devices(day: Callable[[Any, Array], Any], devices: tuple[Any, ...]) -> Callable[[Any, Array], Any]:
     """`day(shared, replication)` for an array of replications: side by side on each device, and split over them."""
     function = jax.vmap(day, in_axes=(None, 0))
@@ -111,9 +76,9 @@ def days(shared: Any, replications: Array, *, rest: Any, trajectory: bool, devic
     """The whole program. `shared` is (setting, the controller's arrays, seed, random)."""
 
     def one(shared: Any, replication: Array) -> Day:
-        (network, beliefs), arrays, seed, random = shared
+        setting, arrays, seed, random = shared
         noise = draw_noise(seed, replication, random)
-        return run_day(network, beliefs, join_controller(arrays, rest), noise, trajectory)
+        return run_day(setting, join_controller(arrays, rest), noise, trajectory)
 
     return over_devices(one, devices)(shared, replications)
 
@@ -168,9 +133,9 @@ def run_batch(
         check_count("chunk", chunk, 1, MAX_REPLICATIONS)
     arrays, rest = split_controller(controller)
     cached = max(_STOPS_IN_CACHE // math.prod(setting.network.shape) // VECTOR, 1) * VECTOR
-    most = LANES if isinstance(controller, MPC) else min(cached, LANES)
+    most = LANES if controller._computes_much else min(cached, LANES)
     devices, lanes = plan_lanes(setting.network, replications, chunk, most)
-    if chunk is None and not isinstance(controller, MPC):
+    if chunk is None and not controller._computes_much:
         # With one lane, XLA copies whole tables at each event, which costs a rule far more than a spare lane.
         lanes = max(lanes, 2)
     workers = 1
@@ -178,21 +143,20 @@ def run_batch(
         # In step, all cores would wait for the slowest. So each runs one device's program, whenever it is free.
         workers, devices = len(devices), devices[:1]
     size, end, stranded = lanes * len(devices), first + replications, 0.0
-    trips, stops = (jax.device_get(table).all for table in (setting.network.trips, setting.network.stops))
-    visits = int(np.sum((trips.planned < trips.planned[:, -1:]) * (stops.last_stop[:, :1] + 1)))
+    lengths = jax.device_get(setting.network.stops).all.last_stop[:, :1].astype(int) + 1
     static: dict[str, Any] = {"rest": rest, "trajectory": trajectory, "devices": devices}
     while first < end:
         shared = jax.device_put((setting, arrays, np.uint32(seed), np.bool_(random)))
         began = time.perf_counter()
-        program = compiled(run_days, (shared, np.zeros(size, np.int32)), all_ours=is_built_in(controller), **static)
+        program = compiled(run_days, (shared, np.zeros(size, np.int32)), all_ours=controller._is_ours, **static)
         stats.compile_s += time.perf_counter() - began
         simulate = functools.partial(_simulate, program, shared, size, end)
         wall, cpu = time.perf_counter(), time.process_time()
         for done in in_order(simulate, range(first, end, size), workers):
-            if done.counters.late_slots.any():
-                setting = setting.with_slots(2 * setting.network.buses)
+            if np.any(done.shortage):
+                setting = setting.grown(done.shortage)
                 break
-            stats.visits += visits * len(done.stranded)
+            stats.visits += int(np.sum(done.ran * lengths))
             stats.solves += int(done.counters.solves.sum())
             stats.unconverged += int(done.counters.unconverged.sum())
             stats.failed += int(done.counters.failed.sum())
@@ -203,7 +167,7 @@ def run_batch(
         stats.cpu_s += time.process_time() - cpu
     if stranded / replications >= 0.5:
         warnings.warn(
-            f"{stranded / replications:,.1f} passengers a day were still waiting after the last bus, so waits are "
-            "understated; check capacity against demand",
+            f"{stranded / replications:,.1f} passengers a day were still waiting after the last bus, and each is "
+            "charged a further headway; if they are many, check capacity against demand",
             stacklevel=2,
         )

@@ -6,65 +6,77 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from transitjax.control.base import Controller
 from transitjax.control.history import no_write
+from transitjax.passengers.stranded import stranded
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import Table
 from transitjax.simulator.noise import Noise
-from transitjax.simulator.records import Counters, Tally, Trajectory
-from transitjax.simulator.step import Change, World, step
+from transitjax.simulator.records import Counters, Tally, Trajectory, tally_stranded
+from transitjax.simulator.setting import Setting, Shortage
+from transitjax.simulator.step import changes, observe
+from transitjax.simulator.world import Change, Today, World, init
 from transitjax.solvers.implicit import SOLUTION
 
 State = tuple[World, Change]
+"""A world, and a change that is still to be written to it."""
 
 
 class Day(NamedTuple):
     tally: Table[Tally]  # line stop
     counters: Counters
+    shortage: Shortage
     stranded: Array
     """Counted passengers whom no bus had taken by the end."""
+    ran: Bool[Array, "line trip"]
     trajectory: Table[Trajectory] | None  # visit
 
 
 def begin_day(
-    network: Network, beliefs: Network, controller: Controller, noise: Noise, trajectory: bool = False
-) -> tuple[State, Callable[[State], State]]:
-    """The state before the first event, and the function that takes a state one event further."""
-    controller = controller.prepare(beliefs)
-    world = World.start(network, beliefs, noise, trajectory)
+    setting: Setting, controller: Controller, noise: Noise, trajectory: bool = False
+) -> tuple[Today, State, Callable[[State], State]]:
+    """The day, its state before the first event, and the function that takes a state one event further.
+
+    That function writes first and reads afterwards, because XLA copies a whole array that one iteration of a loop
+    reads and then updates.
+    """
+    today, world = init(setting, noise, trajectory)
+    controller = controller.prepare(today.beliefs)
 
     # Jitted so that the step is traced once, for its shapes and for the loop.
     @jax.jit
     def read(world: World) -> Change:
-        return step(network, beliefs, controller, noise, world)
+        return changes(today, world, controller.decide(observe(today, world)))
 
     def advance(state: State) -> State:
         world = state[0].apply(state[1])
         return world, read(world)
 
-    return (world, no_write(read.eval_shape(world))._replace(counters=world.counters)), advance
+    return today, (world, no_write(read.eval_shape(world))._replace(counters=world.counters)), advance
 
 
-def end_day(state: State) -> Day:
-    world = state[0].apply(state[1])
-    stranded = world.crowd.queues.all.denied_counted.sum() + world.crowd.walking.all.counted.sum()
-    return Day(world.tally, world.counters, stranded, world.trajectory)
+def end_day(today: Today, world: World) -> Day:
+    left = stranded(today.network, world.crowd)
+    tally = world.tally.add((left.line, left.stop), tally_stranded(left))
+    shortage = Shortage(world.counters.late_slots > 0, world.crowd.overflowed)
+    return Day(tally, world.counters, shortage, left.people.sum(), today.running, world.trajectory)
 
 
-def run_day(network: Network, beliefs: Network, controller: Controller, noise: Noise, trajectory: bool = False) -> Day:
-    state, advance = begin_day(network, beliefs, controller, noise, trajectory)
-    return end_day(jax.lax.fori_loop(0, network.events, lambda _, state: advance(state), state))
+def run_day(setting: Setting, controller: Controller, noise: Noise, trajectory: bool = False) -> Day:
+    today, state, advance = begin_day(setting, controller, noise, trajectory)
+    world, change = jax.lax.fori_loop(0, setting.network.events, lambda _, state: advance(state), state)
+    return end_day(today, world.apply(change))
 
 
-def run_day_reversibly(network: Network, beliefs: Network, controller: Controller, noise: Noise, events: int) -> Day:
+def run_day_reversibly(setting: Setting, controller: Controller, noise: Noise, events: int) -> Day:
     """The same day, for reverse-mode gradients. `events` is `network.events`, or more, as a Python int.
 
     The day runs in stretches. Only each stretch's first state and the optimiser's solutions are kept,
     and the backward pass runs the rest again, so memory grows with the square root of the day's length.
     """
-    state, advance = begin_day(network, beliefs, controller, noise)
+    today, state, advance = begin_day(setting, controller, noise)
     length = 2 * math.isqrt(events)
 
     def stretch(state: State, _: None) -> tuple[State, None]:
@@ -72,7 +84,7 @@ def run_day_reversibly(network: Network, beliefs: Network, controller: Controlle
 
     keep = jax.checkpoint_policies.save_only_these_names(SOLUTION)
     state, _ = jax.lax.scan(jax.checkpoint(stretch, policy=keep, prevent_cse=False), state, length=-(-events // length))
-    return end_day(state)
+    return end_day(today, state[0].apply(state[1]))
 
 
 def score(network: Network, day: Day) -> Array:

@@ -14,10 +14,11 @@ from transitjax.control.parameters import with_parameters
 from transitjax.runtime import VECTOR
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import Table
-from transitjax.simulator.batch import Setting, is_built_in, join_controller, over_devices, plan_lanes, split_controller
+from transitjax.simulator.batch import join_controller, over_devices, plan_lanes, split_controller
 from transitjax.simulator.day import run_day_reversibly, score
 from transitjax.simulator.noise import draw_noise
 from transitjax.simulator.programs import compiled
+from transitjax.simulator.setting import Setting, Shortage
 
 # The backward pass keeps far more per day than a simulation does.
 _LANES, _VISITS_PER_DEVICE = 32, 2**17
@@ -47,11 +48,11 @@ def _gradients(shared: Any, replications: Array, *, rest: Any, events: int, devi
         setting, arrays, levers, seed = shared
         noise = draw_noise(seed, replication, jnp.asarray(True))
 
-        def day_score(levers: Levers) -> tuple[Array, Array]:
-            network, beliefs = (_scaled(network, levers.stops) for network in setting)
+        def day_score(levers: Levers) -> tuple[Array, Shortage]:
+            scaled = Setting(*(_scaled(network, levers.stops) for network in setting))
             controller = with_parameters(join_controller(arrays, rest), levers.controller)
-            day = run_day_reversibly(network, beliefs, controller, noise, events)
-            return score(network, day), day.counters.late_slots
+            day = run_day_reversibly(scaled, controller, noise, events)
+            return score(scaled.network, day), day.shortage
 
         return jax.value_and_grad(day_score, has_aux=True)(levers)
 
@@ -61,7 +62,7 @@ def _gradients(shared: Any, replications: Array, *, rest: Any, events: int, devi
 def score_gradients(
     setting: Setting, controller: Controller, levers: Levers, *, seed: int, first: int, replications: int
 ) -> tuple[np.ndarray, Levers, Setting]:
-    """Scores and gradients with a leading replication axis, and the setting with slots enough for them."""
+    """Scores and gradients with a leading replication axis, and the setting with room enough for them."""
     arrays, rest = split_controller(controller)
     most = int(np.clip(_VISITS_PER_DEVICE // setting.network.visits // VECTOR * VECTOR, VECTOR, _LANES))
     devices, lanes = plan_lanes(setting.network, replications, None, most)
@@ -72,10 +73,10 @@ def score_gradients(
     while first < end:
         shared, numbers = (setting, arrays, levers, np.uint32(seed)), np.arange(first, first + size, dtype=np.int32)
         static: dict[str, Any] = {"rest": rest, "events": events, "devices": devices}
-        program = compiled(_gradients, (shared, numbers), all_ours=is_built_in(controller), **static)
-        (scores, late), gradients = program(shared, numbers)
-        if np.asarray(late).any():
-            setting = setting.with_slots(2 * setting.network.buses)
+        program = compiled(_gradients, (shared, numbers), all_ours=controller._is_ours, **static)
+        (scores, shortage), gradients = program(shared, numbers)
+        if np.any(shortage):
+            setting = setting.grown(shortage)
             continue
         parts.append(jax.device_get((scores, gradients)))
         first += size

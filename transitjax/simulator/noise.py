@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Bool, Float, UInt32
 
-from transitjax.model.counts import Draw, normal
-from transitjax.model.serve import Draws
+from transitjax.passengers.counts import Draw, normal
+from transitjax.passengers.stop_visit import Draws
 
 
 class VisitNoise(NamedTuple):
@@ -36,12 +36,19 @@ class Noise(NamedTuple):
         """From eight 16-bit uniforms: fine enough for 4.3 standard deviations, at half the cost of 32."""
         halves = [half for word in self.bits(visit) for half in (word & 0xFFFF, word >> 16)]
         uniforms = [(half.astype(jnp.int32).astype(float) + 0.5) / 2**16 for half in halves]
+        # Sharing people out among queues only rounds, for which the low byte of another draw is fine enough.
+        low_bytes = [((half & 0xFF).astype(jnp.int32).astype(float) + 0.5) / 2**8 for half in halves[1:3]]
         return VisitNoise(
-            passengers=Draws(*(Draw(uniform, self.random) for uniform in uniforms[:5])),
+            passengers=Draws(*(Draw(uniform, self.random) for uniform in uniforms[:5] + low_bytes)),
             running=jnp.where(self.random, normal(uniforms[5]), 0),
             dispatch=jnp.where(self.random, normal(uniforms[6]), 0),
             obedience=uniforms[7],
         )
+
+    def attendance(self, vehicle: Array) -> Array:
+        """A uniform for each vehicle, from a part of the stream that no visit reaches. Just under 1 without noise."""
+        word = _word(self.key[0], self.key[1], vehicle.astype(jnp.uint32) | jnp.uint32(2**31))
+        return jnp.where(self.random, (word >> 8).astype(jnp.int32).astype(float) / 2**24, 1 - 2**-24)
 
 
 def draw_noise(seed: Array, replication: Array, random: Array) -> Noise:

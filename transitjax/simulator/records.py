@@ -5,14 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from transitjax.model.serve import Served
-from transitjax.model.visit import Order, Visit
-from transitjax.scenario.network import Components, StopRow, TripRow
+from transitjax.passengers.stop_visit import Served
+from transitjax.passengers.stranded import Stranded
+from transitjax.passengers.visit import Order, Visit
+from transitjax.scenario.network import Components, DueRow, StopRow, TripRow
 from transitjax.scenario.table import NEVER
 from transitjax.solvers.base import Status
 
 EARLY_S = 60
 LATE_S = 180
+BUNCHED = 0.25
+"""Of the published gap."""
 
 
 class Tally(NamedTuple):
@@ -27,19 +30,22 @@ class Tally(NamedTuple):
     journeys: Array
     transfers: Array
     denied_passengers: Array
+    stranded: Array
 
     visits: Array
     headways: Array
     headway_error: Array
     """Arrival headway less the line's planned one, which keeps the sum of squares precise."""
     headway_error_squared: Array
+    bunched: Array
     early: Array
     late: Array
     hold: Array
     speed_change: Array
     load: Array
     boarded: Array
-    lateness: Array
+    delay: Array
+    """Of arrival, against the planned start plus the usual times."""
 
     @property
     def seconds(self) -> Components:
@@ -53,7 +59,7 @@ class Counters(NamedTuple):
     unconverged: Array
     failed: Array
     late_slots: Array
-    """Trips that were due before a slot was free. Any at all, and the day is run again with more slots."""
+    """Trips that were due before a slot was free."""
 
 
 class Trajectory(NamedTuple):
@@ -70,29 +76,61 @@ class Trajectory(NamedTuple):
 
 
 def tally(
-    visit: Visit, here: StopRow, trip: TripRow, served: Served, order: Order, run: Array, leader_arrival: Array
+    visit: Visit,
+    here: StopRow,
+    trip: TripRow,
+    due: DueRow,
+    served: Served,
+    order: Order,
+    run: Array,
+    leader_arrival: Array,
 ) -> Tally:
     arrived = trip.measured * ~jnp.asarray(visit.closing)
     leaving = trip.measured * served.final
     has_headway = arrived * (leader_arrival > -NEVER / 2)
-    error = has_headway * (visit.arrival - leader_arrival - here.headway)
-    lateness = visit.arrival - trip.planned - here.arrival
+    gap = visit.arrival - leader_arrival
+    error = has_headway * (gap - here.headway)
+    on_leaving = here.judged_on_leaving > 0
+    judged = jnp.where(on_leaving, leaving, arrived)
+    lateness = jnp.where(on_leaving, served.departure - due.departure, visit.arrival - due.arrival) - trip.planned
     return Tally(
-        *served.seconds._replace(riding=served.final * served.load.counted * run),
+        *served.seconds._replace(riding=served.final * served.counted_load * run),
         journeys=served.journeys,
         transfers=served.transfers,
         denied_passengers=served.denied,
+        stranded=jnp.zeros(()),
         visits=arrived,
         headways=has_headway,
         headway_error=error,
         headway_error_squared=error**2,
-        early=arrived * (lateness < -EARLY_S),
-        late=arrived * (lateness > LATE_S),
+        bunched=has_headway * (gap < BUNCHED * due.gap),
+        early=judged * (lateness < -EARLY_S),
+        late=judged * (lateness > LATE_S),
         hold=trip.measured * served.hold,
         speed_change=leaving * order.speed_change_kmh,
-        load=leaving * served.load.people,
+        load=leaving * served.load,
         boarded=trip.measured * served.boarded,
-        lateness=arrived * lateness,
+        delay=arrived * (visit.arrival - trip.planned - here.arrival),
+    )
+
+
+def tally_stranded(left: Stranded) -> Tally:
+    sums = dict.fromkeys(Tally._fields, jnp.zeros(()))
+    sums |= {name: getattr(left, name) for name in ("journeys", "transfers", "waiting", "transfer", "denied")}
+    return Tally(**sums | {"stranded": left.people})
+
+
+def trajectory(visit: Visit, served: Served, order: Order) -> Trajectory:
+    """What this round adds to the visit's row."""
+    return Trajectory(
+        arrival=~jnp.asarray(visit.closing) * visit.arrival,
+        departure=served.final * served.departure,
+        hold=served.hold,
+        speed_change=served.final * order.speed_change_kmh,
+        boarded=served.boarded,
+        alighted=served.alighted,
+        load=served.final * served.load,
+        left_behind=served.final * served.left_behind,
     )
 
 

@@ -15,7 +15,8 @@ import polars as pl
 
 from transitjax.control.base import Controller
 from transitjax.scenario.description import Scenario
-from transitjax.simulator.batch import RunStats, Setting, run_batch
+from transitjax.simulator.batch import RunStats, run_batch
+from transitjax.simulator.setting import Setting
 from transitjax.study.comparison import installed_versions
 from transitjax.study.grid import Study
 from transitjax.study.measures import by_replication
@@ -23,6 +24,7 @@ from transitjax.study.variations import Variation
 
 _DECIDES_RESULTS = (
     "scenario/*",
+    "passengers/*",
     "model/*",
     "solvers/*",
     "control/*",

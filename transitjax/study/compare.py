@@ -1,5 +1,6 @@
 """Run several controllers on the same random days."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
@@ -7,11 +8,13 @@ import jax
 import polars as pl
 
 from transitjax.control.base import Controller
+from transitjax.control.rules import Timetable
 from transitjax.control.stored import as_controller
 from transitjax.errors import InputError
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.folder import load_scenario
-from transitjax.simulator.batch import MAX_REPLICATIONS, RunStats, Setting, check_count, run_batch
+from transitjax.simulator.batch import MAX_REPLICATIONS, RunStats, check_count, run_batch
+from transitjax.simulator.setting import Setting
 from transitjax.study.comparison import Comparison
 from transitjax.study.measures import StopTotals, by_replication, by_visit
 
@@ -41,7 +44,7 @@ def named_controllers(controllers: Controllers) -> dict[str, Controller]:
 
 def compare(
     scenario: Scenario | str | Path,
-    controllers: Controllers = DEFAULT_CONTROLLERS,
+    controllers: Controllers | None = None,
     *,
     replications: int = 32,
     seed: int = 0,
@@ -53,11 +56,18 @@ def compare(
 ) -> Comparison:
     """Simulate each controller on the same days. The first is the baseline.
 
+    By default they are `DEFAULT_CONTROLLERS`, after `timetable` if the scenario has timepoints.
     `trajectories` keeps every stop visit of that many days. `noise=False` gives every draw its mean.
     `beliefs` is the scenario as the controllers take it to be. `chunk` is how many replications run at
     a time, and changes no result. `progress` is called with a controller's name and its finished days.
     """
-    scenario, named = as_scenario(scenario), named_controllers(controllers)
+    scenario = as_scenario(scenario)
+    timepoints = any(stop.timepoint for line in scenario.lines for stop in line.stops[:-1])
+    if controllers is None:
+        controllers = ("timetable",) * timepoints + DEFAULT_CONTROLLERS
+    named = named_controllers(controllers)
+    if not timepoints and any(isinstance(controller, Timetable) for controller in named.values()):
+        warnings.warn("the scenario has no timepoints, so timetable holds no bus; mark some in stops.csv", stacklevel=2)
     check_count("replications", replications, 1, MAX_REPLICATIONS)
     setting = Setting.of(scenario, beliefs)
     network = jax.device_get(setting.network)

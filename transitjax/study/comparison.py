@@ -38,7 +38,13 @@ MEASURES = {
     "late_pct": ("Late (%)", 1),
     "trip_s": ("Trip time (s)", 0),
     "headway_sd_s": ("Headway sd (s)", 1),
+    "start_delay_s": ("Start delay (s)", 1),
+    "excess_wait_s": ("Excess wait (s)", 1),
+    "bunched_pct": ("Bunched (%)", 1),
+    "stranded_passengers": ("Stranded passengers", 1),
 }
+# Results that an earlier release stored do not have these.
+_ADDED_MEASURES = ("start_delay_s", "excess_wait_s", "bunched_pct", "stranded_passengers")
 _TABLES = ("replications", "stops", "trajectories")
 _TEXT = ("controller", "line", "stop")
 _WHOLE = ("replication", "sequence", "trip")
@@ -55,7 +61,8 @@ def summarise(rows: pl.DataFrame, baseline: pl.DataFrame) -> dict[str, Estimate]
         "wait_per_transfer_s": ratio_estimate(column("transfer_s") * column("passengers"), column("transfers")),
         "wait_per_denied_s": ratio_estimate(column("denied_s") * column("passengers"), column("denied_passengers")),
     }
-    return {key: special[key] if key in special else estimate(column(key)) for key in MEASURES}
+    held = [key for key in MEASURES if key in rows or key not in _ADDED_MEASURES]
+    return {key: special[key] if key in special else estimate(column(key)) for key in held}
 
 
 def show(value: Estimate, decimals: int) -> str:
@@ -130,7 +137,8 @@ class Comparison:
     def __repr__(self) -> str:
         summary = self.summary()
         rows = [["", *summary]]
-        for key, (label, decimals) in MEASURES.items():
+        for key in next(iter(summary.values())):
+            label, decimals = MEASURES[key]
             rows.append([label, *(show(values[key], decimals) for values in summary.values())])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = [

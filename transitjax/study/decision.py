@@ -14,17 +14,18 @@ from jaxtyping import Array
 from transitjax.control.base import Controller, permitted
 from transitjax.control.mpc import MPC
 from transitjax.control.observation import Observation
-from transitjax.control.replay import Entry, empty_history, in_event_order, note_entry, replay
+from transitjax.control.replay import Entry, in_event_order, note_entry, replay_from_start
 from transitjax.control.stored import as_controller
 from transitjax.errors import InputError
 from transitjax.model.cost import passenger_time
 from transitjax.model.predict import predict
-from transitjax.scenario.build import build_network, round_up
+from transitjax.scenario.build import build_network
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import Components
-from transitjax.scenario.table import NEVER
+from transitjax.scenario.table import NEVER, round_up
 from transitjax.scenario.trips import plan_trips
 from transitjax.simulator.batch import join_controller, split_controller
+from transitjax.simulator.setting import as_believed
 from transitjax.solvers.base import Status
 from transitjax.study.compare import as_scenario
 
@@ -89,7 +90,7 @@ def observe(scenario: Scenario | str | Path, visits: Any) -> Observation:
         starts.append(np.append(seen, usual[usual > seen[-1] + 1 if len(seen) else usual >= now]))
         slots = max(slots, len(starts[-1]))
     # A slot for every trip, since a record may stop short of a trip's end.
-    network = dataclasses.replace(build_network(scenario, disrupted=False, starts=starts), visits=0)
+    network = dataclasses.replace(as_believed(build_network(scenario, disrupted=False, starts=starts)), visits=0)
     network = dataclasses.replace(network, buses=round_up(min(slots, int(trip.max()) + 12), 16))
 
     left = departure <= now
@@ -97,9 +98,9 @@ def observe(scenario: Scenario | str | Path, visits: Any) -> Observation:
     entry = entry._replace(hold=np.where(left, NEVER, hold), until=np.where(left, departure, NEVER))
     rows = np.stack(np.broadcast_arrays(*entry), axis=1)
     closed = left & (np.asarray(network.stops.all.receives)[line.astype(int), stop.astype(int)] > 0)
-    history = replay(network, empty_history(network), in_event_order(rows[:-1], closed[:-1])[:, None])
+    network, history = replay_from_start(network, in_event_order(rows[:-1], closed[:-1])[:, None])
     visit = Entry(*jnp.asarray(rows[-1])).visit(network)._replace(closing=False)
-    return Observation(network, visit.arrival, visit, history)
+    return Observation.of(network, visit.arrival, visit, history)
 
 
 def _decision(controller: Controller, observation: Observation) -> Array:

@@ -15,8 +15,9 @@ from transitjax.control.spec import CONTROLLERS, make_controller
 from transitjax.control.stored import load_controller
 from transitjax.errors import InputError
 from transitjax.files.settings import read_settings, take_format
-from transitjax.scenario.description import Period, Scenario
+from transitjax.scenario.description import Scenario
 from transitjax.scenario.folder import EXAMPLES, example_names, load_scenario
+from transitjax.scenario.parts import Period
 from transitjax.scenario.record import Record, RecordError
 from transitjax.simulator.batch import MAX_REPLICATIONS, MAX_SEED
 from transitjax.study.variations import Variation

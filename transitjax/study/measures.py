@@ -30,9 +30,21 @@ def _headway_sd(tally: Tally) -> np.ndarray:
     return np.sqrt(np.maximum(variance, 0))
 
 
+def _excess_wait(network: Network, tally: Tally) -> np.ndarray:
+    """The mean wait of a passenger who comes at random, less what it is as published."""
+    stops = network.stops.all
+    gaps = tally.headways * stops.headway + tally.headway_error
+    squares = tally.headway_error_squared + stops.headway * (gaps + tally.headway_error)
+    return _per(squares, 2 * gaps) - stops.published_wait
+
+
+def _mean_over_stops(values: np.ndarray) -> np.ndarray:
+    return _per(np.nansum(values, axis=(1, 2)), np.isfinite(values).sum(axis=(1, 2)))
+
+
 def _elapsed(network: Network, tally: Tally) -> np.ndarray:
     """Summed over measured trips, from the first stop's arrival to each stop's."""
-    delay = np.asarray(tally.lateness - tally.lateness[..., :1])
+    delay = np.asarray(tally.delay - tally.delay[..., :1])
     return delay + tally.visits * np.asarray(network.stops.all.arrival)
 
 
@@ -42,7 +54,7 @@ def by_replication(network: Network, days: Day, first: int) -> pl.DataFrame:
     seconds = Components(*(_per(part, total.journeys) for part in total.seconds))
     last = np.asarray(network.stops.all.last_stop)[:, 0].astype(int)
     trip_time = _elapsed(network, tally)[:, np.arange(len(last)), last].sum(axis=1)
-    sd = _headway_sd(tally)
+    trips = tally.visits[:, :, 0].sum(axis=1)
     columns = {
         "replication": first + np.arange(len(trip_time)),
         "passengers": total.journeys,
@@ -55,8 +67,12 @@ def by_replication(network: Network, days: Day, first: int) -> pl.DataFrame:
         "on_time_pct": 100 * _per(total.visits - total.early - total.late, total.visits),
         "early_pct": 100 * _per(total.early, total.visits),
         "late_pct": 100 * _per(total.late, total.visits),
-        "trip_s": _per(trip_time, tally.visits[:, :, 0].sum(axis=1)),
-        "headway_sd_s": _per(np.nansum(sd, axis=(1, 2)), np.isfinite(sd).sum(axis=(1, 2))),
+        "trip_s": _per(trip_time, trips),
+        "headway_sd_s": _mean_over_stops(_headway_sd(tally)),
+        "start_delay_s": _per(tally.delay[:, :, 0].sum(axis=1), trips),
+        "excess_wait_s": _mean_over_stops(_excess_wait(network, tally)),
+        "bunched_pct": 100 * _per(total.bunched, total.headways),
+        "stranded_passengers": total.stranded,
     }
     return pl.DataFrame(columns).fill_nan(None)
 
@@ -116,7 +132,7 @@ def by_visit(scenario: Scenario, network: Network, days: Day, first: int, count:
             "measured": trips.measured[running] > 0,
         }
     ).join(stop_labels(scenario), on="line", maintain_order="left_right")
-    frames = []
+    frames, lengths = [], np.array([len(each.stops) for each in scenario.lines])[line]
     for i, data in enumerate(np.asarray(days.trajectory.data[:count, : labels.height], float)):
         visit = Trajectory(*data.T)
         columns = {
@@ -126,5 +142,6 @@ def by_visit(scenario: Scenario, network: Network, days: Day, first: int, count:
             "speed_change_kmh": visit.speed_change,
             **{name: getattr(visit, name) for name in ("boarded", "alighted", "load", "left_behind")},
         }
-        frames.append(pl.DataFrame({"replication": np.full(len(data), first + i), **labels.to_dict(), **columns}))
+        frame = pl.DataFrame({"replication": np.full(len(data), first + i), **labels.to_dict(), **columns})
+        frames.append(frame.filter(np.repeat(days.ran[i][running], lengths)))
     return pl.concat(frames)

@@ -6,7 +6,8 @@ from typing import Any
 
 import polars as pl
 
-from transitjax.scenario.description import Period, Scenario
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.parts import Period
 from transitjax.study.comparison import show, summarise
 from transitjax.study.grid import Study
 from transitjax.study.statistics import Estimate

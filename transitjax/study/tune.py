@@ -15,8 +15,9 @@ from transitjax.control.stored import as_controller, save_controller
 from transitjax.errors import InputError
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import Components
-from transitjax.simulator.batch import MAX_REPLICATIONS, MAX_SEED, Setting, check_count
+from transitjax.simulator.batch import MAX_REPLICATIONS, MAX_SEED, check_count
 from transitjax.simulator.gradient import Levers, score_gradients
+from transitjax.simulator.setting import Setting
 from transitjax.study.compare import as_scenario, compare
 from transitjax.study.comparison import Comparison, show
 from transitjax.study.descent import Descent

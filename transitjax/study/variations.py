@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from transitjax.scenario.description import Period, Scenario
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.parts import Period
 
 
 class Variation(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from pydantic import Field
 
-from transitjax.scenario.description import Demand, Dwell
+from transitjax.scenario.parts import Demand, Dwell
 from transitjax.scenario.record import Record
 
 PASSENGERS_PER_TRIP = 40

@@ -7,7 +7,7 @@ import numpy as np
 from transitjax.errors import InputError
 from transitjax.ingest.gtfs.transfers import Calling, Transfer
 from transitjax.scenario.checks import MAX_FLOWS
-from transitjax.scenario.description import Demand, Dwell
+from transitjax.scenario.parts import Demand, Dwell
 
 MAX_INFLOW = 0.5
 """Transfers to a line as a share of its own passengers, lest a busy line swamp a rare one by assumption alone."""

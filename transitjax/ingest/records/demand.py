@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from transitjax.scenario.description import Demand
+from transitjax.scenario.parts import Demand
 
 _SMALLEST_PER_HOUR = 5e-4
 

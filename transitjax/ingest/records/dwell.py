@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 from transitjax.ingest.records import robust
 from transitjax.ingest.records.runs import Runs
-from transitjax.scenario.description import Dwell
+from transitjax.scenario.parts import Dwell
 
 QUICK_BOARDING = Dwell(door_s=10, boarding_s=0.5, alighting_s=0.3)
 """For records that rule out the usual default: boarding at every door, with no fares to pay.

@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from transitjax.scenario.description import Line
+from transitjax.scenario.parts import Line
 
 Pattern = tuple[str, ...]
 """The stops of a trip, in order."""

@@ -20,7 +20,7 @@ from transitjax.ingest.records.dwell import service_time
 from transitjax.ingest.records.links import ASSUMED_CV, ASSUMED_KMH, fit_links, link_lengths
 from transitjax.ingest.records.marks import Marks
 from transitjax.ingest.records.runs import Runs
-from transitjax.scenario.description import Dwell, Line, Stop
+from transitjax.scenario.parts import Dwell, Line, Stop
 
 ASSUMED_PER_TRIP = 40
 ASSUMED_CAPACITY = 100

@@ -14,7 +14,8 @@ from transitjax.ingest.records.dwell import QUICK_BOARDING, effect_on_links, fit
 from transitjax.ingest.records.line import FittedLine, Former, LineFitter
 from transitjax.ingest.records.marks import Marks
 from transitjax.ingest.records.runs import Runs
-from transitjax.scenario.description import Dwell, Scenario
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.parts import Dwell
 from transitjax.scenario.periods import break_times, factor_grid
 from transitjax.scenario.record import RecordError
 

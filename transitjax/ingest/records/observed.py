@@ -10,7 +10,7 @@ from transitjax.ingest.records.counts import whole_trips
 from transitjax.ingest.records.dwell import service_time
 from transitjax.ingest.records.line import FittedLine
 from transitjax.ingest.records.runs import Runs, interpolate
-from transitjax.scenario.description import Dwell
+from transitjax.scenario.parts import Dwell
 
 
 class Observed(NamedTuple):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from transitjax.model.smooth import positive
+from transitjax.passengers.smooth import positive
 from transitjax.scenario.network import DwellTimes, StopRow
 
 KMH = 3.6

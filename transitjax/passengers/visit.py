@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from transitjax.model.smooth import positive
+from transitjax.passengers.smooth import positive
 from transitjax.scenario.table import NEVER
 
 

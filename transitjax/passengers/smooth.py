@@ -12,6 +12,11 @@ def positive(value: Any) -> Array:
     return jnp.where(value > 0, value, 0)
 
 
+def later(time: Array, other: Array) -> Array:
+    """The later of two times, with all the gradient going to the first where they are equal."""
+    return jnp.where(other > time, other, time)
+
+
 def ratio(part: Array, total: Array, empty: ArrayLike = 0.0) -> Array:
     """part / total, or `empty` where the total is nothing."""
     some = total > 1e-5

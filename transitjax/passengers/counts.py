@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jax.scipy.special import erfinv
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
-from transitjax.model.smooth import ratio, with_gradient_of
+from transitjax.passengers.smooth import ratio, with_gradient_of
 
-# Below this mean the distribution function is summed exactly, over this many terms.
+# While zero is as likely as under a Poisson law of this mean, the distribution is summed, over this many terms.
 _SMALL_MEAN = 5.0
 _TERMS = 20
 
@@ -29,7 +29,7 @@ def normal(uniform: Array) -> Array:
     return 2**0.5 * erfinv(2 * uniform - 1)
 
 
-def _quantile(mean: Array, dispersion: Array, uniform: Array) -> Array:
+def _quantile(mean: Array, dispersion: Array, uniform: Array, long_tail: bool = False) -> Array:
     """Binomial, Poisson or negative binomial, as variance / mean is below, at or above 1."""
     excess = dispersion - 1
     log_ratio = jnp.where(jnp.abs(excess) < 1e-3, 1 - excess / 2, jnp.log(dispersion) / excess)
@@ -40,13 +40,18 @@ def _quantile(mean: Array, dispersion: Array, uniform: Array) -> Array:
     small = jnp.zeros_like(mean)
     for k in range(1, _TERMS + 1):
         small = jnp.where(uniform > below, k, small)
-        mass = mass * (a + b * (1 / k))
+        mass, beyond = mass * (a + b * (1 / k)), 1 - below
         below = below + mass
+    if long_tail:
+        # Past the terms, a geometric count with the tail's exact mean.
+        beyond = jnp.maximum(beyond, 1e-6)
+        more = jnp.clip(mean + dispersion * _TERMS * mass / beyond - _TERMS, 1e-3, 1e3)
+        small += jnp.floor(jnp.maximum(jnp.log(beyond / (1 - uniform)), 0) / jnp.log1p(1 / more))
     # Cornish-Fisher, less the variance that its skew term and the rounding add.
     z, skew = normal(uniform), (2 * dispersion - 1) / 6
     spread = jnp.sqrt(jnp.maximum(mean * dispersion - 1 / 12 - 2 * skew**2, 0))
     large = jnp.maximum(jnp.round(mean + spread * z + skew * (z * z - 1)), 0)
-    return jnp.where(mean < _SMALL_MEAN, small, large)
+    return jnp.where(mean * jnp.minimum(log_ratio, 1) < _SMALL_MEAN, small, large)
 
 
 def _reparameterised(count: Array, mean: Array, variance: Array, draw: Draw) -> Array:
@@ -55,12 +60,13 @@ def _reparameterised(count: Array, mean: Array, variance: Array, draw: Draw) -> 
     return with_gradient_of(count, mean + stop_gradient((count - mean) / (2 * variance + 0.02)) * variance)
 
 
-def arrivals(mean: Array, draw: Draw | None, dispersion: ArrayLike = 1.0) -> Array:
+def arrivals(mean: Array, draw: Draw | None, dispersion: ArrayLike | None = None) -> Array:
     """A Poisson count, or a negative binomial one with variance `dispersion * mean`."""
     if draw is None:
         return mean
-    count = _quantile(stop_gradient(mean), stop_gradient(jnp.asarray(dispersion)), draw.uniform)
-    return _reparameterised(count, mean, mean * dispersion, draw)
+    spread = jnp.asarray(1.0 if dispersion is None else dispersion)
+    count = _quantile(stop_gradient(mean), stop_gradient(spread), draw.uniform, long_tail=dispersion is not None)
+    return _reparameterised(count, mean, mean * spread, draw)
 
 
 def some_of(total: Array, mean: Array, draw: Draw | None) -> Array:
@@ -82,3 +88,13 @@ def rounded(value: Array, draw: Draw | None) -> Array:
     if draw is None:
         return value
     return with_gradient_of(jnp.where(draw.random, jnp.floor(value + draw.uniform), value), value)
+
+
+def apportion(total: Array, weights: Float[Array, " part"], draw: Draw | None) -> Float[Array, " part"]:
+    """A whole number split into whole parts, each within one of its share and right on average."""
+    if len(weights) == 1:
+        return total[None]
+    running = jnp.cumsum(weights)
+    so_far = rounded(total * ratio(running[:-1], running[-1], 1.0), draw)
+    so_far = jnp.where(so_far > total, total, so_far)
+    return jnp.diff(jnp.append(so_far, total), prepend=0)

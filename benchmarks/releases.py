@@ -1,0 +1,87 @@
+"""CPU time per stop visit against another installation, and with real service's features against without.
+
+    git clone . ../before && git -C ../before checkout 94a75d6 && make -C ../before PYTHON=python3.11 .venv/base
+    python -m benchmarks.releases --other ../before/.venv/bin/python
+
+The two sides of each ratio are timed in turns, after compiling, and the ratio is the median over the turns.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+import transitjax as tj
+from benchmarks.networks import with_real_service
+from benchmarks.report import machine, print_table
+
+EXAMPLES = ("crowded", "long-quiet", "pulse", "metronit")
+DAYS = {"none": 1024, "even-headway": 1024, "mpc": 64, "mpc-terminal": 64}
+# It uses released names only, so that any release can run it.
+_WORKER = """
+import json, sys, transitjax as tj
+tj.configure()
+for request in sys.stdin:
+    scenario, spec, days = json.loads(request)
+    run = tj.compare(scenario, [spec], replications=days).runs[spec]
+    print(1e6 * run.cpu_s / run.visits, flush=True)
+"""
+Timer = Callable[[], float]
+
+
+@contextlib.contextmanager
+def worker(python: str, folder: str) -> Iterator[Callable[[str, str], Timer]]:
+    environment = os.environ | {"TRANSITJAX_CACHE": os.environ.get("TRANSITJAX_CACHE", folder)}
+    command, pipe = [os.path.abspath(python), "-W", "ignore", "-c", _WORKER], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, cwd=folder, env=environment) as process:
+
+        def time(scenario: str, spec: str) -> float:
+            print(json.dumps([scenario, spec, DAYS.get(spec, 64)]), file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield lambda scenario, spec: lambda: time(scenario, spec)
+
+
+def in_turns(base: Timer, ours: Timer, turns: int) -> dict[str, float]:
+    times = np.array([(base(), ours()) for _ in range(turns + 1)])[1:]
+    base_us, us = np.median(times, axis=0)
+    return {"base_us": base_us, "us": us, "ratio": np.median(times[:, 1] / times[:, 0])}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.releases", description=__doc__)
+    parser.add_argument("--other", help="the Python of another installation; without it, only features are timed")
+    parser.add_argument("--example", action="append", choices=EXAMPLES)
+    parser.add_argument("--controller", "-c", action="append")
+    parser.add_argument("--turns", type=int, default=3)
+    options = parser.parse_args()
+    cases = [(example, spec) for example in options.example or EXAMPLES for spec in options.controller or DAYS]
+    print_table("machine", pl.DataFrame([machine()]))
+
+    def table(title: str, timers: Callable[[str, str], tuple[Timer, Timer]]) -> None:
+        rows = [{"example": e, "controller": c, **in_turns(*timers(e, c), options.turns)} for e, c in cases]
+        print_table(title, pl.DataFrame(rows))
+
+    with tempfile.TemporaryDirectory() as folder, worker(sys.executable, folder) as ours:
+        if options.other:
+            with worker(options.other, folder) as other:
+                table("against the other installation (target: at most 1.5)", lambda *case: (other(*case), ours(*case)))
+        for example in {example for example, _ in cases}:
+            for suffix, features in (("plain", False), ("real", True)):
+                tj.save_scenario(with_real_service(tj.load_scenario(example), features), Path(folder, example + suffix))
+        table(
+            "with every feature against without (target: at most 2)",
+            lambda example, spec: (ours(example + "plain", spec), ours(example + "real", spec)),
+        )
+
+
+if __name__ == "__main__":
+    main()

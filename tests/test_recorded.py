@@ -1,0 +1,44 @@
+"""The bundled examples still give the results that `recorded/record.py` recorded."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import transitjax as tj
+from benchmarks.one_of import OneOf
+
+RECORDED = json.loads((Path(__file__).parent / "recorded" / "examples.json").read_text())
+RULES = ("none", "fastest", "even-headway", "predictive", "schedule")
+
+
+def moved(example, controllers, replications, seed=94):
+    """Figures that differ from the record by more than the two 95% intervals together.
+
+    The record counts passengers by their trip, not by the clock. Where a controller makes each bus later than the one
+    before, as `predictive` does on `pulse`, that is worth 0.1% of waiting.
+    """
+    found = {}
+    for name, figures in tj.compare(example, controllers, replications=replications, seed=seed).summary().items():
+        for key, (mean, interval) in RECORDED[example][name].items():
+            now, room = figures[key], 1e-3 * (mean if key == "waiting_s" else 1)
+            if key != "change_pct" and now.ci95 is not None and not abs(now.mean - mean) <= interval + now.ci95 + room:
+                found[name, key] = (mean, now.mean)
+    return found
+
+
+@pytest.mark.parametrize("example", RECORDED)
+def test_rules(example):
+    assert moved(example, {name: OneOf(name) for name in RULES}, 256) == {}
+
+
+@pytest.mark.parametrize("name", ["mpc", "mpc-terminal"])
+@pytest.mark.parametrize(
+    "example", [pytest.param(each, marks=[pytest.mark.slow] * (each != "crowded")) for each in RECORDED]
+)
+def test_optimisers(example, name):
+    assert moved(example, [name], 256) == {}
+
+
+def test_the_check_notices_another_controllers_results():
+    assert ("none", "riding_s") in moved("crowded", {"none": OneOf("fastest")}, 256)

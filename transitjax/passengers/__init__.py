@@ -1,0 +1,1 @@
+"""Arrivals, queues, boarding and transfers, shared by the simulator and the controllers' estimates."""

@@ -1,0 +1,92 @@
+"""Where all the passengers are: on buses, left at stops, or changing lines.
+
+The simulator keeps one crowd of whole, random passengers. The controller's estimate is a second one,
+of expected numbers, which the same code moves without draws.
+"""
+
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from transitjax.passengers.transfers import Groups, WalkingChange
+from transitjax.scenario.network import Network
+from transitjax.scenario.table import NEVER, Table, put
+
+
+class Standing(NamedTuple):
+    """What the closing round of a visit needs to know of its first."""
+
+    ready: Array
+    hold: Array
+    departure: Array
+    longest_hold: Array
+    until: Array
+    staying: Array
+    starting: Array
+    changing: Array
+
+
+class Queue(NamedTuple):
+    """As the last bus left it."""
+
+    served: Array
+    """Everyone who came before this time has met a bus. -NEVER before the first."""
+    left: Array
+    """The latest departure that is final."""
+    denied: Array
+    denied_changing: Array
+    denied_counted: Array
+    denied_counted_changing: Array
+
+
+class CrowdChange(NamedTuple):
+    """The rows that one visit rewrites."""
+
+    line: Array
+    bus: Array
+    riders: Array
+    load: Array
+    standing: Standing
+    queues: Array
+    queue: Queue
+    walking: WalkingChange | None
+
+
+class Crowd(eqx.Module):
+    riders: Float[Array, "line bus count column"]
+    """Expected numbers on board, in the columns of `Network.destinations`: everyone, then the counted if any are."""
+    loads: Float[Array, "line bus"]
+    standing: Table[Standing]  # line bus
+    queues: Table[Queue]  # queue
+    walking: Table[Groups]  # connection group
+    overflowed: Bool[Array, ""]
+    """Whether a connection had too few groups. Whoever keeps this crowd then starts again with more."""
+
+    @classmethod
+    def empty(cls, network: Network, *, counting: bool) -> Self:
+        buses = (network.shape[0], network.buses)
+        none, nobody = (
+            jnp.zeros(len(network.queues.data)),
+            jnp.zeros((len(network.connections.data), network.walking_groups)),
+        )
+        return cls(
+            riders=jnp.zeros((*buses, 1 + counting, network.destinations.shape[-1])),
+            loads=jnp.zeros(buses),
+            standing=Table.zeros(Standing, *buses),
+            queues=Table.of(Queue(none - NEVER, none - NEVER, none, none, none, none)),
+            walking=Table.of(Groups(nobody - NEVER, nobody, nobody, nobody)),
+            overflowed=jnp.asarray(False),
+        )
+
+    def apply(self, change: CrowdChange) -> Self:
+        bus, walking = (change.line, change.bus), change.walking
+        return type(self)(
+            riders=put(self.riders, bus, change.riders),
+            loads=put(self.loads, bus, change.load),
+            standing=self.standing if walking is None else self.standing.set(bus, change.standing),
+            queues=self.queues.set(change.queues, change.queue),
+            walking=self.walking if walking is None else self.walking.set(walking.connections, walking.groups),
+            overflowed=self.overflowed if walking is None else self.overflowed | walking.overflowed,
+        )

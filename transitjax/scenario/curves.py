@@ -1,0 +1,126 @@
+"""When passengers come: a cumulative curve for each queue, straight between steps in its rate.
+
+Random arrivals, timed ones, factors by time of day, hours of service and who is counted are all such steps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.network import SEARCH_WIDTH, PieceRow, QueueRow
+from transitjax.scenario.published import LineTimes
+from transitjax.scenario.queues import Queues
+from transitjax.scenario.table import NEVER, Table, host_row, round_up
+
+# Tables up to this size are padded to what any demand could need, so that demand does not decide their shape.
+_SMALL = 4096
+
+
+class Curves(NamedTuple):
+    queues: Table[QueueRow]
+    pieces: Table[PieceRow]
+    search_levels: int
+
+
+class _Hours(NamedTuple):
+    """By stop. The fields are those of `QueueRow`."""
+
+    opens: np.ndarray
+    counted_from: np.ndarray
+    counted_until: np.ndarray
+
+
+def _line_steps(
+    scenario: Scenario, index: int, starts: np.ndarray, times: LineTimes, breaks: np.ndarray, factors: np.ndarray
+) -> tuple[np.ndarray, _Hours]:
+    """[stop, step, (time, change of rate, change of counted rate)] for a passenger a second on one line."""
+    line = scenario.lines[index]
+    count, column = len(line.stops), np.ones((len(line.stops), 1))
+    due = np.sort(starts[:, None] + times.departure, axis=0).T
+    # A trip's passengers are those who come between its own edge and the one before.
+    edges = np.concatenate([due[:, :1] - line.headway_s, due], axis=1) if len(starts) else NEVER * column
+    before, through = np.searchsorted(starts, [0, scenario.end - scenario.start])
+    low, high, first, last = edges[:, [before]], edges[:, [through]], edges[:, :1], edges[:, -1:]
+    listed = [trip.departure - scenario.start for trip in line.trips]
+    opens = first if line.whole_service and not (len(starts) and starts[0] > min(listed) + 0.5) else -NEVER * column
+    closes = last if line.whole_service and not (len(starts) and starts[-1] < max(listed) - 0.5) else NEVER * column
+
+    # Before the first simulated trip and after the last, there is no trip to aim at.
+    knots = np.sort(np.concatenate([-NEVER * column, breaks * column, first, last, low, high], axis=1), axis=1)
+    factor = np.take_along_axis(factors[:count], np.searchsorted(breaks, knots, "right"), axis=1)
+    rate = factor * (1 - line.timed_share * ((knots >= first) & (knots < last))) * ((knots >= opens) & (knots < closes))
+    changes = [np.diff(each, prepend=0) for each in (rate, rate * ((knots >= low) & (knots < high)))]
+    steps = [np.stack([knots, *changes], axis=-1)]
+
+    if line.timed_share and len(starts):
+        grid = np.concatenate([[edges.min()], np.clip(breaks, edges.min(), edges.max()), [edges.max()]])
+        so_far = np.cumsum(np.pad(factors[:count] * np.diff(grid), [(0, 0), (1, 0)]), axis=1)
+        people = line.timed_share * np.diff([np.interp(edges[i], grid, so_far[i]) for i in range(count)])
+        span = np.minimum(np.diff(edges), scenario.passengers.timed_early_s)
+        peak = people / np.maximum(span, 1e-9)
+        counted = peak * ((np.arange(len(starts)) >= before) & (np.arange(len(starts)) < through))
+        steps += [np.stack([due - span, peak, counted], axis=-1), np.stack([due, -peak, -counted], axis=-1)]
+    window = (low, high) if through > before else (NEVER * column, -NEVER * column)
+    hours = (np.where(opens > -NEVER, opens, NEVER), *window)
+    return np.concatenate(steps, axis=1), _Hours(*(each[:, 0] for each in hours))
+
+
+def _running_sum(values: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """Cumulative sums that begin afresh with each queue. `first` is the place of each entry's queue's first."""
+    sums = np.cumsum(values, axis=0, dtype=np.longdouble)
+    return (sums - sums[first] + values[first]).astype(float)
+
+
+def _pieces(queue: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, PieceRow]:
+    """From steps in any order: the pieces, in order, and the queue of each."""
+    order = np.lexsort((steps[:, 0], queue))
+    queue, steps = queue[order], steps[order]
+    distinct = np.flatnonzero(np.append(True, (np.diff(queue) > 0) | (np.diff(steps[:, 0]) > 1e-6)))
+    queue, start, changes = queue[distinct], steps[distinct, 0], np.add.reduceat(steps[:, 1:], distinct)
+    first, last = np.searchsorted(queue, queue), np.append(np.diff(queue) > 0, True)
+    rates = _running_sum(changes, first)
+    rate, counted_rate = np.where(rates > 1e-10, rates, 0).T
+    end = np.where(last, NEVER, np.roll(start, -1))
+    # The first and last pieces have no far end, and only differences of totals are ever read.
+    span = np.where(last | (start == -NEVER), 0, end - start)
+    gained = np.stack([rate * span, counted_rate * span, counted_rate * span * (start + span / 2)], axis=-1)
+    at_end = _running_sum(gained, first)
+    at_start = np.where((start == -NEVER)[:, None], 0, np.roll(at_end, 1, axis=0))
+    next_rate = np.where(last, rate, np.roll(rate, -1))
+    return queue, PieceRow(start, end, rate, next_rate, counted_rate, *at_start.T, *at_end.T)  # type: ignore[arg-type]
+
+
+def arrival_curves(
+    scenario: Scenario,
+    queues: Queues,
+    starts: list[np.ndarray],
+    times: list[LineTimes],
+    breaks: np.ndarray,
+    factors: np.ndarray,
+    periods: int,
+) -> Curves:
+    """`factors` multiply demand, by [line, stop, period]. `periods` is their number with padding."""
+    lines = [_line_steps(scenario, i, starts[i], times[i], breaks, factors[i]) for i in range(len(starts))]
+    count = len(queues.calls) + 1 if len(queues.calls) == factors[..., 0].size else round_up(len(queues.calls) + 1)
+    hours = np.array([[NEVER, NEVER, -NEVER]] * count)
+    owners, steps = [np.arange(count)], [np.array([[-NEVER, 0, 0]] * count)]
+    for (queue, (line, stop)), rate in queues.sources.items():
+        unit, (opens, low, high) = lines[line][0][stop], (each[stop] for each in lines[line][1])
+        unit = unit[unit[:, 1:].any(axis=1)]
+        owners.append(np.full(len(unit), queue))
+        steps.append(unit * [1, rate, rate])
+        hours[queue] = min(hours[queue, 0], opens), min(hours[queue, 1], low), max(hours[queue, 2], high)
+    owner, pieces = _pieces(np.concatenate(owners), np.concatenate(steps))
+
+    first, last = np.searchsorted(owner, np.arange(count)), np.searchsorted(owner, np.arange(count), "right") - 1
+    spare = count - len(queues.calls)
+    headway = [1 / sum(1 / scenario.lines[line].headway_s for line, _ in calls) for calls in queues.calls]
+    homes = np.array(queues.homes + [(0, 0)] * spare).T
+    rows = host_row(QueueRow, first, last, headway + [0] * spare, *hours.T, *homes)
+    size = round_up(max(len(owner), min(count * (periods + 2), _SMALL)))
+    most, levels = max(int((last - first).max()) + 1, periods + 2), 1
+    while SEARCH_WIDTH**levels < most:
+        levels += 1
+    padded = PieceRow(*(np.pad(field, (0, size - len(owner)), "edge") for field in pieces))  # type: ignore[arg-type]
+    return Curves(Table.of(rows), Table.of(padded), levels)

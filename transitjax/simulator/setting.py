@@ -1,0 +1,70 @@
+"""A scenario's arrays twice over: as the world is, and as controllers take it to be."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from transitjax.errors import InputError
+from transitjax.scenario.build import build_network
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.network import Network
+from transitjax.scenario.table import NEVER, Table
+from transitjax.scenario.trips import plan_trips
+
+
+class Shortage(NamedTuple):
+    """Buffers that were too small for a day. Its results are then void, and it is run again with larger ones."""
+
+    slots: Array
+    walking_groups: Array
+
+
+class Setting(NamedTuple):
+    network: Network
+    beliefs: Network
+
+    @classmethod
+    def of(cls, scenario: Scenario, beliefs: Scenario | None = None) -> "Setting":
+        if beliefs is not None and _layout(beliefs) != _layout(scenario):
+            raise InputError("the beliefs have other lines, stops or transfers than the scenario; derive them from it")
+        starts = plan_trips(scenario)
+        network = believed = build_network(scenario, starts=starts)
+        if beliefs is not None or scenario.disruptions:
+            believed = build_network(beliefs or scenario, disrupted=False, starts=starts)
+        # Only the world's groups are watched, so an estimate with other walks gets one for every trip.
+        groups = 0 if beliefs is None or _walks(beliefs) == _walks(scenario) else network.trips.data.shape[1] + 1
+        believed = dataclasses.replace(as_believed(believed), buses=network.buses)
+        return cls(network, believed.with_room(walking_groups=max(groups, network.walking_groups)))
+
+    def grown(self, shortage: Shortage) -> "Setting":
+        buses = 2 * self.network.buses * bool(np.any(shortage.slots))
+        groups = 2 * self.network.walking_groups * bool(np.any(shortage.walking_groups))
+        return Setting(*(network.with_room(buses=buses, walking_groups=groups) for network in self))
+
+
+def as_believed(network: Network) -> Network:
+    """Controllers are not told which trips are measured or which passengers counted, so they cannot gain by it."""
+
+    def cleared(table: Table[Any], **values: float) -> Table[Any]:
+        return jax.device_put(Table.of(jax.device_get(table).all._replace(**values)))
+
+    counted = ("counted_rate", "counted_at_start", "counted_at_end", "moment_at_start", "moment_at_end")
+    return dataclasses.replace(
+        network,
+        trips=cleared(network.trips, measured=0),
+        queues=cleared(network.queues, counted_from=NEVER, counted_until=-NEVER),
+        pieces=cleared(network.pieces, **dict.fromkeys(counted, 0)),
+    )
+
+
+def _layout(scenario: Scenario) -> object:
+    transfers = {transfer[:-1] for transfer in _walks(scenario)}
+    return scenario.start, [(line.line, len(line.stops)) for line in scenario.lines], transfers
+
+
+def _walks(scenario: Scenario) -> set[tuple[Any, ...]]:
+    flows = [flow for flow in scenario.demand if flow.to_line]
+    return {(flow.line, flow.destination, flow.to_line, flow.to_origin, flow.walk_s or 0) for flow in flows}
