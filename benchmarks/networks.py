@@ -6,6 +6,8 @@
 import itertools
 from collections.abc import Sequence
 
+import numpy as np
+
 from benchmarks.sketch import Riders, Road, direct_flows, stops_along, transfer_flows
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.folder import EXAMPLES, save_scenario

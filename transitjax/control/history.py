@@ -17,20 +17,19 @@ from transitjax.passengers.smooth import later
 from transitjax.passengers.stop_visit import Draws, board_and_alight
 from transitjax.passengers.timing import running_time
 from transitjax.passengers.visit import Order, Visit
-from transitjax.scenario.network import Network, StopRow
+from transitjax.scenario.network import Network
 from transitjax.scenario.table import NEVER, NOWHERE, as_index, put, take
 
 
 class SeenBuses(NamedTuple):
-    """[line, bus]. A trip that has not started has its planned time everywhere; an empty slot has NEVER."""
+    """[line, bus]. An empty slot starts NEVER."""
 
     trip: Array
     next_stop: Array
-    planned: Array
-    next_planned: Array
-    """Of the trip that will take the slot next."""
-    shift: Array
-    """The start that would have brought it to its last stop in the usual time."""
+    start: Array
+    """The start that would have brought it to its last stop in the usual time. Until it has one, as expected."""
+    next_start: Array
+    """As expected, of the trip that will take the slot next."""
     due: Array
     """Its departure from the last stop, as expected on arrival."""
     departure: Array
@@ -41,10 +40,20 @@ class SeenBuses(NamedTuple):
     """The usual time from the start to the next stop."""
 
     @classmethod
-    def waiting(cls, trip: Array, planned: Array, next_planned: Array) -> Self:
-        zero = jnp.zeros_like(planned)
+    def waiting(cls, trip: Array, start: Array, next_start: Array) -> Self:
+        zero = jnp.zeros_like(start)
         first_stop = zero.astype(jnp.int32)
-        return cls(trip + first_stop, first_stop, planned, next_planned, planned, planned, planned, zero, zero)
+        return cls(trip + first_stop, first_stop, start, next_start, zero, zero, zero, zero)
+
+
+class NextTrip(NamedTuple):
+    """When a vehicle is expected to start its next trip, and the slot that holds that trip now or will next."""
+
+    line: Array
+    trip: Array
+    start: Array
+    slot: Array
+    next_slot: Array
 
 
 class SeenStops(NamedTuple):
@@ -63,8 +72,7 @@ class Note(NamedTuple):
     bus: SeenBuses
     stop: SeenStops
     crowd: CrowdChange
-    next_start: tuple[Array, Array, Array] | None
-    """The line, number and expected start of the vehicle's next trip."""
+    next_trip: NextTrip | None
 
 
 def no_write(shapes: Any) -> Any:
@@ -113,33 +121,49 @@ class History(eqx.Module):
         crowd, expected = board_and_alight(network, self.crowd, visit, here, order, Draws(), known_load=load)
         factor = network.factors_at(*at_stop, visit.arrival)[1]
         next_trip = visit.trip + network.buses
-        next_planned, after_that = (network.trips[visit.line, next_trip + i * network.buses].planned for i in (0, 1))
+        starts = network.trips.all.planned if self.starts is None else self.starts
+        next_start, after_that = (take(starts, (visit.line, next_trip + i * network.buses)) for i in (0, 1))
         running = SeenBuses(
             trip=visit.trip,
             next_stop=visit.stop + 1,
-            planned=trip.planned,
-            next_planned=next_planned,
-            shift=visit.arrival - here.arrival,
+            start=visit.arrival - here.arrival,
+            next_start=next_start,
             due=expected.departure,
             departure=departure,
             run=running_time(here, factor, jnp.asarray(order.speed_change_kmh)),
             offset=here.departure + here.run_mean,
         )
-        waiting = SeenBuses.waiting(next_trip, next_planned, after_that)
+        waiting = SeenBuses.waiting(next_trip, next_start, after_that)
         seen = jax.tree.map(lambda new, old: jnp.where(visit.stop >= here.last_stop, new, old), waiting, running)
         lateness = visit.arrival - trip.planned - network.due_at(visit.line, visit.trip, visit.stop).arrival
         latest = jnp.maximum(departure, take(self.stops.departure, at_stop))
-        next_start = _next_start(network, visit, here, factor)
-        return Note(visit, seen, SeenStops(visit.arrival, lateness, latest), crowd, next_start)
+        following = self._next_trip(network, visit, seen, visit.arrival + here.to_end * factor)
+        return Note(visit, seen, SeenStops(visit.arrival, lateness, latest), crowd, following)
+
+    def _next_trip(self, network: Network, visit: Visit, seen: SeenBuses, end: Array) -> NextTrip | None:
+        if network.blocks is None:
+            return None
+        block = network.blocks[visit.line, visit.trip]
+        arriving = ~jnp.asarray(visit.closing) & (visit.line < network.shape[0])
+        line, trip = jnp.where(arriving, as_index(block.next_line), NOWHERE), as_index(block.next_trip)
+        slot = trip % network.buses
+        held = jnp.where((line == visit.line) & (slot == visit.bus), seen.trip, take(self.buses.trip, (line, slot)))
+        slots = (jnp.where(held + i * network.buses == trip, slot, NOWHERE) for i in (0, 1))
+        return NextTrip(line, trip, later(block.next_planned, end + block.layover), *slots)
 
     def apply(self, note: Note) -> Self:
         line, _, bus, stop, _, closing = note.visit
         # A closing round is no new arrival, and another bus may have come since.
-        arrived, starts = (line, jnp.where(closing, NOWHERE, stop)), self.starts
-        if starts is not None and note.next_start is not None:
-            starts = put(starts, note.next_start[:2], note.next_start[2])
+        arrived, starts, following = (line, jnp.where(closing, NOWHERE, stop)), self.starts, note.next_trip
+        buses = jax.tree.map(lambda seen, value: put(seen, (line, bus), value), self.buses, note.bus)
+        if starts is not None and following is not None:
+            starts = put(starts, (following.line, following.trip), following.start)
+            buses = buses._replace(
+                start=put(buses.start, (following.line, following.slot), following.start),
+                next_start=put(buses.next_start, (following.line, following.next_slot), following.start),
+            )
         return type(self)(
-            buses=jax.tree.map(lambda seen, value: put(seen, (line, bus), value), self.buses, note.bus),
+            buses=buses,
             stops=SeenStops(
                 arrival=put(self.stops.arrival, arrived, note.stop.arrival),
                 lateness=put(self.stops.lateness, arrived, note.stop.lateness),
@@ -148,13 +172,3 @@ class History(eqx.Module):
             crowd=self.crowd.apply(note.crowd),
             starts=starts,
         )
-
-
-def _next_start(network: Network, visit: Visit, here: StopRow, factor: Array) -> tuple[Array, Array, Array] | None:
-    """The rest of this trip is taken to run in the usual time, at the present factor."""
-    if network.blocks is None:
-        return None
-    block = network.blocks[visit.line, visit.trip]
-    start = later(block.next_planned, visit.arrival + here.to_end * factor + block.layover)
-    arriving = ~jnp.asarray(visit.closing) & (visit.line < network.shape[0])
-    return jnp.where(arriving, as_index(block.next_line), NOWHERE), as_index(block.next_trip), start

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from transitjax.control.history import History, SeenBuses
-from transitjax.passengers.crowd import Crowd, Queue
+from transitjax.passengers.crowd import Crowd
+from transitjax.passengers.queues import Queue
 from transitjax.passengers.timing import speed_range
 from transitjax.passengers.visit import Visit
 from transitjax.scenario.network import DueRow, Network, StopRow
@@ -149,7 +150,7 @@ class Observation(eqx.Module):
         """
         seen = self._seen(self.line)
         behind = (seen.next_stop <= self.stop) & (jnp.arange(self.network.buses) != self.visit.bus)
-        starts, _ = smallest(jnp.where(behind, seen.shift, seen.next_planned), count)
+        starts, _ = smallest(jnp.where(behind, seen.start, seen.next_start), count)
         arrivals = [self.arrival]
         for start in starts:
             forecast = jnp.maximum(start + self.here.arrival, self.arrival)
@@ -157,17 +158,7 @@ class Observation(eqx.Module):
         return jnp.stack(arrivals[1:])
 
     def _seen(self, line: Array) -> SeenBuses:
-        """The slots of one or several lines, with expected starts in place of planned ones."""
-        seen, starts = SeenBuses(*(take(field, line) for field in self._history.buses)), self._history.starts
-        if starts is None:
-            return seen
-        own, following = (
-            take(starts, (jnp.asarray(line)[..., None], seen.trip + i * self.network.buses)) for i in (0, 1)
-        )
-        shift, due, departure = (
-            jnp.where(seen.next_stop == 0, own, each) for each in (seen.shift, seen.due, seen.departure)
-        )
-        return seen._replace(shift=shift, due=due, departure=departure, next_planned=following)
+        return SeenBuses(*(take(field, line) for field in self._history.buses))
 
     def _if_past(self, real: Array, expected: Array) -> Array:
         return jnp.where(real <= self.now, real, jnp.maximum(expected, self.now))
@@ -194,7 +185,8 @@ class Observation(eqx.Module):
     def fleet(self, line: Array) -> ForecastBuses:
         """Where the buses of one or several lines are heading, and when they should get there."""
         seen = self._seen(line)
-        arrival = jnp.maximum(self._if_past(seen.departure, seen.due) + seen.run, self.now)
+        on_the_road = self._if_past(seen.departure, seen.due) + seen.run
+        arrival = jnp.maximum(jnp.where(seen.next_stop > 0, on_the_road, seen.start), self.now)
         deciding = (jnp.asarray(line) == self.line)[..., None] & (jnp.arange(self.network.buses) == self.visit.bus)
         arrival = jnp.where(deciding, self.arrival, arrival)
-        return ForecastBuses(seen.next_stop, arrival, seen.offset, seen.trip, jnp.maximum(seen.next_planned, self.now))
+        return ForecastBuses(seen.next_stop, arrival, seen.offset, seen.trip, jnp.maximum(seen.next_start, self.now))

@@ -52,7 +52,7 @@ class LiveOrder(NamedTuple):
 def _correct(history: History, arrival: Array) -> History:
     """A live position tells more of the next arrival than the last departure does. NEVER empties a slot."""
     log = history.buses
-    log = log._replace(run=arrival - log.departure, shift=jnp.where(log.next_stop == 0, arrival, log.shift))
+    log = log._replace(run=arrival - log.departure, start=jnp.where(log.next_stop == 0, arrival, log.start))
     empty = SeenBuses.waiting(log.trip, *[jnp.full_like(arrival, NEVER)] * 2)
     buses = jax.tree.map(lambda kept, none: jnp.where(arrival < NEVER / 2, kept, none), log, empty)
     return dataclasses.replace(history, buses=buses)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from transitjax.scenario.network import SEARCH_WIDTH, Network, PieceRow, QueueRow
+from transitjax.passengers.smooth import computed_once
+from transitjax.scenario.network import Network, PieceRow, QueueRow
 from transitjax.scenario.table import as_index, take
 
 
@@ -25,13 +26,16 @@ class Arrivals(NamedTuple):
     """By the counted, until the end of the span."""
 
 
-def locate(network: Network, queue: QueueRow, time: Array) -> Moment:
+def locate(network: Network, number: Array, queue: QueueRow, time: Array) -> Moment:
     place, last = as_index(queue.first_piece), as_index(queue.last_piece)
+    if network.piece_index is not None:
+        grid = network.piece_index.grids[number]
+        cell = jnp.clip((time - grid.origin) * grid.cells_per_second, 0, grid.last_cell - grid.first_cell)
+        place = take(network.piece_index.pieces, as_index(grid.first_cell) + as_index(cell))
     for level in reversed(range(network.search_levels)):
-        candidates = [place + i * SEARCH_WIDTH**level for i in range(1, SEARCH_WIDTH)]
-        for candidate in candidates:
-            place = jnp.where((candidate <= last) & (take(network.piece_starts, candidate) <= time), candidate, place)
-    return Moment(time, network.pieces[place])
+        further = place + 2**level
+        place = jnp.where((further <= last) & (take(network.piece_starts, further) <= time), further, place)
+    return Moment(time, network.pieces[computed_once(place)])
 
 
 def between(start: Moment, end: Moment) -> Arrivals:

@@ -1,14 +1,17 @@
 """Those who begin a journey at a visit. People keep coming while others board, so boarding is a busy period."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from transitjax.passengers.arrivals import Arrivals, Moment, between, locate
+from transitjax.passengers.arrivals import Arrivals, Moment, between
 from transitjax.passengers.counts import Draw, apportion, arrivals, rounded
+from transitjax.passengers.parts import total
+from transitjax.passengers.queues import Waiting
 from transitjax.passengers.smooth import later, positive, ratio
-from transitjax.scenario.network import Network, QueueRow
+from transitjax.scenario.network import Network
 
 # Past this, a count's variance is too wide to draw from 16 bits. The mean still follows the whole growth.
 _MOST_GROWTH = 8.0
@@ -40,52 +43,61 @@ class Boarding(NamedTuple):
     """Who came between the last departure and the end of boarding, whether or not they find room."""
     meanwhile: Array
     """How many of them are expected to have come while they boarded."""
-    before: Arrivals
+    before: list[Arrivals]
     """Until `cleared`."""
-    cleared: Moment
+    cleared: list[Moment]
     """When those who were left over, or changed lines, have boarded."""
 
 
-def _inflow(at: Moment, time: Array) -> _Inflow:
-    # Another bus that stands here takes a queue's arrivals until it leaves.
-    taken = at.time > time
-    rate = jnp.where(taken, 0, at.piece.rate)
-    span = jnp.minimum(jnp.where(taken, at.time, at.piece.end) - time, _FAR)
-    next_rate = jnp.where(taken, at.piece.rate, at.piece.next_rate)
-    first = span.min()
-    return _Inflow(rate.sum(), first, jnp.where(span < first + 1, next_rate, rate).sum())
+def _inflow(moments: list[Moment], time: Array) -> _Inflow:
+    def of_queue(at: Moment) -> _Inflow:
+        # Another bus that stands here takes a queue's arrivals until it leaves.
+        taken, piece = at.time > time, at.piece
+        span = jnp.minimum(jnp.where(taken, at.time, piece.end) - time, _FAR)
+        return _Inflow(jnp.where(taken, 0, piece.rate), span, jnp.where(taken, piece.rate, piece.next_rate))
+
+    queues = [of_queue(at) for at in moments]
+    first = functools.reduce(jnp.minimum, (each.span.min() for each in queues))
+    then = total(jnp.where(each.span < first + 1, each.next_rate, each.rate) for each in queues)
+    return _Inflow(total(each.rate for each in queues), first, then)
 
 
 def board(
-    network: Network, queue: QueueRow, since: Array, cleared: Array, room: Array, draws: tuple[Draw | None, Draw | None]
+    network: Network, queues: list[Waiting], cleared: Array, room: Array, draws: tuple[Draw | None, Draw | None]
 ) -> Boarding:
-    """`since` is by queue. `room` is what is left once the queue is `cleared` of those who were there already."""
-    at = locate(network, queue, later(since, cleared))
-    before = between(locate(network, queue, since), at)
-    inflow, boarding_s, mean = _inflow(at, cleared), network.dwell.boarding, before.people.sum()
+    """`room` is what is left once the queues are `cleared` of those who were there already."""
+    moments = [queue.at(network, later(queue.since, cleared)) for queue in queues]
+    before = [between(queue.at(network, queue.since), at) for queue, at in zip(queues, moments, strict=True)]
+    inflow, boarding_s, mean = _inflow(moments, cleared), network.dwell.boarding, total(each.people for each in before)
     people = inflow.boarded(mean, boarding_s, room)
     if draws[0] is not None:
         # Each passenger brings those who come while they board, which multiplies the variance by growth cubed.
         growth = jnp.clip(ratio(people, mean, 1.0), 1, _MOST_GROWTH)
         present = arrivals(mean * growth, draws[0], growth**2) / growth
         people = rounded(inflow.boarded(present, boarding_s, room), draws[1])
-    return Boarding(people, inflow.within(boarding_s * jnp.minimum(people, room)), before, at)
+    return Boarding(people, inflow.within(boarding_s * jnp.minimum(people, room)), before, moments)
 
 
 def newcomers(
-    network: Network, queue: QueueRow, boarding: Boarding, departure: Array, draws: tuple[Draw | None, Draw | None]
-) -> Arrivals:
+    network: Network, queues: list[Waiting], on: Boarding, departure: Array, draws: tuple[Draw | None, Draw | None]
+) -> list[Arrivals]:
     """By queue, everyone who has come by the departure: those who boarded, and those who came to a standing bus."""
-    before, cleared = boarding.before, boarding.cleared
-    after = between(cleared, locate(network, queue, later(cleared.time, departure)))
+    pairs = zip(queues, on.cleared, strict=True)
+    after = [between(at, queue.at(network, later(at.time, departure))) for queue, at in pairs]
+    due_before, due_after = (total(each.people for each in span) for span in (on.before, after))
     # Negative only where the rate stepped twice during boarding, and the busy period took too many.
-    rest = after.people.sum() - boarding.meanwhile
+    rest = due_after - on.meanwhile
     idle = jnp.where(rest < 0, -1, 1) * arrivals(jnp.where(rest < 0, -rest, rest), draws[0])
     # Arrivals less their expectation are a martingale, so these weights leave every sum below unbiased.
-    early = ratio(boarding.people - boarding.meanwhile, before.people.sum())
-    late = ratio(boarding.meanwhile + idle, after.people.sum())
-    expected = early * before.people + late * after.people
-    people = apportion(positive(boarding.people + idle), positive(expected), draws[1])
-    counted_share = jnp.clip(ratio(early * before.counted + late * after.counted, expected), 0, 1)
-    waited = early * (before.waited + before.counted * (departure - cleared.time)) + late * after.waited
-    return Arrivals(people, people * counted_share, waited)
+    early, late = ratio(on.people - on.meanwhile, due_before), ratio(on.meanwhile + idle, due_after)
+
+    def weighted(before: Arrivals, cleared: Moment, after: Arrivals) -> Arrivals:
+        before = before._replace(waited=before.waited + before.counted * (departure - cleared.time))
+        return Arrivals(*(early * first + late * second for first, second in zip(before, after, strict=True)))
+
+    expected = list(map(weighted, on.before, on.cleared, after))
+    people = apportion(positive(on.people + idle), [positive(each.people) for each in expected], draws[1])
+    return [
+        Arrivals(number, number * jnp.clip(ratio(each.counted, each.people), 0, 1), each.waited)
+        for number, each in zip(people, expected, strict=True)
+    ]

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jax.scipy.special import erfinv
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike
 
-from transitjax.passengers.smooth import ratio, with_gradient_of
+from transitjax.passengers.smooth import computed_once, ratio, with_gradient_of
 
 # While zero is as likely as under a Poisson law of this mean, the distribution is summed, over this many terms.
 _SMALL_MEAN = 5.0
@@ -51,7 +51,7 @@ def _quantile(mean: Array, dispersion: Array, uniform: Array, long_tail: bool = 
     z, skew = normal(uniform), (2 * dispersion - 1) / 6
     spread = jnp.sqrt(jnp.maximum(mean * dispersion - 1 / 12 - 2 * skew**2, 0))
     large = jnp.maximum(jnp.round(mean + spread * z + skew * (z * z - 1)), 0)
-    return jnp.where(mean * jnp.minimum(log_ratio, 1) < _SMALL_MEAN, small, large)
+    return computed_once(jnp.where(mean * jnp.minimum(log_ratio, 1) < _SMALL_MEAN, small, large))
 
 
 def _reparameterised(count: Array, mean: Array, variance: Array, draw: Draw) -> Array:
@@ -90,11 +90,17 @@ def rounded(value: Array, draw: Draw | None) -> Array:
     return with_gradient_of(jnp.where(draw.random, jnp.floor(value + draw.uniform), value), value)
 
 
-def apportion(total: Array, weights: Float[Array, " part"], draw: Draw | None) -> Float[Array, " part"]:
-    """A whole number split into whole parts, each within one of its share and right on average."""
-    if len(weights) == 1:
-        return total[None]
-    running = jnp.cumsum(weights)
-    so_far = rounded(total * ratio(running[:-1], running[-1], 1.0), draw)
-    so_far = jnp.where(so_far > total, total, so_far)
-    return jnp.diff(jnp.append(so_far, total), prepend=0)
+def apportion(number: Array, weights: list[Array], draw: Draw | None) -> list[Array]:
+    """A whole number split into whole numbers, each within one of its share and right on average. All are in parts."""
+    if len(weights) == 1 and weights[0].ndim == 0:
+        return [number]
+    running: list[Array] = []
+    for weight in weights:
+        running.append((jnp.cumsum(weight) if weight.ndim else weight) + (running[-1].ravel()[-1] if running else 0))
+    shares, given, everything = [], jnp.zeros(()), running[-1].ravel()[-1]
+    for part in running:
+        so_far = rounded(number * ratio(part, everything, 1.0), draw)
+        so_far = jnp.where((so_far > number) | (part >= everything), number, so_far)
+        shares.append(jnp.diff(so_far, prepend=given) if part.ndim else so_far - given)
+        given = so_far.ravel()[-1]
+    return shares

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from transitjax.passengers.queues import Queue
 from transitjax.passengers.transfers import Groups, WalkingChange
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import NEVER, Table, put
@@ -28,19 +29,6 @@ class Standing(NamedTuple):
     changing: Array
 
 
-class Queue(NamedTuple):
-    """As the last bus left it."""
-
-    served: Array
-    """Everyone who came before this time has met a bus. -NEVER before the first."""
-    left: Array
-    """The latest departure that is final."""
-    denied: Array
-    denied_changing: Array
-    denied_counted: Array
-    denied_counted_changing: Array
-
-
 class CrowdChange(NamedTuple):
     """The rows that one visit rewrites."""
 
@@ -49,8 +37,7 @@ class CrowdChange(NamedTuple):
     riders: Array
     load: Array
     standing: Standing
-    queues: Array
-    queue: Queue
+    queues: list[tuple[Array, Queue]]
     walking: WalkingChange | None
 
 
@@ -81,12 +68,16 @@ class Crowd(eqx.Module):
         )
 
     def apply(self, change: CrowdChange) -> Self:
-        bus, walking = (change.line, change.bus), change.walking
+        bus, transfers, queues, walking = (change.line, change.bus), change.walking, self.queues, self.walking
+        for number, queue in change.queues:
+            queues = queues.set(number, queue)
+        for connections, groups in [] if transfers is None else transfers.rows:
+            walking = Table(put(walking.data, connections, groups.data), Groups)
         return type(self)(
             riders=put(self.riders, bus, change.riders),
             loads=put(self.loads, bus, change.load),
-            standing=self.standing if walking is None else self.standing.set(bus, change.standing),
-            queues=self.queues.set(change.queues, change.queue),
-            walking=self.walking if walking is None else self.walking.set(walking.connections, walking.groups),
-            overflowed=self.overflowed if walking is None else self.overflowed | walking.overflowed,
+            standing=self.standing if transfers is None else self.standing.set(bus, change.standing),
+            queues=queues,
+            walking=walking,
+            overflowed=self.overflowed if transfers is None else self.overflowed | transfers.overflowed,
         )

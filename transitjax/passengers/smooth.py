@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax.lax import stop_gradient
+from jax.lax import optimization_barrier, stop_gradient
 from jaxtyping import Array, ArrayLike
 
 
@@ -21,6 +21,11 @@ def ratio(part: Array, total: Array, empty: ArrayLike = 0.0) -> Array:
     """part / total, or `empty` where the total is nothing."""
     some = total > 1e-5
     return jnp.where(some, part / jnp.where(some, total, 1), empty)
+
+
+def computed_once(value: Any) -> Any:
+    """XLA would otherwise repeat what leads to `value` in every kernel that reads it, and for each element there."""
+    return optimization_barrier(value)
 
 
 def with_gradient_of(value: Array, surrogate: Array) -> Array:

@@ -31,13 +31,14 @@ def stranded(network: Network, crowd: Crowd) -> Stranded:
     line, stop = as_index(queue.home_line), as_index(queue.home_stop)
     headway = network.stops[line, stop].headway
     since = later(queue.counted_from, state.served)
-    late = between(locate(network, queue, since), locate(network, queue, later(since, queue.counted_until)))
+    until = later(since, queue.counted_until)
+    late = between(*(locate(network, jnp.arange(len(since)), queue, time) for time in (since, until)))
 
     walking, target = crowd.walking.all, as_index(network.connections.all.queue)
-    until = later(walking.ready, take(queue.counted_until, target)[:, None]) + take(headway, target)[:, None]
+    gives_up = later(walking.ready, take(queue.counted_until, target)[:, None]) + take(headway, target)[:, None]
     changing, transfer = (
         jnp.zeros_like(headway).at[target].add(each.sum(axis=1), mode="drop")
-        for each in (walking.counted, walking.counted * until - walking.since)
+        for each in (walking.counted, walking.counted * gives_up - walking.since)
     )
     return Stranded(
         line,

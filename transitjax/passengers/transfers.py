@@ -1,17 +1,20 @@
 """Passengers between two buses: off their feeder, and not yet met by their connection (eqs. 16-17)."""
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from transitjax.passengers.counts import Draw, apportion, some_of
-from transitjax.passengers.smooth import positive, ratio, with_gradient_of
+from transitjax.passengers.parts import in_parts
+from transitjax.passengers.queues import Changing, Waiting
+from transitjax.passengers.smooth import computed_once, positive, ratio, with_gradient_of
 from transitjax.passengers.visit import Visit
 from transitjax.scenario.network import Network
-from transitjax.scenario.table import NEVER, NOWHERE, Table, as_index, take
+from transitjax.scenario.table import NEVER, NOWHERE, Table, as_index, stack, take
 
 SAME_INSTANT = 0.05
 """Seconds. A passenger who reaches the stop as the bus leaves is on it, whatever the rounding."""
@@ -31,49 +34,70 @@ class Groups(NamedTuple):
     """The sum, over the counted, of their feeder's arrival time."""
 
 
+_IS_TIME = np.array([field == "ready" for field in Groups._fields])
+
+
 class Inbound(NamedTuple):
     """The connections into the queues that a bus serves."""
 
     connections: Array
-    groups: Groups  # connection group
-    joins: Bool[Array, "connection queue"]
+    groups: Table[Groups]  # connection group
+    joins: list[Bool[Array, "*queue connection"]]
 
-    def less(self, share: Array) -> tuple["Inbound", Groups]:
+    def people(self, share: Array) -> Array:
+        return _over_groups(self.groups.all.people * share).sum()
+
+    def less(self, share: Array) -> tuple["Inbound", list[Changing]]:
         """Without a share of each group, and what that takes from them, by queue."""
-        taken = [field * share for field in self.groups[1:]]
-        left = Groups(self.groups.ready, *(field - part for field, part in zip(self.groups[1:], taken, strict=True)))
-        totals = (jnp.sum(part.sum(axis=1)[:, None] * self.joins, axis=0) for part in taken)
-        return self._replace(groups=left), Groups(jnp.zeros(()), *totals)
+        share = computed_once(share)
+        taken = [computed_once(_over_groups(field * share)) for field in self.groups.all[1:]]
+        totals = [Changing(*(jnp.sum(part * joins, axis=-1) for part in taken)) for joins in self.joins]
+        return self._replace(groups=_scaled(self.groups, 1 - share)), totals
 
 
 class WalkingChange(NamedTuple):
-    connections: Array
-    groups: Groups
+    rows: list[tuple[Array, Table[Groups]]]
+    """Connections and their new groups, to be written in order."""
     overflowed: Array
 
 
-def inbound(
-    network: Network, walking: Table[Groups], visit: Visit, queues: Array, unserved: Array, since: Array
-) -> Inbound:
+def _over_groups(values: Array) -> Array:
+    """Added one by one: XLA hands a large batch's `sum` to a library on other threads, which costs far more."""
+    return functools.reduce(jnp.add, jnp.unstack(values, axis=-1))
+
+
+def _scaled(groups: Table[Groups], share: Array) -> Table[Groups]:
+    """Everything but the times at which they are ready."""
+    return Table(jnp.where(_IS_TIME, groups.data, groups.data * share[..., None]), Groups)
+
+
+def inbound(network: Network, walking: Table[Groups], visit: Visit, queues: list[Waiting]) -> Inbound:
     """At a queue's first bus, without those whom earlier buses would have taken, had they been simulated.
 
     A long feeder line warms up long before a short connecting one. Its passengers would otherwise pile up at
     the stop and overload that line into the measured window. No counted passenger is forgotten.
     """
     connections = take(network.incoming, (visit.line, visit.stop)) if network.has_transfers else jnp.zeros(0, jnp.int32)
-    groups, joins = walking[connections], jnp.ones((len(connections), 1), bool)
+    groups, joins = Table(take(walking.data, connections), Groups), [jnp.ones(len(connections), bool)]
     if network.sharing is not None:
-        joins = as_index(network.connections[connections].queue)[:, None] == queues
-    time = jnp.where(joins & unserved, since, -NEVER).max(axis=1, keepdims=True)
+        target = take(network.connections.all.queue, connections)
+        joins = [queue.number[..., None] == target for queue in queues]
+    time = jnp.full(len(connections), -NEVER)
+    for queue, its in zip(queues, joins, strict=True):
+        since = jnp.where(its & queue.unserved[..., None], queue.since[..., None], -NEVER)
+        time = jnp.maximum(time, since.max(axis=tuple(range(queue.since.ndim))))
     # The oldest group is a merger of many, and bears only the time of its newest part.
-    merged = (jnp.arange(network.walking_groups) == 0) & (time > -NEVER / 2)
-    stale = (groups.ready < 0) & (groups.counted <= 0) & (merged | (groups.ready < time))
-    return Inbound(connections, groups._replace(people=jnp.where(stale, 0, groups.people)), joins)
+    merged, (ready, _, counted, _) = (
+        (jnp.arange(network.walking_groups) == 0) & (time[:, None] > -NEVER / 2),
+        groups.all,
+    )
+    stale = (ready < 0) & (counted <= 0) & (merged | (ready < time[:, None]))
+    return Inbound(connections, computed_once(_scaled(groups, computed_once(~stale))), joins)
 
 
-def caught(groups: Groups, departure: Array) -> Array:
+def caught(ready: Array, departure: Array) -> Array:
     """1 for each group that is in time, with the gradient of the chance that it is."""
-    margin = departure - groups.ready
+    margin = departure - ready
     density = 2 / _NEAR_MISS_S * positive(1 - margin / _NEAR_MISS_S)
     in_time = (margin >= -SAME_INSTANT).astype(margin.dtype)
     return with_gradient_of(in_time, stop_gradient(in_time * density) * margin)
@@ -91,37 +115,29 @@ def set_down(
     """Send those who change lines on their way. The change also holds what is left of the groups that the bus `met`."""
     if not network.has_transfers:
         return None
-    none, happening = len(network.connections.data) - 1, visit.line < network.shape[0]
-    outgoing = jnp.where(visit.closing, none, take(network.outgoing, (visit.line, visit.stop)))
+    none, happening, call = len(network.connections.data) - 1, visit.line < network.shape[0], (visit.line, visit.stop)
+    outgoing = jnp.where(visit.closing, none, take(network.outgoing, call))
     connection, real = network.connections[outgoing], (outgoing < none) & happening
-    bound_for = [jnp.where(real, take(each, as_index(connection.column)), 0) for each in riders]
-    share = ratio(bound_for[0].sum(), take(riders[0], visit.stop) - take(riders[0], visit.stop + 1))
-    people = apportion(some_of(alighting, alighting * share, draws[0]), bound_for[0], draws[1])
+    bound_for = [jnp.where(real, take(riders, (i, as_index(connection.column))), 0) for i in range(len(riders))]
+    share = ratio(bound_for[0].sum(), take(riders, (0, visit.stop)) - take(riders, (0, visit.stop + 1)))
+    people = jnp.hstack(apportion(some_of(alighting, alighting * share, draws[0]), in_parts(bound_for[0]), draws[1]))
     counted = people * ratio(bound_for[1], bound_for[0]) if len(riders) > 1 else jnp.zeros_like(people)
 
-    groups, incoming = walking[outgoing], met.connections
-    if network.sharing is not None:
-        # A connection may lead to a queue that this very bus serves, and must be written once.
-        same = (outgoing[:, None] == incoming) & real[:, None]
-        both, place = same.any(axis=1, keepdims=True), same.argmax(axis=1)
-        groups = jax.tree.map(lambda left, old: jnp.where(both, take(left, place), old), met.groups, groups)
-        incoming = jnp.where(same.any(axis=0), none, incoming)
-    new = Groups(visit.arrival + connection.walk, people, counted, counted * visit.arrival)
-    touched = jnp.concatenate([incoming, outgoing])
-    return WalkingChange(
-        connections=jnp.where((touched < none) & happening, touched, NOWHERE),
-        groups=jax.tree.map(lambda *parts: jnp.concatenate(parts), met.groups, _append(groups, new)),
-        # Merging groups changes nothing only once both have reached the stop.
-        overflowed=jnp.any(real & (groups.ready[:, 1] > visit.arrival)),
-    )
+    groups = take(walking.data, outgoing)
+    if network.rejoining is not None:
+        place = take(network.rejoining, call)
+        groups = jnp.where((place >= 0)[:, None, None], take(met.groups.data, place), groups)
+    new = stack(computed_once(Groups(visit.arrival + connection.walk, people, counted, counted * visit.arrival)))
+    rows = [
+        (jnp.where((met.connections < none) & happening, met.connections, NOWHERE), met.groups),
+        (jnp.where(real, outgoing, NOWHERE), Table(_append(groups, new), Groups)),
+    ]
+    # Merging groups changes nothing only once both have reached the stop.
+    return WalkingChange(rows, jnp.any(real & (Table(groups, Groups).all.ready[:, 1] > visit.arrival)))
 
 
-def _append(groups: Groups, new: Groups) -> Groups:
+def _append(groups: Float[Array, "connection group field"], new: Float[Array, "connection field"]) -> Array:
     """The two oldest of each connection merge to make room."""
-
-    def shift(field: Array, oldest: Array, newest: Array) -> Array:
-        return jnp.concatenate([oldest[:, None], field[:, 2:], newest[:, None]], axis=1)
-
-    ready = jnp.where(groups.people[:, 1] > 0, groups.ready[:, 1], groups.ready[:, 0])
-    sums = (shift(old, old[:, 0] + old[:, 1], added) for old, added in zip(groups[1:], new[1:], strict=True))
-    return Groups(shift(groups.ready, ready, new.ready), *sums)
+    oldest, second = groups[:, 0], groups[:, 1]
+    ready = jnp.where(Table(second, Groups).all.people[:, None] > 0, second, oldest)
+    return jnp.concatenate([jnp.where(_IS_TIME, ready, oldest + second)[:, None], groups[:, 2:], new[:, None]], axis=1)

@@ -41,7 +41,8 @@ def build_network(
     riders = queues.usual_riders()
     per_headway = riders.sum(axis=2) * np.array([line.headway_s for line in scenario.lines])[:, None, None]
     usual_riders = np.cumsum(per_headway, axis=1) - per_headway
-    incoming, partners = connections.incoming(queues, shape), connections.partners(queues, shape)
+    incoming, outgoing = connections.incoming(queues, shape), connections.outgoing(queues, shape)
+    partners = connections.partners(queues, shape)
     receives = np.asarray((incoming < len(queues.connections)).any(axis=-1))
     stops = _stops(scenario, boarding_rate(riders), usual_riders, receives, np.sum(partners.exists, axis=-1) > 0)
 
@@ -68,11 +69,13 @@ def build_network(
         "sharing": queues.sharing(),
         "pieces": curves.pieces,
         "piece_starts": curves.pieces.all.start,
+        "piece_index": curves.piece_index,
         "destinations": as_shares(riders),
         "usual_riders": usual_riders,
         "connections": connections.connection_table(queues),
         "incoming": incoming,
-        "outgoing": connections.outgoing(queues, shape),
+        "outgoing": outgoing,
+        "rejoining": connections.rejoining(incoming, outgoing, len(queues.connections)),
         "partners": Table.of(partners),
         "breaks": np.concatenate([[-NEVER], breaks, np.full(spare + 1, NEVER)]),
         "factors": np.pad(factors, [(0, 0)] * 3 + [(0, spare)], "edge"),

@@ -31,6 +31,12 @@ def outgoing(queues: Queues, shape: tuple[int, ...]) -> np.ndarray:
     return _by_call([[connection.source] for connection in queues.connections], shape)
 
 
+def rejoining(incoming: np.ndarray, outgoing: np.ndarray, none: int) -> np.ndarray | None:
+    """Passengers who take the first bus may change to a queue that their own line serves."""
+    same = (outgoing[..., None] == incoming[..., None, :]) & (outgoing < none)[..., None]
+    return np.where(same.any(axis=-1), same.argmax(axis=-1), -1).astype(np.int32) if same.any() else None
+
+
 def _by_call(calls: list[Iterable[Call]], shape: tuple[int, ...]) -> np.ndarray:
     found = defaultdict(list)
     for connection, its_calls in enumerate(calls):

@@ -3,23 +3,26 @@
 Random arrivals, timed ones, factors by time of day, hours of service and who is counted are all such steps.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from transitjax.scenario.description import Scenario
-from transitjax.scenario.network import SEARCH_WIDTH, PieceRow, QueueRow
+from transitjax.scenario.network import GridRow, PieceIndex, PieceRow, QueueRow
 from transitjax.scenario.published import LineTimes
 from transitjax.scenario.queues import Queues
 from transitjax.scenario.table import NEVER, Table, host_row, round_up
 
 # Tables up to this size are padded to what any demand could need, so that demand does not decide their shape.
 _SMALL = 4096
+_MOST_LEVELS_UNAIDED = 4
+_CELLS_PER_PIECE = 4
 
 
 class Curves(NamedTuple):
     queues: Table[QueueRow]
     pieces: Table[PieceRow]
+    piece_index: PieceIndex | None
     search_levels: int
 
 
@@ -91,6 +94,24 @@ def _pieces(queue: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, PieceRow]
     return queue, PieceRow(start, end, rate, next_rate, counted_rate, *at_start.T, *at_end.T)  # type: ignore[arg-type]
 
 
+def _index(starts: np.ndarray, first: np.ndarray, last: np.ndarray) -> tuple[PieceIndex, int]:
+    """Also the levels of search that are left within a cell."""
+    cells = _CELLS_PER_PIECE * (last - first) + 1
+    origin = np.where(last > first, starts[np.minimum(first + 1, last)], 0)
+    width = np.maximum(starts[last] - origin, 1) / cells
+    places, most = [], 3
+    for low, high, count, begin, step in zip(first, last, cells, origin, width, strict=True):
+        # With a margin, since compiled code finds the cell in single precision.
+        edges, margin, knots = begin + step * np.arange(count + 1), 0.05 + step / 100, starts[low + 1 : high + 1]
+        earliest, latest = np.searchsorted(knots, [edges[:-1] - margin, edges[1:] + margin])
+        places.append(low + earliest)
+        most = max(most, int((latest - earliest).max()))
+    ends, pieces = np.cumsum(cells), np.concatenate(places).astype(np.int32)
+    grids = Table.of(host_row(GridRow, ends - cells, ends - 1, origin, 1 / width))
+    padded: Any = np.pad(pieces, (0, round_up(len(pieces), _SMALL) - len(pieces)))
+    return PieceIndex(grids, padded), most.bit_length()
+
+
 def arrival_curves(
     scenario: Scenario,
     queues: Queues,
@@ -119,8 +140,8 @@ def arrival_curves(
     homes = np.array(queues.homes + [(0, 0)] * spare).T
     rows = host_row(QueueRow, first, last, headway + [0] * spare, *hours.T, *homes)
     size = round_up(max(len(owner), min(count * (periods + 2), _SMALL)))
-    most, levels = max(int((last - first).max()) + 1, periods + 2), 1
-    while SEARCH_WIDTH**levels < most:
-        levels += 1
+    levels, index = max(int((last - first).max()), periods + 1).bit_length(), None
+    if levels > _MOST_LEVELS_UNAIDED:
+        index, levels = _index(np.asarray(pieces.start), first, last)
     padded = PieceRow(*(np.pad(field, (0, size - len(owner)), "edge") for field in pieces))  # type: ignore[arg-type]
-    return Curves(Table.of(rows), Table.of(padded), levels)
+    return Curves(Table.of(rows), Table.of(padded), index, levels)

@@ -15,9 +15,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from transitjax.scenario.table import NOWHERE, Table, as_index, take
-
-SEARCH_WIDTH = 4
+from transitjax.scenario.table import Table, as_index, take
 
 
 class Components(NamedTuple):
@@ -150,6 +148,21 @@ class PieceRow(NamedTuple):
     moment_at_end: Array
 
 
+class GridRow(NamedTuple):
+    """A queue's time, cut into equal cells."""
+
+    first_cell: Array
+    last_cell: Array
+    origin: Array
+    cells_per_second: Array
+
+
+class PieceIndex(NamedTuple):
+    grids: Table[GridRow]  # queue
+    pieces: Int[Array, " cell"]
+    """The first that reaches into each cell."""
+
+
 class MemberRow(NamedTuple):
     """One of the queues that a call serves."""
 
@@ -198,6 +211,8 @@ class Network(eqx.Module):
     sharing: Sharing | None
     pieces: Table[PieceRow]  # piece
     piece_starts: Float[Array, " piece"]
+    piece_index: PieceIndex | None
+    """It shortens the search where queues have many pieces."""
     destinations: Float[Array, "line stop 2 column"]
     """Where those who board here go, for new passengers and for transfers.
 
@@ -209,6 +224,8 @@ class Network(eqx.Module):
     connections: Table[ConnectionRow]  # connection
     incoming: Int[Array, "line stop _"]
     outgoing: Int[Array, "line stop _"]
+    rejoining: Int[Array, "line stop _"] | None
+    """Each outgoing connection's place among the same call's incoming ones, or -1. None if there is no such pair."""
     partners: Table[PartnerRow]  # line stop partner
     breaks: Float[Array, " period+1"]
     factors: Float[Array, "line stop 2 period"]
@@ -226,7 +243,7 @@ class Network(eqx.Module):
     walking_groups: int = eqx.field(static=True)
     """How many feeders' passengers a connection keeps apart."""
     search_levels: int = eqx.field(static=True)
-    """No queue has more than `SEARCH_WIDTH` to this power of pieces."""
+    """The halvings that find a piece, from the first of its queue or of its cell."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -244,15 +261,6 @@ class Network(eqx.Module):
     def own_queue(self, line: Array, stop: Array) -> Array:
         """Of those who accept only this call. It also records when the line last left the stop."""
         return line * self.shape[1] + jnp.clip(stop, 0, self.shape[1] - 1)
-
-    def queues_at(self, line: Array, stop: Array) -> tuple[Int[Array, " member"], Float[Array, "member 2 column"]]:
-        """The queues that a call serves, and where those from each go. A line past the end serves none."""
-        if self.sharing is None:
-            index, mixes = self.own_queue(line, stop)[None], take(self.destinations, (line, stop))[None]
-        else:
-            members = self.sharing.members[line, stop]
-            index, mixes = as_index(members.queue), take(self.sharing.mixes, as_index(members.mix))
-        return jnp.where(line < self.shape[0], index, NOWHERE), mixes
 
     def with_room(self, *, buses: int = 0, walking_groups: int = 0) -> Self:
         """With at least this many slots and groups. Neither changes a result."""
