@@ -142,29 +142,30 @@ if __name__ == "__main__":
     main()
 
 
-def with_real_service(scenario: Scenario, features: bool = True) -> Scenario:
-    """Each line as two that alternate, one of which turns short, from two hours before the window to one after.
+def with_real_service(scenario: Scenario, features: bool = True, split: bool = True) -> Scenario:
+    """With listed trips from two hours before the window to one after.
 
+    `split` makes each line two that alternate, one of which turns short, so that they share stops.
     With `features`, passengers take the first bus and read the timetable, and vehicles have blocks and may be absent.
     """
     lines, demand = [], []
     for line in scenario.lines:
         marks = np.cumsum([20, *((stop.run_mean_s or 0) + 20 for stop in line.stops[:-1])]).round()
-        vehicles = int((marks[-1] + 180) // (2 * line.headway_s)) + 1
-        for turn, name in enumerate((line.line, f"{line.line}'")):
+        vehicles = int((marks[-1] + 180) // ((1 + split) * line.headway_s)) + 1
+        for turn, name in enumerate((line.line, f"{line.line}'")[: 1 + split]):
             stops = list(line.stops[: len(line.stops) - turn * (len(line.stops) // 4)])
             stops[-1] = stops[-1].replace(distance_m=None, run_mean_s=None, run_sd_s=None)
             first = scenario.start - 7200 + line.offset_s + turn * line.headway_s
-            times = enumerate(np.arange(first, scenario.end + 3600, 2 * line.headway_s).tolist())
+            times = enumerate(np.arange(first, scenario.end + 3600, (1 + split) * line.headway_s).tolist())
             trips = [Trip(departure=time, block=f"{name} {k % vehicles}" if features else None) for k, time in times]
             added = {"timed_share": 0.4, "min_layover_s": 120, "absent_share": 0.05, "whole_service": True}
             if features:
                 stops = [stop.replace(scheduled_s=marks[i], timepoint=i % 5 == 0) for i, stop in enumerate(stops)]
-            own = {"line": name, "headway_s": 2 * line.headway_s, "stops": stops, "trips": trips}
+            own = {"line": name, "headway_s": (1 + split) * line.headway_s, "stops": stops, "trips": trips}
             lines.append(line.replace(**own, **(added if features else {})))
     short = {line.line: len(line.stops) for line in lines}
     for flow in scenario.demand:
-        names = [flow.line, f"{flow.line}'"][: 1 + (flow.destination <= short[f"{flow.line}'"])]
+        names = [flow.line, f"{flow.line}'"][: 1 + (flow.destination <= short.get(f"{flow.line}'", 0))]
         demand += [flow.replace(line=name, per_hour=flow.per_hour / len(names)) for name in names]
     choice = "first-bus" if features else "own-line"
     return scenario.replace(lines=lines, demand=demand, passengers={"choice": choice})

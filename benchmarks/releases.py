@@ -24,7 +24,7 @@ from benchmarks.networks import with_real_service
 from benchmarks.report import machine, print_table
 
 EXAMPLES = ("crowded", "long-quiet", "pulse", "metronit")
-DAYS = {"none": 1024, "even-headway": 1024, "mpc": 64, "mpc-terminal": 64}
+DAYS = {"none": 512, "even-headway": 512, "mpc": 64, "mpc-terminal": 64}
 # It uses released names only, so that any release can run it.
 _WORKER = """
 import json, sys, transitjax as tj
@@ -63,23 +63,29 @@ def main() -> None:
     parser.add_argument("--controller", "-c", action="append")
     parser.add_argument("--turns", type=int, default=3)
     options = parser.parse_args()
-    cases = [(example, spec) for example in options.example or EXAMPLES for spec in options.controller or DAYS]
+    examples = list(options.example or EXAMPLES)
     print_table("machine", pl.DataFrame([machine()]))
 
-    def table(title: str, timers: Callable[[str, str], tuple[Timer, Timer]]) -> None:
-        rows = [{"example": e, "controller": c, **in_turns(*timers(e, c), options.turns)} for e, c in cases]
+    def table(title: str, timers: Callable[[str, str], tuple[Timer, Timer]], networks: list[str]) -> None:
+        cases = [(network, spec) for network in networks for spec in options.controller or DAYS]
+        rows = [{"network": n, "controller": c, **in_turns(*timers(n, c), options.turns)} for n, c in cases]
         print_table(title, pl.DataFrame(rows))
 
     with tempfile.TemporaryDirectory() as folder, worker(sys.executable, folder) as ours:
         if options.other:
             with worker(options.other, folder) as other:
-                table("against the other installation (target: at most 1.5)", lambda *case: (other(*case), ours(*case)))
-        for example in {example for example, _ in cases}:
-            for suffix, features in (("plain", False), ("real", True)):
-                tj.save_scenario(with_real_service(tj.load_scenario(example), features), Path(folder, example + suffix))
+                table("against the other (at most 1.5)", lambda *case: (other(*case), ours(*case)), examples)
+        # Metronit's lines share stops as they are.
+        networks = {f"{name}, split": (name, True) for name in examples}
+        networks |= {"metronit": ("metronit", False)} if "metronit" in examples else {}
+        for name, (example, split) in networks.items():
+            for features in (False, True):
+                scenario = with_real_service(tj.load_scenario(example), features, split)
+                tj.save_scenario(scenario, Path(folder, f"{name} {features}"))
         table(
-            "with every feature against without (target: at most 2)",
-            lambda example, spec: (ours(example + "plain", spec), ours(example + "real", spec)),
+            "with every feature against without (at most 2)",
+            lambda name, spec: (ours(f"{name} False", spec), ours(f"{name} True", spec)),
+            list(networks),
         )
 
 

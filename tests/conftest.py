@@ -15,8 +15,8 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    # The two longest files first, one to each worker.
-    items.sort(key=lambda item: item.path.name not in ("test_mpc.py", "test_tune.py"))
+    # The longest files first, so that the workers end together.
+    items.sort(key=lambda item: item.path.name not in ("test_mpc.py", "test_service.py", "test_tune.py"))
 
 
 @pytest.fixture(scope="session")

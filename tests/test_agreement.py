@@ -86,7 +86,7 @@ def test_the_simulators_agree(case):
 def test_the_check_notices_a_small_fault():
     scenario = networks.quiet()
     ours = any_rule.run(scenario.replace(dwell=tj.Dwell(door_s=5.5)), replications=2 * networks.DAYS).replications
-    assert "dwell_s" in disagreements(ours, reference.replicate(scenario, replications=20))
+    assert "dwell_s" in disagreements(ours, reference.replicate(scenario, replications=50))
 
 
 @pytest.mark.parametrize("simulator", ["jax", "reference"])

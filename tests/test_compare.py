@@ -182,7 +182,8 @@ def test_a_comparison_saved_in_format_1_still_opens():
     assert stored.scenario == tj.load_scenario(STORED.with_name("scenario-1"))
     assert list(stored.runs) == list(then) and stored.trajectories["measured"].any()
     for name, figures in stored.summary().items():
-        for key in KEYS:
+        assert list(figures) == KEYS[:17]
+        for key in figures:
             assert figures[key]._asdict() == pytest.approx(then[name][key]), (name, key)
 
 

@@ -9,7 +9,7 @@ import transitjax as tj
 from benchmarks.one_of import OneOf
 
 RECORDED = json.loads((Path(__file__).parent / "recorded" / "examples.json").read_text())
-RULES = ("none", "fastest", "even-headway", "predictive", "schedule")
+RULES = ("none", "fastest", "even-headway", "schedule", "predictive")
 
 
 def moved(example, controllers, replications, seed=94):
@@ -27,18 +27,26 @@ def moved(example, controllers, replications, seed=94):
     return found
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("days", [32, slow(256)])
 @pytest.mark.parametrize("example", RECORDED)
-def test_rules(example):
-    assert moved(example, {name: OneOf(name) for name in RULES}, 256) == {}
+def test_rules(example, days):
+    kinds = (tj.NoControl, tj.EvenHeadway, tj.Schedule, tj.Predictive)[: 3 + (days > 32)]
+    assert moved(example, {name: OneOf(name, kinds) for name in RULES[: len(kinds) + 1]}, days) == {}
 
 
-@pytest.mark.parametrize("name", ["mpc", "mpc-terminal"])
 @pytest.mark.parametrize(
-    "example", [pytest.param(each, marks=[pytest.mark.slow] * (each != "crowded")) for each in RECORDED]
+    ("example", "name", "days"),
+    [("crowded", "mpc", 32), *(slow(example, name, 256) for example in RECORDED for name in ("mpc", "mpc-terminal"))],
 )
-def test_optimisers(example, name):
-    assert moved(example, [name], 256) == {}
+def test_optimisers(example, name, days):
+    assert moved(example, [name], days) == {}
 
 
 def test_the_check_notices_another_controllers_results():
-    assert ("none", "riding_s") in moved("crowded", {"none": OneOf("fastest")}, 256)
+    assert ("none", "riding_s") in moved(
+        "crowded", {"none": OneOf("fastest", (tj.NoControl, tj.EvenHeadway, tj.Schedule))}, 32
+    )

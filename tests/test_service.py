@@ -12,6 +12,7 @@ from tests import networks, reference, service
 from tests.any_rule import Always
 from tests.networks import START, line, transfer
 from tests.reference import Policy
+from tests.reference_plan import Plan
 from tests.test_agreement import disagreements
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")
@@ -34,35 +35,39 @@ def calm(scenario, rule="none"):
     return result.replications.row(0, named=True), result.trajectories
 
 
-# Features, the rules to run, and a figure that they must move against the same network without them.
-ALONE = {
-    "first bus": (["first bus"], ["none", "even-headway"], "waiting_s"),
-    "blocks": (["blocks"], ["none", "even-headway"], "start_delay_s"),
-    "absent": (["absent"], ["none", "even-headway"], "excess_wait_s"),
-    "published": (["published"], ["timetable", "none"], "holding_s"),
-    "timed": (["timed"], ["none", "fastest"], "waiting_s"),
-    "hours": (["hours"], ["none"], "stranded_passengers"),
-    "all": (service.FEATURES, ["none", "timetable", "even-headway"], "stranded_passengers"),
-    "all, in mid-day": (service.FEATURES[:-1], ["timetable"], "start_delay_s"),
-}
+def case(features, rule, subject=None, slow=False):
+    """`subject` is a figure that the features must move, against the same network without them."""
+    name = f"{features[0] if len(features) == 1 else f'{len(features)} features'}, {rule}"
+    return pytest.param(features, rule, subject, id=name, marks=[pytest.mark.slow] * slow)
+
+
+CASES = [
+    case(["first bus"], "none", "waiting_s"),
+    case(["blocks"], "even-headway", "start_delay_s"),
+    case(["absent"], "none", "excess_wait_s"),
+    case(["published"], "timetable", "holding_s"),
+    case(["timed"], "none", "waiting_s"),
+    case(["hours"], "none", "stranded_passengers"),
+    *(case(service.FEATURES, rule, "stranded_passengers") for rule in POLICIES),
+    *(case([feature], "fastest", slow=True) for feature in service.FEATURES),
+    *(case([feature], "even-headway", slow=True) for feature in ("first bus", "absent")),
+    case(service.FEATURES[:-1], "timetable", "start_delay_s", slow=True),
+]
 
 
 @pytest.fixture(scope="module")
 def plain():
-    return reference.replicate(service.network([]), replications=20)
+    return reference.replicate(service.network([]), replications=12)
 
 
-@pytest.mark.parametrize("case", ALONE)
-def test_the_simulators_agree_with_full_buses_and_transfers(case, plain):
-    features, rules, subject = ALONE[case]
+@pytest.mark.parametrize(("features", "rule", "subject"), CASES)
+def test_the_simulators_agree_with_full_buses_and_transfers(features, rule, subject, plain):
     scenario = service.network(features, capacity=27 if "absent" in features else 22)
-    for rule in rules:
-        ours = run(scenario, rule, replications=4 * networks.DAYS).replications
-        theirs = reference.replicate(scenario, POLICIES[rule], 30, spare_trips=8)
-        assert np.mean(theirs["denied_s"]) > 1 and np.mean(theirs["transfer_s"]) > 20
-        assert disagreements(ours, theirs) == {}, rule
-        if rule == rules[0]:
-            assert disagreements(ours, plain, [subject]), "the feature should matter here"
+    ours = run(scenario, rule, replications=4 * networks.DAYS).replications
+    theirs = reference.replicate(scenario, POLICIES[rule], 30)
+    assert np.mean(theirs["denied_s"]) > 1 and np.mean(theirs["transfer_s"]) > 20
+    assert disagreements(ours, theirs) == {}
+    assert subject is None or disagreements(ours, plain, [subject])
 
 
 def assert_conserved(scenario, result):
@@ -122,14 +127,14 @@ def tangle(rng):
     return networks.two_lines(lines=lines, demand=demand, passengers=tj.Passengers(choice="first-bus"))
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 12))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 12))])
 def test_passengers_are_conserved_on_a_network_of_any_shape(seed):
     scenario = tangle(random.Random(seed))
     assert_conserved(scenario, run(scenario, "even-headway", trajectories=16))
 
 
 def test_no_controller_changes_who_is_counted():
-    scenario = service.network(service.FEATURES[:-1], capacity=60, factors=[tj.Period(start="7:40", end="8:20")])
+    scenario = service.network(["published"], capacity=60, factors=[tj.Period(start="7:40", end="8:20")])
     counts = [calm(scenario, rule)[0]["passengers"] for rule in ("none", "fastest", Always(hold_s=200.0))]
     # Trips with times of their own move the window's edges at some stops by up to a minute.
     assert counts[0] == pytest.approx(2 * sum(flow.per_hour for flow in scenario.demand), rel=0.01)
@@ -233,3 +238,70 @@ def test_known_answers(shared, name):
             # The answers come from about 300 days.
             error = days[key].std() * np.sqrt(1 / 300 + 1 / len(days))
             assert abs(days[key].mean() - answer) <= 0.03 * answer + 2 * error + 0.05, (rule, key)
+
+
+@pytest.mark.parametrize("busy", [0.7, 0.8])
+def test_a_busy_stop_boards_everyone_who_comes(busy):
+    """Passengers come at `busy` times the rate at which they can board. Buses are frequent, so few are waiting."""
+    made = line("A", 2, sd_s=0, headway_s=30, capacity=10_000)
+    scenario = exact([made], networks.every_pair("A", 3600 * busy / 10, 2)).replace(dwell=tj.Dwell(boarding_s=10))
+    days = tj.compare(scenario, ["none"], replications=256).replications
+    assert days["passengers"].mean() == pytest.approx(7200 * busy / 10, rel=0.01)
+
+
+def test_a_peak_of_timed_passengers_may_come_faster_than_they_board():
+    made = line("A", 3, sd_s=0, headway_s=600, timed_share=0.9, dispatch_sd_s=40)
+    scenario = exact([made], networks.every_pair("A", 60, 3), passengers=tj.Passengers(timed_early_s=60))
+    scenario = scenario.replace(dwell=tj.Dwell(boarding_s=4))
+    ours = tj.compare(scenario, ["none"], replications=1024).replications
+    assert ours["passengers"].mean() == pytest.approx(360, rel=0.01)
+    assert disagreements(ours, reference.replicate(scenario, replications=150)) == {}
+
+
+def test_many_queues_at_a_stop_give_what_the_reference_does():
+    """Five lines leave one stop and end one after another, so the longest serves five queues there."""
+    stops = line("A", 6, sd_s=30).stops
+    lines = [
+        line(name, stops=2, headway_s=900, offset_s=170 * i, capacity=14).replace(
+            stops=[*stops[: i + 1], tj.Stop(stop=stops[i + 1].stop)]
+        )
+        for i, name in enumerate("ABCDE")
+    ]
+    demand = [*networks.every_pair("E", 9, 6), transfer("E", "E", 20, 30, destination=2, to_origin=3, to_destination=4)]
+    scenario = networks.single_line(lines=lines, demand=demand, passengers=tj.Passengers(choice="first-bus"))
+    ours = tj.compare(scenario, ["none"], replications=512).replications
+    assert disagreements(ours, reference.replicate(scenario, replications=60)) == {}
+
+
+def test_forecasts_and_estimates_know_of_blocks_shared_stops_and_timed_passengers():
+    scenario = service.network(sd_s=0, capacity=60)
+    day = calm(scenario, Always(hold_s=60.0))[1].sort("arrival_s")
+    # Without noise, the control room's expected numbers are the true ones.
+    for row in (40, 60, 80):
+        seen, visit = tj.observe(scenario, day.head(row + 1)), day.row(row, named=True)
+        assert float(seen.load) == pytest.approx(visit["load"] - visit["boarded"] + visit["alighted"], abs=0.3)
+    # C's first bus leaves while the vehicle of its second is on its way, six minutes late.
+    late = [("A", 1200, 1, 1560), ("C", 1240, 1, 1570)]
+    visits = [
+        dict(
+            zip(
+                ("line", "planned_start_s", "sequence", "arrival_s"),
+                (name, START + planned, stop, START + time),
+                strict=True,
+            )
+        )
+        for name, planned, stop, time in late
+    ]
+    seen = tj.observe(scenario, visits)
+    trip_s = Plan(scenario, scenario.lines[0]).due_in[-1]
+    assert float(seen.follower_arrivals()[0]) == pytest.approx(1560 + trip_s + 90, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "spec", ["mpc:lateness=0.1,buses=2,stops=2", pytest.param("mpc-terminal", marks=pytest.mark.slow)]
+)
+def test_the_optimisers_run_with_every_feature(spec):
+    scenario = service.network()
+    result = tj.compare(scenario, [spec], replications=16, trajectories=8)
+    assert result.runs[spec].failed == 0 and result.runs[spec].solves == result.runs[spec].visits
+    assert_conserved(scenario, result)

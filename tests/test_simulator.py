@@ -173,7 +173,7 @@ def test_those_denied_wait_for_the_next_bus():
     assert sorted(at(visits, "B", 1)["boarded"])[-3:] == pytest.approx([10, 20, 20])
 
 
-def test_a_line_past_its_capacity_says_that_waits_are_understated():
+def test_a_line_past_its_capacity_says_that_passengers_are_stranded():
     with pytest.warns(UserWarning, match="still waiting after the last bus"):
         any_rule.run(two_lines(lines=[line("A", capacity=5), line("B")]))
 

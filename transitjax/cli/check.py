@@ -37,5 +37,14 @@ def command(scenario: ScenarioArgument) -> None:
                 "check that stops.csv gives distances in metres and times in seconds",
                 stacklevel=1,
             )
+    blocks = {trip.block for line in loaded.lines for trip in line.trips} - {None}
+    first_bus = loaded.passengers.choice == "first-bus"
+    features = [
+        f"{count:,.0f} {what}"
+        for what, count in (("blocks", len(blocks)), ("timepoints", stops.timepoint.sum()))
+        if count
+    ]
+    if features := features + ["passengers take the first bus"] * first_bus:
+        print("; ".join(features))
     for text in loaded.assumptions:
         print(f"Assumed: {text}")

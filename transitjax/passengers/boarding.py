@@ -1,6 +1,5 @@
 """Those who begin a journey at a visit. People keep coming while others board, so boarding is a busy period."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ from jaxtyping import Array
 
 from transitjax.passengers.arrivals import Arrivals, Moment, between
 from transitjax.passengers.counts import Draw, apportion, arrivals, rounded
-from transitjax.passengers.parts import total
+from transitjax.passengers.parts import least, total
 from transitjax.passengers.queues import Waiting
 from transitjax.passengers.smooth import later, positive, ratio
 from transitjax.scenario.network import Network
@@ -20,21 +19,27 @@ _FAR = 1e4
 
 
 class _Inflow(NamedTuple):
-    """Arrivals at all of a call's queues from some time on: one rate for `span` seconds, and then another."""
+    """Arrivals at all of a call's queues from some time on: three rates, and the seconds after which each gives way."""
 
-    rate: Array
-    span: Array
-    next_rate: Array
+    rates: tuple[Array, Array, Array]
+    steps: tuple[Array, Array]
 
     def within(self, seconds: Array) -> Array:
-        return self.rate * seconds + (self.next_rate - self.rate) * positive(seconds - self.span)
+        changes = zip(self.rates, self.rates[1:], self.steps, strict=False)
+        return sum(((new - old) * positive(seconds - step) for old, new, step in changes), self.rates[0] * seconds)
 
     def boarded(self, present: Array, boarding_s: Array, room: Array) -> Array:
         """Those present and all who come until the queue is empty or the bus full, taken as a fluid."""
-        busy, next_busy = self.rate * boarding_s, jnp.minimum(self.next_rate * boarding_s, 0.999)
-        work, slack = present * boarding_s, self.span * (1 - busy)
-        soon = work < slack
-        seconds = jnp.where(soon, work / jnp.where(soon, 1 - busy, 1), self.span + (work - slack) / (1 - next_busy))
+        first, second = self.steps
+        spare = [1 - rate * boarding_s for rate in self.rates]
+        # The seconds of boarding that are still to do at the start, and at each step.
+        work = [present * boarding_s]
+        work += [work[0] - spare[0] * first, work[0] - spare[0] * first - spare[1] * (second - first)]
+        ends = [
+            start + todo / jnp.maximum(share, 1e-3)
+            for start, todo, share in zip((jnp.zeros(()), first, second), work, spare, strict=True)
+        ]
+        seconds = jnp.where(work[1] < 0, ends[0], jnp.where(work[2] < 0, ends[1], ends[2]))
         return present + self.within(jnp.where(present > 0, jnp.minimum(seconds, room * boarding_s), 0))
 
 
@@ -50,16 +55,24 @@ class Boarding(NamedTuple):
 
 
 def _inflow(moments: list[Moment], time: Array) -> _Inflow:
+    """Past the second step, the lower of the two rates holds: a peak of timed passengers does not last."""
+
     def of_queue(at: Moment) -> _Inflow:
         # Another bus that stands here takes a queue's arrivals until it leaves.
         taken, piece = at.time > time, at.piece
-        span = jnp.minimum(jnp.where(taken, at.time, piece.end) - time, _FAR)
-        return _Inflow(jnp.where(taken, 0, piece.rate), span, jnp.where(taken, piece.rate, piece.next_rate))
+        now, then = jnp.where(taken, 0, piece.rate), jnp.where(taken, piece.rate, piece.next_rate)
+        steps = jnp.where(taken, at.time, piece.end), jnp.where(taken, piece.end, piece.next_end)
+        first, second = (jnp.minimum(step - time, _FAR) for step in steps)
+        return _Inflow((now, then, jnp.minimum(piece.rate, piece.next_rate)), (first, second))
 
     queues = [of_queue(at) for at in moments]
-    first = functools.reduce(jnp.minimum, (each.span.min() for each in queues))
-    then = total(jnp.where(each.span < first + 1, each.next_rate, each.rate) for each in queues)
-    return _Inflow(total(each.rate for each in queues), first, then)
+    first = least(each.steps[0] for each in queues)
+    steps_first = [(each, each.steps[0] < first + 1) for each in queues]
+    second = least(jnp.where(soon, each.steps[1], each.steps[0]) for each, soon in steps_first)
+    then = total(jnp.where(soon, each.rates[1], each.rates[0]) for each, soon in steps_first)
+    return _Inflow(
+        (total(each.rates[0] for each in queues), then, total(each.rates[2] for each in queues)), (first, second)
+    )
 
 
 def board(
@@ -85,7 +98,7 @@ def newcomers(
     pairs = zip(queues, on.cleared, strict=True)
     after = [between(at, queue.at(network, later(at.time, departure))) for queue, at in pairs]
     due_before, due_after = (total(each.people for each in span) for span in (on.before, after))
-    # Negative only where the rate stepped twice during boarding, and the busy period took too many.
+    # Negative only where the rate stepped often during boarding, and the busy period took too many.
     rest = due_after - on.meanwhile
     idle = jnp.where(rest < 0, -1, 1) * arrivals(jnp.where(rest < 0, -rest, rest), draws[0])
     # Arrivals less their expectation are a martingale, so these weights leave every sum below unbiased.

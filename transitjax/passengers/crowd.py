@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from transitjax.passengers.queues import Queue
-from transitjax.passengers.transfers import Groups, WalkingChange
+from transitjax.passengers.transfers import Groups, Walking, WalkingChange
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import NEVER, Table, put
 
@@ -47,7 +47,7 @@ class Crowd(eqx.Module):
     loads: Float[Array, "line bus"]
     standing: Table[Standing]  # line bus
     queues: Table[Queue]  # queue
-    walking: Table[Groups]  # connection group
+    walking: Walking
     overflowed: Bool[Array, ""]
     """Whether a connection had too few groups. Whoever keeps this crowd then starts again with more."""
 
@@ -63,7 +63,7 @@ class Crowd(eqx.Module):
             loads=jnp.zeros(buses),
             standing=Table.zeros(Standing, *buses),
             queues=Table.of(Queue(none - NEVER, none - NEVER, none, none, none, none)),
-            walking=Table.of(Groups(nobody - NEVER, nobody, nobody, nobody)),
+            walking=Walking.of(Groups(nobody - NEVER, nobody, nobody, nobody)),
             overflowed=jnp.asarray(False),
         )
 
@@ -72,7 +72,7 @@ class Crowd(eqx.Module):
         for number, queue in change.queues:
             queues = queues.set(number, queue)
         for connections, groups in [] if transfers is None else transfers.rows:
-            walking = Table(put(walking.data, connections, groups.data), Groups)
+            walking = walking.set(connections, groups)
         return type(self)(
             riders=put(self.riders, bus, change.riders),
             loads=put(self.loads, bus, change.load),

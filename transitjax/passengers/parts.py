@@ -4,6 +4,7 @@ A few queues are a scalar each, because a short last axis keeps XLA from vectori
 Many are one array, because each part is compiled by itself. Code that maps over parts is the same for both.
 """
 
+import functools
 from collections.abc import Iterable
 
 import jax.numpy as jnp
@@ -19,3 +20,7 @@ def in_parts(values: Array) -> list[Array]:
 def total(parts: Iterable[Array]) -> Array:
     first, *rest = (jnp.sum(part) for part in parts)
     return sum(rest, first)
+
+
+def least(parts: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.minimum, (part.min() for part in parts))

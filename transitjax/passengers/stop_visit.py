@@ -102,7 +102,7 @@ def board_and_alight(
     # Transfers who are there when boarding starts lengthen the dwell; later ones board during the hold.
     inbound = transfers.inbound(network, crowd.walking, visit, queues)
     first = begin + time_to_first_boarding(dwell, off.people)
-    present = inbound.groups.all.ready <= first
+    present = inbound.groups.ready <= first
     waiting = total(queue.state.denied for queue in queues) + inbound.people(present)
     cleared = first + dwell.boarding * jnp.minimum(waiting, room)
     on = board(network, queues, cleared, positive(room - waiting), (draws.boarding, draws.rounding))
@@ -113,7 +113,7 @@ def board_and_alight(
     final = closing | (here.receives == 0) if network.has_transfers else jnp.asarray(True)
 
     starting = newcomers(network, queues, on, departure, (draws.holding, draws.joining))
-    inbound, changing = inbound.less(jnp.where(closing, transfers.caught(inbound.groups.all.ready, departure), present))
+    inbound, changing = inbound.less(jnp.where(closing, transfers.caught(inbound.groups.ready, departure), present))
     admitted = admit(queues, starting, changing, room, draws.refusing)
     walking = transfers.set_down(
         network, crowd.walking, visit, inbound, off.people, off.arrived, (draws.changing, draws.rounding)

@@ -1,10 +1,11 @@
 """Passengers between two buses: off their feeder, and not yet met by their connection (eqs. 16-17)."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
@@ -14,7 +15,7 @@ from transitjax.passengers.queues import Changing, Waiting
 from transitjax.passengers.smooth import computed_once, positive, ratio, with_gradient_of
 from transitjax.passengers.visit import Visit
 from transitjax.scenario.network import Network
-from transitjax.scenario.table import NEVER, NOWHERE, Table, as_index, stack, take
+from transitjax.scenario.table import NEVER, NOWHERE, as_index, put, take
 
 SAME_INSTANT = 0.05
 """Seconds. A passenger who reaches the stop as the bus leaves is on it, whatever the rounding."""
@@ -34,29 +35,46 @@ class Groups(NamedTuple):
     """The sum, over the counted, of their feeder's arrival time."""
 
 
-_IS_TIME = np.array([field == "ready" for field in Groups._fields])
+class Walking(eqx.Module):
+    """`Groups` by connection, one field after another in a row, so that a row is read and written as whole vectors."""
+
+    rows: Float[Array, "connection field*group"]
+
+    @classmethod
+    def of(cls, groups: Groups) -> Self:
+        return cls(jnp.concatenate(groups, axis=-1))
+
+    @property
+    def all(self) -> Groups:
+        return Groups(*jnp.split(self.rows, len(Groups._fields), axis=-1))
+
+    def __getitem__(self, connections: Array) -> Groups:
+        return Walking(take(self.rows, connections)).all
+
+    def set(self, connections: Array, groups: "Walking") -> "Walking":
+        return Walking(put(self.rows, connections, groups.rows))
 
 
 class Inbound(NamedTuple):
     """The connections into the queues that a bus serves."""
 
     connections: Array
-    groups: Table[Groups]  # connection group
+    groups: Groups  # connection group
     joins: list[Bool[Array, "*queue connection"]]
 
     def people(self, share: Array) -> Array:
-        return _over_groups(self.groups.all.people * share).sum()
+        return _over_groups(self.groups.people * share).sum()
 
     def less(self, share: Array) -> tuple["Inbound", list[Changing]]:
         """Without a share of each group, and what that takes from them, by queue."""
         share = computed_once(share)
-        taken = [computed_once(_over_groups(field * share)) for field in self.groups.all[1:]]
+        taken = [computed_once(_over_groups(field * share)) for field in self.groups[1:]]
         totals = [Changing(*(jnp.sum(part * joins, axis=-1) for part in taken)) for joins in self.joins]
         return self._replace(groups=_scaled(self.groups, 1 - share)), totals
 
 
 class WalkingChange(NamedTuple):
-    rows: list[tuple[Array, Table[Groups]]]
+    rows: list[tuple[Array, Walking]]
     """Connections and their new groups, to be written in order."""
     overflowed: Array
 
@@ -66,19 +84,18 @@ def _over_groups(values: Array) -> Array:
     return functools.reduce(jnp.add, jnp.unstack(values, axis=-1))
 
 
-def _scaled(groups: Table[Groups], share: Array) -> Table[Groups]:
-    """Everything but the times at which they are ready."""
-    return Table(jnp.where(_IS_TIME, groups.data, groups.data * share[..., None]), Groups)
+def _scaled(groups: Groups, share: Array) -> Groups:
+    return Groups(groups.ready, *(field * share for field in groups[1:]))
 
 
-def inbound(network: Network, walking: Table[Groups], visit: Visit, queues: list[Waiting]) -> Inbound:
+def inbound(network: Network, walking: Walking, visit: Visit, queues: list[Waiting]) -> Inbound:
     """At a queue's first bus, without those whom earlier buses would have taken, had they been simulated.
 
     A long feeder line warms up long before a short connecting one. Its passengers would otherwise pile up at
     the stop and overload that line into the measured window. No counted passenger is forgotten.
     """
     connections = take(network.incoming, (visit.line, visit.stop)) if network.has_transfers else jnp.zeros(0, jnp.int32)
-    groups, joins = Table(take(walking.data, connections), Groups), [jnp.ones(len(connections), bool)]
+    groups, joins = walking[connections], [jnp.ones(len(connections), bool)]
     if network.sharing is not None:
         target = take(network.connections.all.queue, connections)
         joins = [queue.number[..., None] == target for queue in queues]
@@ -87,12 +104,9 @@ def inbound(network: Network, walking: Table[Groups], visit: Visit, queues: list
         since = jnp.where(its & queue.unserved[..., None], queue.since[..., None], -NEVER)
         time = jnp.maximum(time, since.max(axis=tuple(range(queue.since.ndim))))
     # The oldest group is a merger of many, and bears only the time of its newest part.
-    merged, (ready, _, counted, _) = (
-        (jnp.arange(network.walking_groups) == 0) & (time[:, None] > -NEVER / 2),
-        groups.all,
-    )
-    stale = (ready < 0) & (counted <= 0) & (merged | (ready < time[:, None]))
-    return Inbound(connections, computed_once(_scaled(groups, computed_once(~stale))), joins)
+    merged = (jnp.arange(network.walking_groups) == 0) & (time[:, None] > -NEVER / 2)
+    stale = (groups.ready < 0) & (groups.counted <= 0) & (merged | (groups.ready < time[:, None]))
+    return Inbound(connections, groups._replace(people=computed_once(jnp.where(stale, 0, groups.people))), joins)
 
 
 def caught(ready: Array, departure: Array) -> Array:
@@ -105,7 +119,7 @@ def caught(ready: Array, departure: Array) -> Array:
 
 def set_down(
     network: Network,
-    walking: Table[Groups],
+    walking: Walking,
     visit: Visit,
     met: Inbound,
     alighting: Array,
@@ -123,21 +137,27 @@ def set_down(
     people = jnp.hstack(apportion(some_of(alighting, alighting * share, draws[0]), in_parts(bound_for[0]), draws[1]))
     counted = people * ratio(bound_for[1], bound_for[0]) if len(riders) > 1 else jnp.zeros_like(people)
 
-    groups = take(walking.data, outgoing)
+    groups = walking[outgoing]
     if network.rejoining is not None:
         place = take(network.rejoining, call)
-        groups = jnp.where((place >= 0)[:, None, None], take(met.groups.data, place), groups)
-    new = stack(computed_once(Groups(visit.arrival + connection.walk, people, counted, counted * visit.arrival)))
+        groups = jax.tree.map(
+            lambda left, old: jnp.where(place[:, None] >= 0, take(left, place), old), met.groups, groups
+        )
+    new = computed_once(Groups(visit.arrival + connection.walk, people, counted, counted * visit.arrival))
     rows = [
-        (jnp.where((met.connections < none) & happening, met.connections, NOWHERE), met.groups),
-        (jnp.where(real, outgoing, NOWHERE), Table(_append(groups, new), Groups)),
+        (jnp.where((met.connections < none) & happening, met.connections, NOWHERE), Walking.of(met.groups)),
+        (jnp.where(real, outgoing, NOWHERE), Walking.of(_append(groups, new))),
     ]
     # Merging groups changes nothing only once both have reached the stop.
-    return WalkingChange(rows, jnp.any(real & (Table(groups, Groups).all.ready[:, 1] > visit.arrival)))
+    return WalkingChange(rows, jnp.any(real & (groups.ready[:, 1] > visit.arrival)))
 
 
-def _append(groups: Float[Array, "connection group field"], new: Float[Array, "connection field"]) -> Array:
+def _append(groups: Groups, new: Groups) -> Groups:
     """The two oldest of each connection merge to make room."""
-    oldest, second = groups[:, 0], groups[:, 1]
-    ready = jnp.where(Table(second, Groups).all.people[:, None] > 0, second, oldest)
-    return jnp.concatenate([jnp.where(_IS_TIME, ready, oldest + second)[:, None], groups[:, 2:], new[:, None]], axis=1)
+
+    def shift(field: Array, oldest: Array, newest: Array) -> Array:
+        return jnp.concatenate([oldest[:, None], field[:, 2:], newest[:, None]], axis=1)
+
+    ready = jnp.where(groups.people[:, 1] > 0, groups.ready[:, 1], groups.ready[:, 0])
+    sums = (shift(old, old[:, 0] + old[:, 1], added) for old, added in zip(groups[1:], new[1:], strict=True))
+    return Groups(shift(groups.ready, ready, new.ready), *sums)

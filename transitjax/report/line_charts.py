@@ -40,7 +40,10 @@ def load(axes: Axes, result: Comparison, line: Line) -> None:
     axes.bar(usual["sequence"], usual["load"].to_numpy(), 0.85, color=FAINT, label="mean load, baseline")
     if result.trajectories is not None:
         measured = {name: _day(result, name, line, 0).filter("measured") for name in result.runs}
-        _traces(axes, {name: _by_trip(visits, "load", line).max(axis=0)[:-1] for name, visits in measured.items()})
+        _traces(
+            axes,
+            {name: _by_trip(visits, "load", line).max(axis=0, initial=0)[:-1] for name, visits in measured.items()},
+        )
     axes.axhline(line.capacity, color=INK, linewidth=0.9, linestyle="dashed")
     axes.text(0.01, line.capacity * 1.02, f"capacity {line.capacity:,}", transform=axes.get_yaxis_transform())
     axes.set_ylim(0, line.capacity * 1.12)

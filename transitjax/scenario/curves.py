@@ -90,8 +90,8 @@ def _pieces(queue: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, PieceRow]
     gained = np.stack([rate * span, counted_rate * span, counted_rate * span * (start + span / 2)], axis=-1)
     at_end = _running_sum(gained, first)
     at_start = np.where((start == -NEVER)[:, None], 0, np.roll(at_end, 1, axis=0))
-    next_rate = np.where(last, rate, np.roll(rate, -1))
-    return queue, PieceRow(start, end, rate, next_rate, counted_rate, *at_start.T, *at_end.T)  # type: ignore[arg-type]
+    following = (np.where(last, each, np.roll(each, -1)) for each in (rate, end))
+    return queue, host_row(PieceRow, start, end, rate, *following, counted_rate, *at_start.T, *at_end.T)
 
 
 def _index(starts: np.ndarray, first: np.ndarray, last: np.ndarray) -> tuple[PieceIndex, int]:

@@ -139,6 +139,7 @@ class PieceRow(NamedTuple):
     end: Array
     rate: Array
     next_rate: Array
+    next_end: Array
     counted_rate: Array
     people_at_start: Array
     counted_at_start: Array

@@ -64,7 +64,9 @@ class Descent:
                 )
             old, structure = jax.tree.flatten((self.values, self._state))
             new = [np.asarray(b, a.dtype).reshape(a.shape) for a, b in zip(old, stored["state"], strict=True)]
-            self.values, self._state = jax.tree.unflatten(structure, new)
+            self.values, state = jax.tree.unflatten(structure, new)
+            # As NumPy arrays, they would be updated in double precision, and a resumed run would round differently.
+            self._state = jax.device_put(state)
             self.scores = [float(score) for score in stored["scores"]]
         except InputError:
             raise

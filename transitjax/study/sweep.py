@@ -70,8 +70,8 @@ def troubles(result: SweepResult) -> list[str]:
     found = []
     if cases := runs.filter(pl.col("stranded") >= 0.5)["case"].n_unique():
         found.append(
-            f"In {cases:,} of {runs['case'].n_unique():,} cases, passengers were still waiting after the last bus, so "
-            "waits there are understated; see the column stranded, and check capacity against demand."
+            f"In {cases:,} of {runs['case'].n_unique():,} cases, passengers were still waiting after the last bus, and "
+            "are charged a further headway; see the column stranded, and check capacity against demand."
         )
     if failed := result.replications["failed_solves"].sum():
         found.append(f"{failed:,} decisions failed and gave no order; see the column failed_solves.")
