@@ -45,7 +45,7 @@ def counts(scenario: Scenario) -> dict[str | None, list[tuple[int, int]]]:
     found: dict[str | None, list[tuple[int, int]]] = {}
     for line in scenario.lines:
         trips = sum(scenario.start <= trip.departure < scenario.end for trip in line.trips)
-        found.setdefault(line.route_id, []).append((trips, len(line.stops)))
+        found.setdefault(line.route_id, []).extend([(trips, len(line.stops))] * (trips > 0))
     return {route: sorted(lines) for route, lines in found.items()}
 
 

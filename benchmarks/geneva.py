@@ -34,15 +34,14 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (rows[0], rule, *rows[1:]))
 
 
-def held_out_table(scenario: Scenario, checked: Validation) -> tuple[str, int]:
+def held_out_table(checked: Validation) -> tuple[str, int]:
     """The table, and how many lines are within every tolerance."""
-    headways = {line.line: line.headway_s for line in scenario.lines}
-    rows = [["Line", "Headway (s)", "Boardings", "Trip time (s)", "Headway sd (s)", "Load", "Within"]]
+    rows = [["Line", "Boardings", "Trip time (s)", "Headway sd (s)", "Load", "Within"]]
     passed = 0
     for row in checked.lines.iter_rows(named=True):
         within = all(abs(row[f"error_pct_{key}"]) <= most for key, most in TOLERANCE_PCT.items())
         cells = [cell(row, key) for key in (*TOLERANCE_PCT, "load")]
-        rows.append([row["line"], f"{headways[row['line']]:.0f}", *cells, "yes" if within else "no"])
+        rows.append([row["line"], *cells, "yes" if within else "no"])
         passed += within
     return f"{table(rows)}\n\n{passed} of {len(rows) - 1} lines are within all three.", passed
 
@@ -88,7 +87,7 @@ def main() -> None:
     calibration = tj.calibrate(options.folder, window=WINDOW, dates=FITTED, routes="3,5,10,19")
     print(calibration, file=sys.stderr)
     checked = validate(calibration, HELD_OUT)
-    held_out, passed = held_out_table(calibration.scenario, checked)
+    held_out, passed = held_out_table(checked)
     blocks = {"geneva-held-out": held_out}
     if not options.no_control:
         blocks["geneva-control"] = control_table(calibration.scenario, options.replications)

@@ -101,13 +101,21 @@ def test_gross_errors_leave_the_estimates_alone(tmp_path):
     assert all(what in str(result) for what in ("link times", "counts that were", "counted nobody"))
 
 
-def test_short_turns_and_lost_rows_still_count_as_buses(tmp_path):
+def test_short_trips_become_a_line_whose_passengers_are_counted_once_and_lost_rows_do_not(tmp_path):
     rng = random.Random(2)
-    rows = [row for row in visits() if (number(row) % 3 or row["stop_id"] > "B") and rng.random() > 0.1]
-    (line,) = calibrated(rows, tmp_path).scenario.lines
-    assert tuple(stop.stop for stop in line.stops) == records.STOPS
-    assert line.headway_s == approx(300, abs=5)
-    assert links(line) == approx(records.RUN_S, rel=0.06)
+    rows = [row for row in visits() if (number(row) % 3 or row["stop_id"] > "B") and rng.random() > 0.05]
+    scenario = calibrated(rows, tmp_path).scenario
+    whole, short = scenario.lines
+    assert [tuple(stop.stop for stop in line.stops) for line in scenario.lines] == [records.STOPS, records.STOPS[2:]]
+    assert (whole.headway_s, short.headway_s) == approx((450, 900), rel=0.06)
+    assert links(whole) == approx(records.RUN_S, rel=0.06) and links(short) == links(whole)[2:]
+    assert scenario.passengers.choice == "first-bus"
+    together = np.add(boardings(scenario, whole.line), [0, 0, *boardings(scenario, short.line)])
+    assert together == approx(np.multiply(PER_HOUR, [2 / 3, 2 / 3, 1, 1, 1, 1]), rel=0.2)
+    # The two take turns evenly where they meet.
+    reach = sum(links(whole)[:2]) + 2 * records.DOOR + 12 * records.BOARDING
+    passing = np.sort([trip.departure + reach * (line is whole) for line in scenario.lines for trip in line.trips])
+    assert np.diff(passing) == approx(300, abs=25)
 
 
 @pytest.mark.parametrize(
@@ -213,7 +221,8 @@ def test_dispatch_spread_is_found_when_buses_swap_places():
 def test_geneva_keeps_short_turns_and_owns_up_to_its_dwell(shared):
     folder = shared / "data" / "stop-visits" / "geneva"
     result = tj.calibrate([folder / "route_5.csv", folder / "stops.csv"], window=WINDOW)
-    assert [line.headway_s for line in result.scenario.lines] == approx([250, 250], rel=0.06)
+    assert [line.line for line in result.scenario.lines] == ["5-0", "5-0b", "5-1", "5-1b"]
+    assert [line.headway_s for line in result.scenario.lines] == approx([375, 750, 375, 750], rel=0.06)
     assert "dwell could not be estimated" in str(result)
     assert result.lines["rows"].sum() + sum(result.dropped.values()) == 58_482
 

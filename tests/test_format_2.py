@@ -131,3 +131,34 @@ def test_timetable_is_the_baseline_where_there_are_timepoints_and_results_keep_t
     assert tj.load_comparison(tmp_path / "out").scenario == scenario
     assert result.trajectories.filter(replication=0).height < result.runs["timetable"].visits / 32 / 0.4
     tj.write_report(result, tmp_path / "report.html")
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "words"),
+    [
+        (
+            "trips.csv",
+            "back,23:50,b1,007\nback,24:10,b2,007",
+            "back,00:10,b1,",
+            "row 5, column departure: .* like 24:10",
+        ),
+        (
+            "lines.csv",
+            "out,1200",
+            "out,600",
+            "row 2, column headway_s: is 600, but trips.csv runs this line every 1200 s",
+        ),
+    ],
+)
+def test_a_timetable_that_is_probably_a_slip_gets_a_warning(copy, name, old, new, words):
+    (copy / "stop_times.csv").unlink()
+    edit(copy / name, old, new)
+    with pytest.warns(UserWarning, match=words):
+        tj.load_scenario(copy)
+
+
+def test_a_timetable_with_no_rows_gets_a_warning(tmp_path):
+    tj.save_scenario(networks.single_line(), tmp_path / "saved")
+    (tmp_path / "saved" / "trips.csv").write_text("line,departure\n")
+    with pytest.warns(UserWarning, match="lists no trips"):
+        tj.load_scenario(tmp_path / "saved")

@@ -123,7 +123,7 @@ def test_a_loop_is_measured_along_its_shape(feed, load):
     assert links(scenario, "distance_m") == [1000, 1000, 2000, 1000]
 
 
-def test_patterns_are_kept_merged_or_left_out_aloud(feed, load):
+def test_every_trip_keeps_its_own_stops(feed, load):
     stops = [f"L{i}" for i in range(12)]
     feed["stops"] += [[stop, "", "1", f"{9 + i * KM:.6f}"] for i, stop in enumerate(stops)]
     feed["routes"].append(["L", "", "3"])
@@ -137,20 +137,16 @@ def test_patterns_are_kept_merged_or_left_out_aloud(feed, load):
         for start in starts:
             add_trip(feed, "L", f"{name}{start}", own, [start + 2 * i for i in range(len(own))], direction="")
     scenario, notes = load("L")
-    assert [(line.line, len(line.stops)) for line in scenario.lines] == [("L_a", 12), ("L_b", 6), ("L_c", 12)]
-    assert minutes(scenario) == [420, 425, 430, 440, 450, 460, 470]
-    assert "merged a nearly equal pattern, 1 trip of 11 stops" in notes
-    assert "left out a rare pattern, 1 trip of 4 stops" in notes
-    assert "without 1 trip" in scenario.assumptions[-1]
+    found = [(line.line, len(line.stops), len(line.trips)) for line in scenario.lines]
+    assert found == [("L_a", 12, 6), ("L_b", 6, 3), ("L_c", 12, 2), ("L_d", 11, 1), ("L_e", 4, 1)]
+    assert minutes(scenario, 3) == [427] and "left out" not in notes
     assert not transfers(scenario)
 
 
 def test_a_brief_burst_of_trips_is_not_a_frequent_line(feed, load):
     only_trip(feed, ["A1", "A5"], [470, 480])
     add_trip(feed, "T", "relief", ["A1", "A5"], [471, 481])
-    scenario, notes = load("T")
-    assert scenario.lines[0].headway_s == 1800
-    assert "50 min with no trip" in notes
+    assert load("T")[0].lines[0].headway_s == 1800
 
 
 def test_calendars_combine_and_late_trips_count(feed, load):

@@ -185,10 +185,13 @@ def test_a_scenario_in_which_nobody_travels_is_refused(cli, copy):
 @pytest.mark.parametrize(
     ("changes", "limit"),
     [
-        (lambda: {"lines": [line(str(i), 2) for i in range(201)]}, "201 lines is past the limit of 200"),
+        (lambda: {"lines": [line(str(i), 2) for i in range(1001)]}, "1,001 lines is past the limit of 1,000"),
         (lambda: {"lines": [line("A", 251)]}, "251 stops is past the limit of 250"),
         (lambda: {"lines": [line("A", 7, run_s=7800)]}, "13 hours of running per trip"),
-        (lambda: {"lines": [line("A", 250, headway_s=10)], "end": "24:00"}, "stop visits is past the limit"),
+        (
+            lambda: {"lines": [line(name, 250, headway_s=10) for name in "AB"], "end": "48:00"},
+            "stop visits is past the limit",
+        ),
         (lambda: {"factors": [tj.Period(start=0, end=i) for i in range(1, 202)]}, "past the limit of 200"),
     ],
 )

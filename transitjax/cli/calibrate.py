@@ -8,7 +8,15 @@ from transitjax.errors import InputError
 
 _RANGE = "FROM..TO"
 # What an earlier scenario in the folder may have left, and this one may lack.
-_LEFTOVERS = ("trips.csv", "factors.csv", "disruptions.csv", "validation.csv", "validation-stops.csv", "validation.png")
+_LEFTOVERS = (
+    "trips.csv",
+    "stop_times.csv",
+    "factors.csv",
+    "disruptions.csv",
+    "validation.csv",
+    "validation-stops.csv",
+    "validation.png",
+)
 
 
 def command(

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
     from transitjax.scenario.description import Scenario
 
-_SHOWN = 20
+_SHOWN, _LINES_SHOWN = 20, 60
 
 
 def command(
@@ -18,7 +18,7 @@ def command(
     date: Annotated[str, typer.Option(metavar="2019-05-14", help="The day of service.")],
     window: Annotated[str, typer.Option(metavar="07:00-09:00", help="Trips that first depart in it are measured.")],
     routes: Annotated[
-        str | None, typer.Option(metavar="A,B", help="Route ids or short names. Leave it out to list the routes.")
+        str | None, typer.Option(metavar="A,B", help="Route ids, short names, or all. Leave it out to list the routes.")
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write the scenario.")] = None,
     passengers_per_hour: Annotated[
@@ -29,6 +29,17 @@ def command(
     dispatch_sd_s: Annotated[float, typer.Option(help="Sd of the error on each dispatch.")] = 30,
     capacity: Annotated[int, typer.Option(help="Passengers that a vehicle holds.")] = 80,
     walk_m: Annotated[float, typer.Option(help="Lines connect where their stops are this close.")] = 250,
+    timed_share: Annotated[
+        float | None, typer.Option(help="Share of passengers who aim at a trip. Without it, it follows the headway.")
+    ] = None,
+    min_layover_s: Annotated[float, typer.Option(help="The least time between a vehicle's trips.")] = 120,
+    chain_trips: Annotated[
+        bool, typer.Option("--chain-trips", help="Where the feed has no blocks, chain a route's trips at terminals.")
+    ] = False,
+    hold_everywhere: Annotated[
+        bool, typer.Option("--hold-everywhere", help="Allow holds at every stop, not only terminals and timepoints.")
+    ] = False,
+    faster_kmh: Annotated[float, typer.Option(help="How much faster a bus may be told to drive.")] = 0,
     all_modes: Annotated[bool, typer.Option("--all-modes", help="Include rail, ferries and other modes.")] = False,
     encoding: Annotated[str | None, typer.Option(help="For files that are not Unicode, such as cp1250.")] = None,
     overwrite: Overwrite = False,
@@ -59,6 +70,11 @@ def command(
         dispatch_sd_s=dispatch_sd_s,
         capacity=capacity,
         walk_m=walk_m,
+        timed_share=timed_share,
+        min_layover_s=min_layover_s,
+        chain_trips=chain_trips,
+        hold_everywhere=hold_everywhere,
+        faster_kmh=faster_kmh,
         all_modes=all_modes,
         encoding=encoding,
     )
@@ -80,13 +96,21 @@ def _print_routes(routes: "pl.DataFrame") -> None:
 def _print_scenario(scenario: "Scenario") -> None:
     from transitjax.ingest.gtfs.feed import counted
 
-    for line in scenario.lines:
-        trips = sum(scenario.start <= trip.departure < scenario.end for trip in line.trips)
+    counts = [sum(scenario.start <= trip.departure < scenario.end for trip in line.trips) for line in scenario.lines]
+    running = [(line, trips) for line, trips in zip(scenario.lines, counts, strict=True) if trips]
+    for line, trips in running[:_LINES_SHOWN]:
         km = sum(stop.distance_m or 0 for stop in line.stops) / 1000
         print(
             f"line {line.line}: {counted(trips, 'trip')}, {len(line.stops)} stops, {km:.1f} km, "
             f"every {line.headway_s / 60:.1f} min ({line.name})"
         )
+    if running[_LINES_SHOWN:]:
+        print(f"and {counted(len(running) - _LINES_SHOWN, 'more line')}, in lines.csv")
+    around = len(counts) - len(running)
+    print(
+        f"{counted(sum(counts), 'trip')} on {counted(len(running), 'line')} in the window"
+        + (f", and {counted(around, 'line')} just before or after it" if around else "")
+    )
     stops = {(line.line, i): stop.name or stop.stop for line in scenario.lines for i, stop in enumerate(line.stops, 1)}
     places = [(flow.line, flow.destination, flow.to_line, flow.walk_s) for flow in scenario.demand if flow.to_line]
     transfers = list(dict.fromkeys(places))

@@ -36,6 +36,14 @@ class Source:
     def __str__(self) -> str:
         return str(self.path) if self.member is None else f"{self.path}/{self.member}"
 
+    def stated_size(self) -> int:
+        """In bytes, as the file system or the zip says, without reading it."""
+        with _reading(self):
+            if self.member is None:
+                return _file_size(self.path)
+            with zipfile.ZipFile(self.path) as archive:
+                return archive.getinfo(self.member).file_size
+
     def blocks(self) -> Iterator[bytes]:
         """The unpacked bytes, a few megabytes at a time."""
         with _reading(self), ExitStack() as stack:

@@ -14,11 +14,13 @@ from transitjax.ingest.records.account import Account, some
 from transitjax.ingest.records.calibration import Calibration, Evidence
 from transitjax.ingest.records.counts import clean_counts
 from transitjax.ingest.records.days import Dates, date_ranges, in_dates, on_days, weekdays
+from transitjax.ingest.records.family import Family
 from transitjax.ingest.records.layout import Layout, given_layouts, own_layouts
 from transitjax.ingest.records.network import fit_network
 from transitjax.ingest.records.read import Records, read_records
-from transitjax.ingest.records.runs import Runs, count_patterns, lay_out
+from transitjax.ingest.records.runs import count_patterns, lay_out
 from transitjax.ingest.records.trips import assemble, pick_routes
+from transitjax.ingest.records.variants import is_sample, variants_of
 from transitjax.scenario.checks import MAX_LINES, MAX_STOPS
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.folder import load_scenario
@@ -81,9 +83,12 @@ def calibrate_without(
         records = pick_routes(records, [str(name).strip() for name in names], account)
     records = assemble(records, start, end, account)
     visits, chosen = _on_chosen_days(records, records.days_with_trips(start, end), dates, held_out, days, account)
-    layouts = _layouts(visits.filter(pl.col("first").is_between(start, end, "left")), base)
-    lines = _in_window(lay_out(visits, records.unseen, layouts, (start, end), account), start, end, account)
-    result, fitted = fit_network(lines, records.places, base, (start, end), zone, account)
+    inside = visits.filter(pl.col("first").is_between(start, end, "left"))
+    layouts = _layouts(inside, base)
+    variants = {each: [each] for each in layouts} if base else variants_of(layouts, count_patterns(inside))
+    families = _families(visits, records.unseen, variants, (start, end), account)
+    result, fitted = fit_network(families, records.places, base, (start, end), zone, account)
+    lines = [runs for family in families for runs in family.lines]
 
     summary = [
         {
@@ -100,7 +105,7 @@ def calibrate_without(
         for runs, fit in zip(lines, fitted.values(), strict=True)
     ]
     notes = (*account.notes, *(f"ignored {what}: {count:,}" for what, count in account.ignored.items()))
-    evidence = Evidence(records, layouts, fitted, chosen, days)
+    evidence = Evidence(records, variants, fitted, chosen, days)
     return Calibration(result, pl.DataFrame(summary), dict(account.dropped.most_common()), notes, evidence)
 
 
@@ -170,17 +175,39 @@ def _layouts(visits: pl.DataFrame, base: Scenario | None) -> list[Layout]:
     return layouts
 
 
-def _in_window(lines: Sequence[Runs], start: float, end: float, account: Account) -> list[Runs]:
-    """Each line's trips in the window, for the lines that have enough."""
-    kept = []
-    for runs in (each.where(each.starting(start, end)) for each in lines):
-        if np.sum(np.isfinite(runs.time).sum(axis=1) >= 2) >= 2:
-            kept.append(clean_counts(runs, account))
-        else:
-            account.drop(f"of line {runs.layout.line}, which has under two timed trips in the window", runs.seen.sum())
-    if not kept:
+def _families(
+    visits: pl.DataFrame,
+    unseen: pl.DataFrame,
+    variants: Mapping[Layout, list[Layout]],
+    window: tuple[float, float],
+    account: Account,
+) -> list[Family]:
+    """With the lines that have enough trips in the window."""
+    pooled = {runs.layout: runs for runs in lay_out(visits, unseen, list(variants), window, Account())}
+    # A sample of the trips cannot show how a route's lines take turns.
+    variants = {
+        family: lines if family in pooled and not is_sample(pooled[family], window) else [family]
+        for family, lines in variants.items()
+    }
+    laid = lay_out(visits, unseen, [line for lines in variants.values() for line in lines], window, account)
+    families = []
+    for layout, own in variants.items():
+        lines, around = [], []
+        for wider in (each for each in laid if each.layout in own):
+            runs = wider.where(wider.starting(*window))
+            if np.sum(np.isfinite(runs.time).sum(axis=1) >= 2) >= 2:
+                lines.append(clean_counts(runs, account))
+                around.append(clean_counts(wider, Account()))
+            else:
+                account.drop(
+                    f"of line {runs.layout.line}, which has under two timed trips in the window", runs.seen.sum()
+                )
+        if lines:
+            whole = pooled.get(layout, around[0])
+            families.append(Family(whole.where(whole.starting(*window)), lines, around))
+    if not families:
         raise InputError(
             f"no line has the two timed trips that it takes to calibrate one. Of {account.rows:,} rows: "
             f"{account.losses()}; widen the window, or add more days"
         )
-    return kept
+    return families

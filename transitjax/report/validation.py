@@ -12,8 +12,7 @@ from transitjax.errors import InputError
 from transitjax.files.output import write_csv
 from transitjax.ingest.records.calibration import Calibration
 from transitjax.ingest.records.days import Dates
-from transitjax.scenario.trips import plan_trips
-from transitjax.study.compare import compare
+from transitjax.ingest.records.simulated import simulated_visits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,6 +25,12 @@ _OF_LINE: dict[str, tuple[str, str, Callable[[pl.Expr], pl.Expr]]] = {
     "trip_s": ("Trip time (s)", "elapsed_s", pl.Expr.last),
     "headway_sd_s": ("Headway sd (s)", "headway_sd_s", pl.Expr.mean),
     "load": ("Load", "load", pl.Expr.mean),
+    "on_time_pct": ("On time (%)", "on_time_pct", pl.Expr.mean),
+}
+# Measures of a line's trips at their first stop. They have no relative error.
+_AT_TERMINAL = {
+    "terminal_lateness_s": ("Late leaving (s)", pl.col("left").mean()),
+    "terminal_correlation": ("Late in, late out", pl.corr("came", "left")),
 }
 # A chart's column of the stops, its heading, and what to divide by.
 _CHARTS = (("headway_sd_s", "Headway sd (s)", 1), ("elapsed_s", "Time from first stop (min)", 60), ("load", "Load", 1))
@@ -39,12 +44,16 @@ class Validation:
     title: str
     lines: pl.DataFrame
     """Boardings in a day's window, trip time, and the means over stops of headway sd and load on departure.
-    Each also has an `error_pct_` column."""
+    Each also has an `error_pct_` column. With scheduled times, there are also the share on time, and at the first
+    stop the mean lateness and its correlation with that of the vehicle's arrival. A row covers all the lines of a
+    route and direction."""
     stops: pl.DataFrame
 
     def __repr__(self) -> str:
-        rows = [["Line", *(heading for heading, _, _ in _OF_LINE.values())]]
-        rows += [[row["line"], *(cell(row, key) for key in _OF_LINE)] for row in self.lines.iter_rows(named=True)]
+        headings = {key: str(each[0]) for key, each in (*_OF_LINE.items(), *_AT_TERMINAL.items())}
+        shown = [key for key in headings if key in list(_OF_LINE)[:4] or self.lines[f"observed_{key}"].count()]
+        rows = [["Line", *(headings[key] for key in shown)]]
+        rows += [[row["line"], *(cell(row, key) for key in shown)] for row in self.lines.iter_rows(named=True)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = ["   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
         return "\n".join([self.title, "", *table, "", "Each cell is observed / simulated, and the simulation's error."])
@@ -67,7 +76,7 @@ class Validation:
                 for axes, (column, _, unit) in zip(row, _CHARTS, strict=True):
                     observed, simulated = (stops[f"{side}_{column}"].to_numpy() / unit for side in _SIDES)
                     axes.plot(stops["sequence"], observed, "o", markersize=3, color=INK, label="Observed", zorder=3)
-                    axes.plot(stops["sequence"], simulated, color=colour(3), label="Simulated, no control")
+                    axes.plot(stops["sequence"], simulated, color=colour(3), label="Simulated")
                     axes.set_ylim(0, 1.12 * np.nanmax([1, *observed, *simulated]))
                     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
                     if np.isnan(observed).all():
@@ -83,30 +92,33 @@ class Validation:
 
 def cell(row: dict[str, float | None], key: str) -> str:
     """Observed / simulated, and the error."""
-    decimals = int(key == "load")
+    decimals = {"load": 1, "terminal_correlation": 2}.get(key, 0)
     both = " / ".join("-" if (value := row[f"{side}_{key}"]) is None else f"{value:,.{decimals}f}" for side in _SIDES)
-    return both if (error := row[f"error_pct_{key}"]) is None else f"{both} ({error:+z.1f}%)"
+    return both if (error := row.get(f"error_pct_{key}")) is None else f"{both} ({error:+z.1f}%)"
 
 
 def validate(
     calibration: Calibration, dates: Dates | None = None, *, replications: int = 64, seed: int = 0
 ) -> Validation:
-    """Simulate a calibrated scenario without control, and set it beside the records.
+    """Simulate a calibrated scenario as it runs today, and set it beside the records.
 
     With `dates`, which the calibration must not have used, the records are those of these held-out days.
     """
     if not isinstance(calibration, Calibration):
         raise InputError(f"{type(calibration).__name__} is not a calibration; pass what calibrate returned")
     scenario = calibration.scenario.replace(disruptions=())
-    observed = calibration._evidence.observed(scenario, dates)
-    simulated = compare(scenario, ["none"], replications=replications, seed=seed).stops
-    trips = {
-        line.line: int(np.sum((starts >= 0) & (starts < scenario.end - scenario.start)))
-        for line, starts in zip(scenario.lines, plan_trips(scenario), strict=True)
+    evidence = calibration._evidence
+    observed = evidence.observed(scenario, dates)
+    layouts = {
+        line.line: line for lines in evidence.variants.values() for line in lines if line.line in evidence.fitted
     }
-    simulated = simulated.with_columns(boardings=pl.col("boarded") * pl.col("line").replace_strict(trips))
+    visits = simulated_visits(scenario, layouts, replications, seed)
+    simulated, turns = evidence.measure(visits, evidence.records.unseen.clear(), scenario, False)
     columns = [column for _, column, _ in _OF_LINE.values()]
-    stops = simulated.join(observed.stops, ["line", "sequence"], suffix="_seen", maintain_order="left").select(
+    labels = [(path.line, i, stop) for path in evidence.variants for i, stop in enumerate(path.stops, 1)]
+    named = pl.DataFrame(labels, {"line": pl.String, "sequence": pl.Int64, "stop": pl.String}, orient="row")
+    both = named.join(simulated, ["line", "sequence"], maintain_order="left")
+    stops = both.join(observed.stops, ["line", "sequence"], suffix="_seen", maintain_order="left").select(
         "line",
         "sequence",
         "stop",
@@ -121,8 +133,14 @@ def validate(
         seen, made = (over_stops(pl.col(f"{side}_{column}")) for side in _SIDES)
         error = pl.when(seen > 1e-3).then(100 * (made / seen - 1))
         measures += [seen.alias(f"observed_{key}"), made.alias(f"simulated_{key}"), error.alias(f"error_pct_{key}")]
+    lines = stops.group_by("line", maintain_order=True).agg(measures)
+    for side, trips in zip(_SIDES, (observed.turns, turns), strict=True):
+        at_terminal = trips.group_by("line").agg(
+            value.fill_nan(None).alias(f"{side}_{key}") for key, (_, value) in _AT_TERMINAL.items()
+        )
+        lines = lines.join(at_terminal, "line", "left", maintain_order="left")
     title = f"Against the {'same' if dates is None else 'held-out'} records: {observed.days}"
-    return Validation(title, stops.group_by("line", maintain_order=True).agg(measures), stops)
+    return Validation(title, lines, stops)
 
 
 def write_validation(validation: Validation, folder: Path) -> None:

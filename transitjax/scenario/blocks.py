@@ -44,10 +44,12 @@ def vehicle_tables(
     vehicles = np.stack([first_visit, absent], axis=-1)
     for listed in listed_blocks(scenario).values():
         chain = [simulated[trip] for trip in listed if trip in simulated]
+        deadhead = {simulated.get((i, j)): scenario.lines[i].trips[j].deadhead_s for i, j in listed}
         for trip in chain:
             vehicles[trip] = first_visit[chain[0]], scenario.lines[listed[0][0]].absent_share
         for trip, successor in itertools.pairwise(chain):
-            blocks[trip][1:] = *successor, planned[successor], scenario.lines[successor[0]].min_layover_s
+            layover = scenario.lines[successor[0]].min_layover_s + deadhead[successor]
+            blocks[trip][1:] = *successor, planned[successor], layover
             blocks[successor][0] = 1
     return (
         Table.of(BlockRow(*np.moveaxis(blocks, -1, 0))) if blocks[..., 0].any() else None,

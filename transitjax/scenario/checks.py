@@ -10,14 +10,13 @@ from transitjax.scenario.periods import break_times, factor_grid
 from transitjax.scenario.record import Place, RecordError
 from transitjax.scenario.timetable_checks import check_timetable
 
-MAX_LINES = 200
+MAX_LINES = 1000
 MAX_STOPS = 250
-MAX_FLOWS = 500_000
+MAX_FLOWS = 2_000_000
 MAX_HOURS = 48
 MAX_BREAKS = 200
-MAX_MEASURED_VISITS = 1_000_000
-MAX_VISITS = 2 * MAX_MEASURED_VISITS
-"""With warm-up."""
+MAX_VISITS = 5_000_000
+"""In a day, with warm-up."""
 MAX_CONNECTIONS_AT_STOP = 64
 MAX_TRIP_HOURS = 12
 
@@ -145,7 +144,7 @@ def _check_service(scenario: ScenarioParts) -> None:
         visits += trips * len(line.stops)
     if not visits:
         raise RecordError(("start",), "no trip starts between start and end; widen the window")
-    _within(("end",), visits, MAX_MEASURED_VISITS, "measured stop visits", "shorten the window or drop lines")
+    _within(("end",), visits, MAX_VISITS, "measured stop visits", "shorten the window or drop lines")
 
 
 def _check_connections(scenario: ScenarioParts) -> None:

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from transitjax.errors import InputError
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import GridRow, PieceIndex, PieceRow, QueueRow
 from transitjax.scenario.published import LineTimes
 from transitjax.scenario.queues import Queues
-from transitjax.scenario.table import NEVER, Table, host_row, round_up
+from transitjax.scenario.table import NEVER, NOWHERE, Table, host_row, round_up
 
 # Tables up to this size are padded to what any demand could need, so that demand does not decide their shape.
 _SMALL = 4096
@@ -96,7 +97,9 @@ def _pieces(queue: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, PieceRow]
 
 def _index(starts: np.ndarray, first: np.ndarray, last: np.ndarray) -> tuple[PieceIndex, int]:
     """Also the levels of search that are left within a cell."""
-    cells = _CELLS_PER_PIECE * (last - first) + 1
+    # Tables hold their numbers as floats, so there are fewer cells where they would not be exact.
+    density = min(_CELLS_PER_PIECE, (NOWHERE - len(first)) / len(starts))
+    cells = (density * (last - first)).astype(int) + 1
     origin = np.where(last > first, starts[np.minimum(first + 1, last)], 0)
     width = np.maximum(starts[last] - origin, 1) / cells
     places, most = [], 3
@@ -133,6 +136,11 @@ def arrival_curves(
         steps.append(unit * [1, rate, rate])
         hours[queue] = min(hours[queue, 0], opens), min(hours[queue, 1], low), max(hours[queue, 2], high)
     owner, pieces = _pieces(np.concatenate(owners), np.concatenate(steps))
+    if len(owner) >= NOWHERE:
+        raise InputError(
+            f"scenario {scenario.name!r}: {len(owner):,} changes in the rates at which passengers come is past "
+            f"the limit of {NOWHERE:,}; shorten the window, or drop lines or timed passengers"
+        )
 
     first, last = np.searchsorted(owner, np.arange(count)), np.searchsorted(owner, np.arange(count), "right") - 1
     spare = count - len(queues.calls)

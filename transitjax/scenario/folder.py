@@ -16,6 +16,7 @@ from transitjax.files.times import format_time
 from transitjax.scenario.checks import LINK, MAX_FLOWS, MAX_VISITS
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.record import Place, RecordError
+from transitjax.scenario.review import timetable_doubts
 from transitjax.scenario.stop_times import TIME_ROWS, Row, attach_times, time_rows
 
 FORMAT = 2
@@ -35,15 +36,15 @@ _COLUMNS = {
 # Format 2 adds these optional columns, stop_times.csv and [passengers].
 _ADDED = {
     "lines": ["timed_share", "min_layover_s", "absent_share", "whole_service"],
-    "stops": ["scheduled_s", "timepoint"],
-    "trips": ["block"],
+    "stops": ["scheduled_s", "timepoint", "station"],
+    "trips": ["block", "deadhead_s"],
 }
 _OPTIONAL_TABLES = ("trips", "factors", "disruptions", "stop_times")
-_IDS = {"line", "to_line", "stop", "trip", "route_id", "direction_id", "block"}
+_IDS = {"line", "to_line", "stop", "trip", "route_id", "direction_id", "block", "station"}
 _TEXT = _IDS | {"name"}
 _TIMES = {"departure", "start", "end"}
 _FLAGS = {"overtaking", "control", "timepoint", "whole_service"}
-_ZERO_IF_EMPTY = {"timed_share", "min_layover_s", "absent_share", "whole_service", "timepoint"}
+_ZERO_IF_EMPTY = {"timed_share", "min_layover_s", "absent_share", "whole_service", "timepoint", "deadhead_s"}
 
 
 def example_names() -> list[str]:
@@ -68,9 +69,12 @@ def load_scenario(source: str | Path) -> Scenario:
     _review_last_links(folder, tables["lines"])
     rows = {table: tables[table] for table in ("lines", "demand", "factors", "disruptions")}
     try:
-        return Scenario(**{"name": folder.absolute().name, **settings}, **_without_row_numbers(rows))
+        scenario = Scenario(**{"name": folder.absolute().name, **settings}, **_without_row_numbers(rows))
     except RecordError as error:
         raise InputError(f"{_locate(folder, rows, error.place)}: {error.fault}") from None
+    for place, doubt in timetable_doubts(scenario):
+        warnings.warn(f"{_locate(folder, rows, place)}: {doubt}", stacklevel=1)
+    return scenario
 
 
 def save_scenario(scenario: Scenario, folder: str | Path, *, overwrite: bool = False) -> None:
@@ -170,6 +174,10 @@ def _read_rows(folder: Path, name: str, version: int) -> list[Row]:
         _ignore_in_format_1(str(path))
         return []
     table = read_table(path, required, optional, max_rows=MAX_VISITS if name == "stop_times" else MAX_FLOWS)
+    if name == "trips" and table.frame.is_empty():
+        warnings.warn(
+            f"{path} lists no trips, so every line runs at its headway_s; fill it in or delete it", stacklevel=1
+        )
     ignored = [column for column in _ADDED.get(name, []) if version < 2 and column in table.frame.columns]
     for column in ignored:
         _ignore_in_format_1(f"{path}: column {column}")

@@ -74,6 +74,12 @@ class Stop(Record):
     scheduled_s: Published | None = _format_2(None)
     """From a trip's start to its published departure here."""
     timepoint: bool = _format_2(False)
+    station: Id | None = _format_2(None)
+    """Stops of one station are one place to passengers who take the first bus."""
+
+    @property
+    def place(self) -> str:
+        return self.station or self.stop
 
 
 class Trip(Record):
@@ -83,6 +89,8 @@ class Trip(Record):
     trip: Id | None = None
     block: Id | None = _format_2(None)
     """One vehicle runs all the trips of a block."""
+    deadhead_s: Duration = _format_2(0)
+    """How long the vehicle runs empty before this trip, on top of the layover."""
     scheduled_s: tuple[Published | None, ...] = _format_2(())
     """Its own published times, stop by stop. Where there is None, or no entry, the stop's time holds."""
 

@@ -39,7 +39,7 @@ class Queues:
         self._stops_at: dict[str, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
         for i, line in enumerate(scenario.lines):
             for number, stop in enumerate(line.stops):
-                self._stops_at[stop.stop][i].append(number)
+                self._stops_at[stop.place][i].append(number)
         self._shared: dict[tuple[Call, ...], tuple[int, int]] = {}
 
         own = list(itertools.product(range(len(scenario.lines)), range(width)))
@@ -79,7 +79,7 @@ class Queues:
         if self._scenario.passengers.choice == "first-bus":
             line = self._scenario.lines[own]
             longest = self._reach[own][destination] - self._reach[own][origin] + line.headway_s / 2 + 1e-6
-            here, there = (self._stops_at[line.stops[stop].stop] for stop in (origin, destination))
+            here, there = (self._stops_at[line.stops[stop].place] for stop in (origin, destination))
             for other in here.keys() & there.keys():
                 for start in here[other]:
                     for end in there[other][bisect.bisect(there[other], start) :][:1]:

@@ -47,7 +47,7 @@ def plan_trips(scenario: Scenario) -> list[np.ndarray]:
 def _in_step(scenario: Scenario, reach: dict[str, np.ndarray], margin: dict[str, float], side: int) -> dict[str, float]:
     """Margins under which lines begin (side -1) or end (1) together at a shared stop, so that none serves it alone."""
     calls = [
-        (line.line, stop.stop, side * time)
+        (line.line, stop.place, side * time)
         for line in scenario.lines
         for stop, time in zip(line.stops[:-1], reach[line.line].tolist(), strict=False)
     ]

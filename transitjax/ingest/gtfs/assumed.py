@@ -2,12 +2,20 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from pydantic import Field
 
 from transitjax.scenario.parts import Demand, Dwell
 from transitjax.scenario.record import Record
 
 PASSENGERS_PER_TRIP = 40
+# Headway in minutes: the share of timed passengers that gives the mean waits of Ingvardson et al. (2018).
+# At five minutes, timing would save 12 s, so nobody is taken to.
+_TIMED_SHARES = {5: 0, 10: 0.23, 20: 0.36, 30: 0.55, 60: 0.72}
+
+
+def timed_share(headway: float) -> float:
+    return round(float(np.interp(headway / 60, list(_TIMED_SHARES), list(_TIMED_SHARES.values()))), 2)
 
 
 class Assumed(Record):
@@ -17,9 +25,17 @@ class Assumed(Record):
     dispatch_sd_s: float = Field(ge=0, le=3600)
     capacity: int = Field(ge=1, le=1_000_000)
     walk_m: float = Field(ge=0, le=3000)
+    timed_share: float | None = Field(ge=0, le=1)
+    min_layover_s: float = Field(ge=0, le=3600)
+    chain_trips: bool
+    hold_everywhere: bool
+    faster_kmh: float = Field(ge=0, le=100)
 
     def per_hour(self, headway: float) -> float:
         return self.passengers_per_hour or PASSENGERS_PER_TRIP * 3600 / headway
+
+    def timed(self, headway: float) -> float:
+        return timed_share(headway) if self.timed_share is None else self.timed_share
 
     def sentences(self, flows: Sequence[Demand]) -> list[str]:
         """Each starts with its subject and a colon, so that a calibration can withdraw those that it replaces."""
@@ -27,12 +43,16 @@ class Assumed(Record):
         if self.passengers_per_hour:
             level = f"{self.passengers_per_hour:g} passengers an hour on each line"
         changing = sum(flow.per_hour for flow in flows if flow.to_line) / sum(flow.per_hour for flow in flows)
-        dwell = Dwell()
+        dwell, timed = Dwell(), f"none at a headway of 5 min, rising to {_TIMED_SHARES[60]:.0%} at 60 min"
+        holds = "at every stop" if self.hold_everywhere else "at terminals and timepoints"
+        speed = f"up to {self.faster_kmh:g} km/h faster" if self.faster_kmh else "no order to drive faster"
         return [
             f"demand: {level}, spread evenly over pairs of stops; GTFS has no passenger counts",
             f"transfers: {changing:.0%} of all journeys change lines",
+            f"passengers who aim at a trip: {timed if self.timed_share is None else format(self.timed_share, '.0%')}",
             f"running-time spread: a CV of {self.running_cv:g} on every link; GTFS has only the timetable",
             f"dispatch spread: an sd of {self.dispatch_sd_s:g} s",
             f"dwell: {dwell.door_s:g} s a stop, {dwell.boarding_s:g} s a person on, {dwell.alighting_s:g} s one off",
             f"capacity: {self.capacity} passengers a vehicle",
+            f"control: holds {holds}, and {speed}",
         ]

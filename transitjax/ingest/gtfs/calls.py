@@ -6,7 +6,9 @@ from transitjax.errors import InputError
 from transitjax.files.tables import ROW, TextTable
 from transitjax.ingest.gtfs.feed import ID_ADVICE, Feed, among, check_known, counted, note, some
 
-_OPTIONAL = "arrival_time departure_time shape_dist_traveled pickup_type drop_off_type location_id location_group_id"
+_NUMBERS = "shape_dist_traveled pickup_type drop_off_type timepoint"
+_ON_DEMAND = "location_id location_group_id start_pickup_drop_off_window end_pickup_drop_off_window"
+_OPTIONAL = f"arrival_time departure_time {_NUMBERS} {_ON_DEMAND}"
 _NOT_AVAILABLE = 1
 
 
@@ -15,9 +17,11 @@ def read_calls(feed: Feed, trips: pl.Series) -> tuple[pl.DataFrame, pl.DataFrame
     keep = among("trip_id", trips) | pl.col("trip_id").is_null()
     table = feed.table("stop_times", "trip_id stop_id stop_sequence", _OPTIONAL, keep)
     in_zone = pl.col("stop_id").is_null() & pl.coalesce("location_id", "location_group_id").is_not_null()
-    if zones := table.frame.filter(in_zone).height:
-        note(f"{table.name}: left out {counted(zones, 'row')} for on-demand zones")
-    table = _in_order(table.where(~in_zone))
+    on_demand = in_zone | pl.coalesce("start_pickup_drop_off_window", "end_pickup_drop_off_window").is_not_null()
+    if (flexible := table.frame.filter(on_demand)).height:
+        names = some(flexible["trip_id"].unique(maintain_order=True))
+        note(f"{table.name}: left out {counted(flexible.height, 'row')} of on-demand service, in trips {names}")
+    table = _in_order(_without_not_a_number(table.where(~on_demand)))
     stops = _read_stops(feed, table.ids("stop_id"))
     check_known(table, "stop_id", stops["stop_id"], "stops.txt")
     arrival, departure = table.times("arrival_time"), table.times("departure_time")
@@ -28,18 +32,30 @@ def read_calls(feed: Feed, trips: pl.Series) -> tuple[pl.DataFrame, pl.DataFrame
         arrival=arrival.fill_null(departure),
         departure=departure.fill_null(arrival),
         travelled=table.numbers("shape_dist_traveled"),
+        timepoint=table.numbers("timepoint"),
         boards=table.integers("pickup_type").ne_missing(_NOT_AVAILABLE),
         alights=table.integers("drop_off_type").ne_missing(_NOT_AVAILABLE),
     ).filter(pl.len().over("trip_id") > 1)
     if calls.is_empty() and not trips.is_empty():
         raise InputError(f"{table.name}: it has no stops for these routes' trips; check that it is whole, {ID_ADVICE}")
-    bare = trips.unique(maintain_order=True).to_frame().filter(~among("trip_id", calls["trip_id"]))["trip_id"]
+    accounted = pl.concat([calls["trip_id"], flexible["trip_id"]])
+    bare = trips.unique(maintain_order=True).to_frame().filter(~among("trip_id", accounted))["trip_id"]
     if bare.len():
         note(
             f"{table.name}: left out {counted(bare.len(), 'trip')} with fewer than two stops ({some(bare)}); "
             f"check that the file is whole, {ID_ADVICE}"
         )
     return calls, stops
+
+
+def _without_not_a_number(table: TextTable) -> TextTable:
+    """Exports write NaN where they mean an empty cell."""
+    for column in _NUMBERS.split():
+        missing = pl.col(column).str.to_lowercase().is_in(["nan", "na", "n/a", "null", "none"])
+        if count := table.frame.filter(missing).height:
+            note(f"{table.name}: column {column} has no number in {counted(count, 'row')}; they are read as empty")
+            table = table.with_frame(table.frame.with_columns(pl.when(~missing).then(column).alias(column)))
+    return table
 
 
 def _in_order(table: TextTable) -> TextTable:

@@ -1,12 +1,11 @@
-"""Invented demand, since GTFS has none: every journey that a line allows is equally likely."""
+"""Invented demand, since GTFS has none: boardings, alightings and loads as if every journey were equally likely."""
 
+from collections import defaultdict, deque
 from collections.abc import Sequence
 
 import numpy as np
 
-from transitjax.errors import InputError
 from transitjax.ingest.gtfs.transfers import Calling, Transfer
-from transitjax.scenario.checks import MAX_FLOWS
 from transitjax.scenario.parts import Demand, Dwell
 
 MAX_INFLOW = 0.5
@@ -18,9 +17,6 @@ def assume_demand(
 ) -> list[Demand]:
     """`per_hour` journeys begin on each line. `share` of them go on to other lines, the busier the more."""
     boards, alights = ([np.flatnonzero(line.stops[column]) for line in lines] for column in ("boards", "alights"))
-    journeys = [np.argwhere(on[:, None] < off) for on, off in zip(boards, alights, strict=True)]
-    if sum(map(len, journeys)) > MAX_FLOWS:
-        raise InputError(f"these routes are past the limit of {MAX_FLOWS:,} passenger flows; name fewer")
     changing = np.zeros((len(lines), len(lines)))
     for transfer in transfers:
         changing[transfer.line, transfer.to_line] = per_hour[transfer.to_line]
@@ -29,10 +25,10 @@ def assume_demand(
 
     flows = []
     for line, name in enumerate(names):
-        rate = _rounded((per_hour[line] - changing[line].sum()) / len(journeys[line]))
+        direct = per_hour[line] - changing[line].sum()
         flows += [
-            Demand(line=name, origin=int(boards[line][i]) + 1, destination=int(alights[line][j]) + 1, per_hour=rate)
-            for i, j in journeys[line]
+            Demand(line=name, origin=origin + 1, destination=end + 1, per_hour=_rounded(direct * part))
+            for (origin, end), part in sorted(_journeys(boards[line], alights[line]).items())
         ]
     for line, stop, to_line, to_stop, walk_s in transfers:
         origins, ends = boards[line][boards[line] < stop], alights[to_line][alights[to_line] > to_stop]
@@ -53,6 +49,31 @@ def assume_demand(
             for cut, width in zip(cuts, np.diff(cuts), strict=False)
         ]
     return [flow for flow in flows if flow.per_hour > 0]
+
+
+def _journeys(boards: np.ndarray, alights: np.ndarray) -> dict[tuple[int, int], float]:
+    """Shares of journeys, at most four for each stop, with the same totals by stop as all pairs alike would have.
+
+    Half of those who alight are the longest on board, and half the last to board, which gives long rides and short.
+    """
+    on = {int(stop): int((alights > stop).sum()) for stop in boards}
+    off = {int(stop): int((boards < stop).sum()) for stop in alights}
+    shares: dict[tuple[int, int], float] = defaultdict(float)
+    everyone = 2 * sum(on.values())
+    for end in (0, -1):
+        aboard: deque[list[int]] = deque()
+        for stop in sorted(on.keys() | off.keys()):
+            leaving = off.get(stop, 0)
+            while leaving:
+                taken = min(leaving, aboard[end][1])
+                shares[aboard[end][0], stop] += taken / everyone
+                aboard[end][1] -= taken
+                leaving -= taken
+                if not aboard[end][1]:
+                    del aboard[end]
+            if on.get(stop):
+                aboard.append([stop, on[stop]])
+    return shares
 
 
 def _rounded(rate: float) -> float:

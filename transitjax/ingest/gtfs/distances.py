@@ -13,6 +13,7 @@ _EARTH_RADIUS_M = 6_371_000
 _UNITS_M = (1, 1000, 1609.344, 0.3048)
 # Most links are nearly straight, so the median link tells kilometres from miles where the total cannot.
 _MEDIAN_DETOUR = 1.05
+_MOST_DETOUR = 3.2
 _OFF_SHAPE_M = 200
 _SHAPE_POINTS = 10_000
 
@@ -25,15 +26,39 @@ def straight_m(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return 2 * _EARTH_RADIUS_M * np.arcsin(np.sqrt(np.minimum(chord, 1)))
 
 
-def stated_lengths(travelled: np.ndarray, straight: np.ndarray) -> np.ndarray:
-    """Metres from `shape_dist_traveled`, whose unit is the feed's secret. NaN where coordinates contradict it."""
-    steps = np.diff(np.clip(travelled, 0, 1e12))
-    usable = (steps > 0) & (straight > SHORTEST_LINK_M)
-    if not usable.any():
-        return np.full(len(steps), np.nan)
-    ratio = float(np.median(steps[usable] / straight[usable]))
-    unit = next((unit for unit in _UNITS_M if 0.95 <= ratio * unit < 1.5), _MEDIAN_DETOUR / max(ratio, 1e-12))
-    return _believable(steps * unit, straight)
+def in_space(positions: np.ndarray) -> np.ndarray:
+    """Metres from the Earth's centre along three axes."""
+    lat, lon = np.radians(positions).T
+    return _EARTH_RADIUS_M * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def stated_lengths(travelled: list[np.ndarray], straight: list[np.ndarray]) -> list[np.ndarray]:
+    """Each line's metres from `shape_dist_traveled` by [trip, stop]. NaN where coordinates contradict it.
+
+    The unit is the feed's secret. It is found from all lines together, since one winding road could pass for another.
+    """
+    steps = [
+        pl.DataFrame(np.diff(np.clip(own, 0, 1e12)), orient="row").fill_nan(None).median().to_numpy()[0].astype(float)
+        for own in travelled
+    ]
+    pairs = list(zip(steps, straight, strict=True))
+    ratios = [(own / np.maximum(direct, 1))[(own > 0) & (direct > SHORTEST_LINK_M)] for own, direct in pairs]
+    usual = _unit(np.concatenate(ratios), _UNITS_M)
+    return [
+        _believable(own * _unit(ratio, (usual,), _UNITS_M), direct)
+        for (own, direct), ratio in zip(pairs, ratios, strict=True)
+    ]
+
+
+def _unit(ratios: np.ndarray, *choices: tuple[float, ...]) -> float:
+    """The smallest unit that makes roads no shorter than straight lines, from the first choices that have one."""
+    if not len(ratios):
+        return np.nan
+    ratio = float(np.median(ratios))
+    for units in choices:
+        if fitting := [unit for unit in units if 0.95 <= ratio * unit < _MOST_DETOUR]:
+            return min(fitting)
+    return _MEDIAN_DETOUR / max(ratio, 1e-12)
 
 
 def read_shapes(feed: Feed, ids: list[str]) -> dict[str, np.ndarray]:

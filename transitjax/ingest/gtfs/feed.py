@@ -1,7 +1,10 @@
 """Finding a feed's tables in a zip or a folder."""
 
+import contextlib
+import functools
 import itertools
 import warnings
+import zoneinfo
 from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath
 
@@ -13,6 +16,7 @@ from transitjax.files.tables import ROW, TextTable, read_chunks, read_table
 from transitjax.files.text import text_blocks
 
 ID_ADVICE = "or, if a spreadsheet has changed ids such as 007 to 7, go back to the original feed"
+MAX_TABLE_BYTES = 5 * 10**9
 
 
 class Feed:
@@ -31,6 +35,19 @@ class Feed:
             for name in sorted(names, key=lambda name: name.lower().endswith(".txt"))
             if _split(name)[0] == homes[0]
         }
+        if (size := self._sources["stop_times"].stated_size()) > MAX_TABLE_BYTES:
+            raise InputError(
+                f"{self._sources['stop_times']}: {size / 1e9:.1f} GB is past the limit of {MAX_TABLE_BYTES / 1e9:g} GB "
+                "for a feed's table; use a feed of one region"
+            )
+
+    @functools.cached_property
+    def zone(self) -> zoneinfo.ZoneInfo | None:
+        """All agencies of a feed have the same one."""
+        for name in self.table_if_any("agency", "", "agency_timezone").frame["agency_timezone"].drop_nulls().head(1):
+            with contextlib.suppress(zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+                return zoneinfo.ZoneInfo(name)
+        return None
 
     def has(self, table: str) -> bool:
         return table in self._sources and any(text.strip() for text in text_blocks(self._sources[table]))
@@ -45,8 +62,8 @@ class Feed:
         empty = TextTable(f"{self.path}/{table}.txt", pl.DataFrame(schema={ROW: pl.UInt32}))
         return _completed(empty, f"{required} {optional}".split())
 
-    def chunks(self, table: str, required: str, optional: str = "") -> Iterator[TextTable]:
-        for chunk in read_chunks(self._source(table), required.split(), optional.split()):
+    def chunks(self, table: str, required: str, optional: str = "", keep: pl.Expr | None = None) -> Iterator[TextTable]:
+        for chunk in read_chunks(self._source(table), required.split(), optional.split(), keep=keep):
             yield _completed(chunk, optional.split())
 
     def _source(self, table: str) -> Source:

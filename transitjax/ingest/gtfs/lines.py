@@ -1,10 +1,13 @@
 """The parts of a line: its stops, its headway and its links."""
 
+import math
+
 import numpy as np
 import polars as pl
 
 from transitjax.errors import InputError
 from transitjax.ingest.gtfs.assumed import Assumed
+from transitjax.ingest.gtfs.blocks import Run
 from transitjax.ingest.gtfs.distances import (
     DETOUR,
     SHORTEST_LINK_M,
@@ -15,10 +18,10 @@ from transitjax.ingest.gtfs.distances import (
 )
 from transitjax.ingest.gtfs.feed import Feed, counted, note, some
 from transitjax.ingest.gtfs.patterns import Pattern
-from transitjax.ingest.gtfs.timetable import When
+from transitjax.ingest.gtfs.published import Published
+from transitjax.scenario.review import BURST_S
 
 _LONGEST_LINK_M = 500_000
-_LONG_GAP_S = 20 * 60
 
 
 def stops_of(line: Pattern, stops: pl.DataFrame) -> pl.DataFrame:
@@ -33,37 +36,27 @@ def stops_of(line: Pattern, stops: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def headway_of(line: Pattern, when: When) -> float:
-    """The mean gap in the window, or else around it. For a brief burst of trips, the window over their number."""
-    inside = line.trips.filter(when.inside())["departure"].sort()
-    if doubles := inside.len() - inside.n_unique():
+def headway_of(line: Pattern) -> float:
+    """The mean gap in the window, or else around it. For a lone trip or a brief burst, an hour over their number."""
+    times = line.trips["departure"].to_numpy()
+    inside = times[line.inside]
+    if doubles := len(inside) - len(np.unique(inside)):
         note(f"line {line.name}: kept {counted(doubles, 'trip')} due at the same time as another; see trips.csv")
-    if inside.len() == 1:
-        note(f"line {line.name} has a single trip in the window, so there is no headway to control")
-    around = line.trips["departure"].sort()
-    previous = around.filter(around < when.start).tail(1).to_list() or [when.start]
-    longest = np.diff([*previous, *inside]).max()
-    if inside.n_unique() > 1 and longest > max(_LONG_GAP_S, 3 * np.median(np.diff(inside.unique()))):
-        note(f"line {line.name}: passengers pile up during {longest / 60:.0f} min with no trip; try another window")
+    spread = 3600 / len(times)
+    chosen = inside if len(inside) > 1 and np.ptp(inside) >= BURST_S else times
+    gap = np.ptp(chosen) / max(len(chosen) - 1, 1)
     # Two trips a minute apart do not make a frequent line.
-    spread = (when.end - when.start) / max(inside.len(), 1)
-    times = inside if inside.n_unique() > 1 else around
-    gap = (times[-1] - times[0]) / (times.len() - 1) if times.len() > 1 else 0
-    return float(np.clip(round(gap if gap >= spread / 3 else spread), 10, 24 * 3600))
+    return float(np.clip(round(spread if np.ptp(times) < BURST_S and gap < spread / 3 else gap), 10, 24 * 3600))
 
 
-def link_lengths(feed: Feed, lines: list[Pattern], stops: list[pl.DataFrame]) -> tuple[list[np.ndarray], int]:
+def link_lengths(feed: Feed, lines: list[Pattern], places: list[np.ndarray]) -> tuple[list[np.ndarray], int]:
     """Each line's links in metres, and how many of them are guessed from straight lines."""
-    places = [_positions(line, own) for line, own in zip(lines, stops, strict=True)]
     straight = [straight_m(own[:-1], own[1:]) for own in places]
-    lengths = [
-        stated_lengths(line.typical("travelled").to_numpy(), direct)
-        for line, direct in zip(lines, straight, strict=True)
-    ]
+    lengths = stated_lengths([line.by_trip("travelled")[line.typical] for line in lines], straight)
     wanted = {
         i: shape
         for i, line in enumerate(lines)
-        if np.isnan(lengths[i]).any() and (shape := line.trips.filter(trip_id=line.calls["trip_id"][0])["shape_id"][0])
+        if np.isnan(lengths[i]).any() and (shape := line.trips["shape_id"][int(line.typical.argmax())])
     }
     shapes = read_shapes(feed, list(wanted.values()))
     guessed = 0
@@ -81,7 +74,7 @@ def link_lengths(feed: Feed, lines: list[Pattern], stops: list[pl.DataFrame]) ->
     return lengths, guessed
 
 
-def _positions(line: Pattern, stops: pl.DataFrame) -> np.ndarray:
+def positions(line: Pattern, stops: pl.DataFrame) -> np.ndarray:
     unplaced = stops.filter(pl.col("lat").is_null())["stop_id"]
     if unplaced.len() > stops.height / 2:
         raise InputError(f"stops.txt has no position for stops {some(unplaced)}; fill in stop_lat and stop_lon")
@@ -91,9 +84,15 @@ def _positions(line: Pattern, stops: pl.DataFrame) -> np.ndarray:
 
 
 def make_line(
-    line: Pattern, label: str, stops: pl.DataFrame, headway: float, links: np.ndarray, assumed: Assumed
+    line: Pattern,
+    label: str,
+    stops: pl.DataFrame,
+    links: np.ndarray,
+    times: Published,
+    runs: list[Run],
+    assumed: Assumed,
 ) -> dict[str, object]:
-    """The fields of a `Line`. `links` has a row of metres and a row of running seconds."""
+    """Most fields of a `Line`. `links` has a row of metres and a row of running seconds."""
     metres, seconds = links
     columns = {
         "distance_m": metres,
@@ -107,15 +106,31 @@ def make_line(
         *(pl.Series(name, [*values, None], pl.Float64) for name, values in columns.items()),
         stop="stop_id",
         stop_sequence="sequence",
+        station=pl.when(pl.col("station") != pl.col("stop_id")).then("station"),
+        scheduled_s=times.usual,
+        timepoint=times.timepoints,
+        control=pl.col("boards") | pl.col("alights") if assumed.hold_everywhere else times.timepoints,
     )
+    own_times = np.where(times.times == times.usual, np.nan, times.times).tolist()
+    trips = [
+        {
+            "departure": run.start,
+            "trip": trip,
+            "block": run.block,
+            "deadhead_s": run.deadhead_s,
+            "scheduled_s": [None if math.isnan(time) else time for time in own],
+        }
+        for run, trip, own in zip(runs, line.trips["trip_id"], own_times, strict=True)
+    ]
     return {
         "line": line.name,
         "name": f"{label}: {stops['name'][0] or line.stops[0]} - {stops['name'][-1] or line.stops[-1]}",
         "route_id": line.route,
         "direction_id": line.direction,
-        "headway_s": headway,
         "capacity": assumed.capacity,
         "dispatch_sd_s": assumed.dispatch_sd_s,
+        "min_layover_s": min([assumed.min_layover_s, *(run.layover_s for run in runs if run.layover_s is not None)]),
+        "whole_service": True,
         "stops": rows.to_dicts(),
-        "trips": line.trips.sort("departure", "trip_id").select("departure", trip="trip_id").to_dicts(),
+        "trips": trips,
     }

@@ -5,10 +5,9 @@ from pathlib import Path
 
 import polars as pl
 
-from transitjax.errors import InputError
 from transitjax.ingest.gtfs.calendar import Calendar
 from transitjax.ingest.gtfs.feed import Feed, among, counted, note
-from transitjax.ingest.gtfs.routes import read_routes
+from transitjax.ingest.gtfs.routes import of_modes, read_routes
 from transitjax.ingest.gtfs.timetable import When, check_served, departures, first_times, read_trips
 
 _PENDING_ROWS = 1_000_000
@@ -22,14 +21,9 @@ def list_routes(
     The headway is that of the busiest pair of terminals: pooling directions and branches would flatter it.
     """
     when, feed = When.parse(date, window), Feed(path, encoding)
-    routes, calendar = read_routes(feed), Calendar(feed)
-    if not all_modes and (others := routes.filter(~pl.col("bus")).height):
-        if others == routes.height:
-            raise InputError(f"{path}: none of its {others:,} routes is a bus route; pass --all-modes to list them")
-        note(f"left out {counted(others, 'route')} of other modes; pass --all-modes to list them too")
-        routes = routes.filter("bus")
-    trips = read_trips(feed, calendar, routes.with_columns(asked=pl.lit("any route")), when)
-    ends = _ends(feed)
+    routes, calendar = of_modes(read_routes(feed), all_modes), Calendar(feed)
+    trips, _ = read_trips(feed, calendar, routes.with_columns(asked=pl.lit("any route")), when)
+    ends = trip_ends(feed, trips["trip_id"])
     if bare := trips.filter(~among("trip_id", ends["trip_id"]))["trip_id"].n_unique():
         note(f"left out {counted(bare, 'trip')} with no rows in stop_times.txt")
     leaving = departures(feed, trips.join(ends, on="trip_id"))
@@ -42,10 +36,13 @@ def list_routes(
     return listed.sort("headway_s", "trips", "route_id", descending=[False, True, False])
 
 
-def _ends(feed: Feed) -> pl.DataFrame:
+def trip_ends(feed: Feed, trips: pl.Series) -> pl.DataFrame:
+    """These trips' `first_times`, `first_stop` and `last_stop`."""
     parts: list[pl.DataFrame] = []
     pending = 0
-    for chunk in feed.chunks("stop_times", "trip_id stop_id stop_sequence", "arrival_time departure_time"):
+    for chunk in feed.chunks(
+        "stop_times", "trip_id stop_id stop_sequence", "arrival_time departure_time", among("trip_id", trips)
+    ):
         chunk = chunk.with_frame(chunk.frame.with_columns(sequence=chunk.integers("stop_sequence")))
         chunk = chunk.with_frame(_outermost(chunk.frame, pl.coalesce("departure_time", "arrival_time")))
         time = chunk.times("departure_time").fill_null(chunk.times("arrival_time"))

@@ -1,109 +1,97 @@
 """From the stop patterns of a route's trips to its lines."""
 
-import difflib
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from transitjax.errors import InputError
-from transitjax.ingest.gtfs.feed import counted, note
+from transitjax.ingest.gtfs.feed import counted
 from transitjax.ingest.gtfs.timetable import When
-from transitjax.scenario.checks import MAX_STOPS
+from transitjax.scenario.checks import MAX_LINES, MAX_STOPS, MAX_VISITS
 
-ALIKE = 0.9
-"""A pattern joins a busier one if they share, in order, this much of the longer one's stops."""
-FEW_TRIPS, RARE = 2, 0.25
-"""A pattern is left out if it has no more trips than this, and under this share of its direction's busiest line's."""
-MAX_PATTERNS = 500
+# A gap is a break in service if it is over the longest, or over the shortest and several times the usual one.
+_SHORTEST_BREAK_S, _LONGEST_GAP_S, _USUAL_GAPS = 45 * 60, 2 * 3600, 3
 
 
 @dataclass
 class Pattern:
-    """Trips of one route and direction that call at the same stops. Those that are kept become lines."""
+    """Trips of one route and direction that serve the same stops alike, with no break in service: a line."""
 
     route: str
     direction: str | None
     stops: list[str]
     trips: pl.DataFrame
-    """`trip_id`, `shape_id` and `departure`, in and around the window."""
+    """`trip_id`, `shape_id`, `block` and `departure`, in and around the window, in order."""
     calls: pl.DataFrame
-    """The calls of the trips in the window, or of the others if there are none, trip after trip."""
-    count: int
-    """Trips in the window."""
+    """Trip after trip."""
+    inside: np.ndarray
+    """Which trips are in the window."""
     name: str = ""
-    merged: list["Pattern"] = field(default_factory=list)
 
-    def typical(self, column: str) -> pl.Series:
-        """A column of the first trip's calls."""
-        return self.calls[column].head(len(self.stops))
+    def by_trip(self, column: str) -> np.ndarray:
+        return self.calls[column].to_numpy().reshape(-1, len(self.stops))
 
-    def describe(self) -> str:
-        return f"{counted(self.count, 'trip')} of {len(self.stops)} stops from {self.stops[0]!r} to {self.stops[-1]!r}"
+    @property
+    def typical(self) -> np.ndarray:
+        """The trips in the window, or all if there are none."""
+        return self.inside if self.inside.any() else ~self.inside
 
 
-def find_lines(leaving: pl.DataFrame, calls: pl.DataFrame, when: When) -> tuple[list[Pattern], int]:
-    """The lines, in the order of their routes in `leaving`, and how many trips in the window were left out."""
-    calls_of = calls.partition_by("trip_id", as_dict=True)
-    leaving = leaving.join(calls.group_by("trip_id").agg(stops="stop_id"), on="trip_id", maintain_order="left")
-    lines, left_out = [], 0
-    for (route, direction), trips in leaving.group_by("route_id", "direction_id", maintain_order=True):
-        patterns = []
-        for (stops,), own in trips.group_by("stops", maintain_order=True):
-            measured = own.filter(when.inside())
-            timed = (measured if measured.height else own)["trip_id"].unique(maintain_order=True)
-            own_calls = pl.concat([calls_of[(trip,)] for trip in timed])
-            listed = own.select("trip_id", "shape_id", "departure")
-            patterns.append(Pattern(route, direction, list(stops), listed, own_calls, measured.height))
-        kept, dropped = _reduce(patterns)
-        lines += kept
-        left_out += sum(pattern.count for pattern in dropped)
-        for pattern in dropped:
-            note(f"route {route!r}: left out a rare pattern, {pattern.describe()}")
+def describe_trips(calls: pl.DataFrame) -> pl.DataFrame:
+    """A row per trip: where its calls lie, its `pattern`, and whether it `carries` anyone."""
+    place, service = pl.col("place"), pl.concat_str("stop_id", "boards", "alights", separator="\x1f")
+    return (
+        calls.with_row_index("place")
+        .group_by("trip_id", maintain_order=True)
+        .agg(
+            first_call=place.min(),
+            calls=pl.len(),
+            pattern=service.str.join("\x1e"),
+            carries=(place.filter("boards").min() < place.filter("alights").max()).fill_null(False),
+            duration=(pl.col("arrival").max() - pl.col("departure").min()).fill_null(0),
+        )
+        .with_columns(pl.col("pattern").rank("dense"))
+    )
+
+
+def find_lines(leaving: pl.DataFrame, calls: pl.DataFrame, when: When) -> list[Pattern]:
+    """In the order of their routes and directions in `leaving`, the busiest first."""
+    if (visits := leaving["calls"].cast(pl.Int64).sum()) > MAX_VISITS:
+        raise InputError(
+            f"these routes make {visits:,} stop visits in and around the window, past the limit of {MAX_VISITS:,}; "
+            "name fewer routes or shorten the window"
+        )
+    for route, stops in leaving.filter(pl.col("calls") > MAX_STOPS).select("route_id", "calls").rows()[:1]:
+        raise InputError(f"route {route!r}: a trip of {counted(stops, 'stop')} is past the limit of {MAX_STOPS}")
+    spells = []
+    for _, trips in leaving.group_by("route_id", "direction_id", maintain_order=True):
+        own = [spell for _, alike in trips.group_by("pattern", maintain_order=True) for spell in _spells(alike)]
+        spells += sorted(own, key=lambda spell: (-spell.filter(when.inside()).height, -spell["calls"][0]))
+    if len(spells) > MAX_LINES:
+        raise InputError(f"these routes make {len(spells):,} lines, past the limit of {MAX_LINES:,}; name fewer")
+    lines = [_pattern(spell, calls, when) for spell in spells]
     _name(lines)
-    for line in lines:
-        for other in line.merged:
-            note(f"line {line.name}: merged a nearly equal pattern, {other.describe()}")
-    return lines, left_out
+    return lines
 
 
-def _reduce(patterns: list[Pattern]) -> tuple[list[Pattern], list[Pattern]]:
-    route = patterns[0].route
-    if len(patterns) > MAX_PATTERNS:
-        raise InputError(f"route {route!r} is past the limit of {MAX_PATTERNS} stop patterns; shorten the window")
-    lines: list[Pattern] = []
-    for pattern in sorted(patterns, key=lambda pattern: (-pattern.count, -len(pattern.stops), pattern.stops)):
-        if len(pattern.stops) > MAX_STOPS:
-            if pattern.count:
-                raise InputError(f"route {route!r}: {pattern.describe()} is past the limit of {MAX_STOPS} stops")
-        elif not any(_merge(line, pattern) for line in lines) and pattern.count:
-            lines.append(pattern)
-    busiest = max((line.count for line in lines), default=0)
-    least = min(FEW_TRIPS + 1, RARE * busiest)
-    return [line for line in lines if line.count >= least], [line for line in lines if line.count < least]
+def _spells(trips: pl.DataFrame) -> list[pl.DataFrame]:
+    """Cut at each break in service, since passengers come for as long as a line runs."""
+    gaps = np.diff(trips["departure"].to_numpy())
+    usual = np.median(gaps[gaps > 0]) if gaps.any() else 0
+    breaks = np.flatnonzero(gaps > np.clip(_USUAL_GAPS * usual, _SHORTEST_BREAK_S, _LONGEST_GAP_S)) + 1
+    return [trips[start:end] for start, end in zip([0, *breaks], [*breaks, trips.height], strict=True)]
 
 
-def _merge(line: Pattern, other: Pattern) -> bool:
-    """Add the other's trips to the line if they are alike, timed so as to pass the first shared stop as they did."""
-    needed = ALIKE * max(len(line.stops), len(other.stops))
-    matcher = difflib.SequenceMatcher(None, line.stops, other.stops, autojunk=False)
-    if (Counter(line.stops) & Counter(other.stops)).total() < needed:
-        return False
-    blocks = matcher.get_matching_blocks()
-    if sum(block.size for block in blocks) < needed:
-        return False
-    shift = _time_to(other, blocks[0].b) - _time_to(line, blocks[0].a)
-    shifted = other.trips.with_columns(pl.col("departure") + shift)
-    line.trips = pl.concat([line.trips, shifted.filter(pl.col("departure") >= 0)])
-    line.count += other.count
-    line.merged += [other] if other.count else []
-    return True
-
-
-def _time_to(pattern: Pattern, stop: int) -> float:
-    times = pattern.typical("departure").interpolate().to_numpy()
-    return float(np.clip(np.nan_to_num(times[stop] - times[0]), 0, 3600).round())
+def _pattern(trips: pl.DataFrame, calls: pl.DataFrame, when: When) -> Pattern:
+    count = trips["calls"][0]
+    own = calls[(trips["first_call"].to_numpy()[:, None] + np.arange(count)).ravel()]
+    inside = trips.select(when.inside()).to_series().to_numpy()
+    listed = trips.select("trip_id", "shape_id", "block", "departure")
+    return Pattern(
+        trips["route_id"][0], trips["direction_id"][0], own["stop_id"][:count].to_list(), listed, own, inside
+    )
 
 
 def _name(lines: list[Pattern]) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from transitjax.errors import InputError
-from transitjax.ingest.gtfs.feed import Feed, note, some
+from transitjax.ingest.gtfs.feed import Feed, counted, note, some
 
 # Bus and trolleybus, then the extended types for coach, bus and trolleybus.
 _BUS_TYPES = [3, 11, *range(200, 300), *range(700, 900)]
@@ -28,6 +28,15 @@ def read_routes(feed: Feed) -> pl.DataFrame:
     ).unique("route_id", keep="first", maintain_order=True)
 
 
+def of_modes(routes: pl.DataFrame, all_modes: bool) -> pl.DataFrame:
+    if all_modes or not (others := routes.filter(~pl.col("bus")).height):
+        return routes
+    if others == routes.height:
+        raise InputError(f"none of the feed's {others:,} routes is a bus route; pass --all-modes to include them")
+    note(f"left out {counted(others, 'route')} of other modes; pass --all-modes to include them")
+    return routes.filter("bus")
+
+
 def choose_routes(routes: pl.DataFrame, wanted: str | Sequence[str], all_modes: bool) -> pl.DataFrame:
     """The routes with these ids, or else with these short names. Column `asked` says which name chose each."""
     # A comma separates names, unless the whole is a route's id.
@@ -37,6 +46,8 @@ def choose_routes(routes: pl.DataFrame, wanted: str | Sequence[str], all_modes: 
     names = list(filter(None, names))
     if not names:
         raise InputError("no route is named; name one or more, like --routes A,B, or leave --routes out to list them")
+    if [name.lower() for name in names] == ["all"] and routes.filter(route_id=names[0]).is_empty():
+        return of_modes(routes, all_modes).with_columns(asked=pl.lit("any route"))
     chosen = []
     for name in names:
         by_id = routes.filter(route_id=name)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from transitjax.ingest.gtfs.feed import counted, note
+from transitjax.ingest.gtfs.feed import note
 from transitjax.ingest.gtfs.patterns import Pattern
 from transitjax.ingest.gtfs.timetable import DAY
 
@@ -11,19 +11,22 @@ TOP_KMH = {True: 100, False: 300}
 """For buses, and for other modes."""
 START_AND_STOP_S = 10
 CRAWL_KMH = 6
-_LAYOVER_S = 180
+_WAIT_S = 90
+
+
+def scheduled_waits(line: Pattern) -> np.ndarray:
+    """The seconds that the timetable has a bus stand at each stop in mid-route, where that is more than a dwell."""
+    waits = np.nan_to_num(line.by_trip("departure") - line.by_trip("arrival"))[line.typical].clip(0, 3600).mean(axis=0)
+    waits[[0, -1]] = 0
+    return np.where(waits >= _WAIT_S, waits, 0)
 
 
 def scheduled_times(line: Pattern, lengths: np.ndarray) -> np.ndarray:
     """Seconds from each stop's arrival to the next one's, as the mean over the line's trips."""
-    arrivals, departures = (
-        line.calls[column].to_numpy().reshape(-1, len(line.stops)) for column in ("arrival", "departure")
-    )
+    arrivals, departures = (line.by_trip(column)[line.typical] for column in ("arrival", "departure"))
     along = np.concatenate([[0], np.cumsum(lengths)])
     trips = [_links(times, along) for times in np.column_stack([departures[:, 0], arrivals[:, 1:]])]
     timed = [links for links in trips if links is not None]
-    if layovers := int((np.nan_to_num(departures - arrivals)[:, 1:-1].mean(axis=0) >= _LAYOVER_S).sum()):
-        note(f"line {line.name}: a wait of 3 min or more at {counted(layovers, 'stop')} counts as running time")
     if not timed:
         note(f"line {line.name}: its trips take no time in the timetable, so {FALLBACK_KMH} km/h is assumed")
         return lengths / FALLBACK_KMH * 3.6
@@ -52,11 +55,11 @@ def _links(times: np.ndarray, along: np.ndarray) -> np.ndarray | None:
 
 
 def running_times(line: Pattern, lengths: np.ndarray, service: np.ndarray, bus: bool) -> np.ndarray:
-    """What is left of the scheduled times after `service` at each link's first stop.
+    """What is left of the scheduled times after `service`, or a scheduled wait, at each link's first stop.
 
     Links that would be too fast or too slow trade time with the others, so that the trip takes what the timetable says.
     """
-    wanted = scheduled_times(line, lengths) - service
+    wanted = scheduled_times(line, lengths) - np.maximum(service, scheduled_waits(line)[:-1])
     total = wanted.sum()
     least = START_AND_STOP_S + lengths / TOP_KMH[bus] * 3.6
     if total <= least.sum():

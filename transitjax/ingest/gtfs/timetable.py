@@ -16,7 +16,7 @@ DAY = 24 * 3600
 MARGIN = 2 * 3600
 """Trips this near the window are kept: they set the scene for the measured ones, and a live feed names them."""
 MAX_EXPANDED_TRIPS = 10_000_000
-_BLANK_START_S = 60
+BLANK_START_S = 60
 
 
 class When(NamedTuple):
@@ -40,22 +40,39 @@ class When(NamedTuple):
     def __str__(self) -> str:
         return f"{self.date} {format_time(self.start)}-{format_time(self.end)}"
 
+    def shift(self, days: int, zone: datetime.tzinfo | None) -> float:
+        """From this date's clock to another's. GTFS counts from noon less 12 h, which differs when clocks change."""
+        noons = [
+            datetime.datetime.combine(self.date + datetime.timedelta(day), datetime.time(12), zone or datetime.UTC)
+            for day in (0, days)
+        ]
+        return noons[1].timestamp() - noons[0].timestamp()
+
     def inside(self, margin: float = 0) -> pl.Expr:
         return pl.col("departure").is_between(max(0, self.start - margin), self.end + margin, closed="left")
 
 
-def read_trips(feed: Feed, calendar: Calendar, routes: pl.DataFrame, when: When) -> pl.DataFrame:
-    """A row for each trip and service day. `shift` puts its times on the date's clock: yesterday's 24:30 is 00:30."""
+def read_trips(feed: Feed, calendar: Calendar, routes: pl.DataFrame, when: When) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """A row for each trip and service day: of these routes, and of the others.
+
+    `shift` puts a trip's times on the date's clock: yesterday's 24:30 is 00:30.
+    """
     days = range(-1, 1 + int((when.end + MARGIN) // DAY))
     running = pl.DataFrame(
-        [(service, day * DAY) for day in days for service in calendar.services(when.date + datetime.timedelta(day))],
+        [
+            (service, when.shift(day, feed.zone))
+            for day in days
+            for service in calendar.services(when.date + datetime.timedelta(day))
+        ],
         schema={"service_id": pl.String, "shift": pl.Float64},
         orient="row",
     )
     if running.is_empty():
         raise _no_service(feed, calendar, when)
+    everything = feed.table("trips", "route_id service_id trip_id", "direction_id shape_id block_id")
+    _warn_of_unknown_routes(feed, everything)
     keep = among("route_id", routes["route_id"]) | pl.col("route_id").is_null()
-    table = feed.table("trips", "route_id service_id trip_id", "direction_id shape_id", keep)
+    table = everything.where(keep)
     table.require("route_id", "service_id", "trip_id")
     for (asked,), named in routes.group_by("asked", maintain_order=True):
         if table.frame.filter(among("route_id", named["route_id"])).is_empty():
@@ -68,9 +85,23 @@ def read_trips(feed: Feed, calendar: Calendar, routes: pl.DataFrame, when: When)
         services = some(undated["service_id"].unique(maintain_order=True))
         note(f"{table.name}: left out {counted(undated.height, 'trip')} whose service is in no calendar ({services})")
     # A table that has been through pandas has 1.0 for 1.
-    trips = table.frame.with_columns(pl.col("direction_id").str.replace(r"^([01])[.,]0+$", "${1}"))
+    trips = everything.frame.with_columns(pl.col("direction_id").str.replace(r"^([01])[.,]0+$", "${1}"))
     trips = trips.join(running, on="service_id", maintain_order="left_right")
-    return trips.unique(["trip_id", "shift"], keep="first", maintain_order=True).drop(ROW, "service_id")
+    trips = trips.unique(["trip_id", "shift"], keep="first", maintain_order=True)
+    # A block lasts one service day.
+    day = (pl.col("shift") / DAY).round().cast(pl.Int64)
+    block = pl.when(day == 0).then("block_id").otherwise(pl.format("{} (day {})", "block_id", day))
+    trips = trips.with_columns(block=block).drop(ROW, "service_id", "block_id")
+    return trips.filter(keep), trips.filter(~keep)
+
+
+def _warn_of_unknown_routes(feed: Feed, trips: TextTable) -> None:
+    unknown = trips.frame.filter(~among("route_id", feed.table("routes", "route_id").frame["route_id"]))["route_id"]
+    if unknown.len():
+        note(
+            f"{trips.name}: left out {counted(unknown.len(), 'trip')} whose route is not in routes.txt "
+            f"({some(unknown.unique(maintain_order=True))}); add it there, {ID_ADVICE}"
+        )
 
 
 def check_served(feed: Feed, calendar: Calendar, when: When, leaving: pl.DataFrame, what: str) -> None:
@@ -98,7 +129,7 @@ def _no_service(feed: Feed, calendar: Calendar, when: When) -> InputError:
 def first_times(time: str) -> list[pl.Expr]:
     """`first_time` and `blank_start`, from a trip's calls in order."""
     blank = pl.col(time).first().is_null()
-    first = pl.col(time).drop_nulls().first() - _BLANK_START_S * blank.cast(pl.Float64)
+    first = pl.col(time).drop_nulls().first() - BLANK_START_S * blank.cast(pl.Float64)
     return [first.alias("first_time"), blank.alias("blank_start")]
 
 
@@ -114,7 +145,7 @@ def departures(feed: Feed, trips: pl.DataFrame) -> pl.DataFrame:
     if (late := trip_ids.filter("blank_start", pl.col("first_time").is_not_null())["trip_id"]).len():
         note(
             f"the first stop has no time on {counted(late.len(), 'trip')} ({some(late)}); "
-            f"it is taken as {_BLANK_START_S} s before the first time that is stated"
+            f"it is taken as {BLANK_START_S} s before the first time that is stated"
         )
     single = single.with_columns(departure=pl.col("first_time") + pl.col("shift")).drop_nulls("departure")
     return pl.concat([single, _expand(table, trips)]).sort("departure", "trip_id")
@@ -139,4 +170,6 @@ def _expand(table: TextTable, trips: pl.DataFrame) -> pl.DataFrame:
         raise InputError(f"{table.name}: it expands past the limit of {MAX_EXPANDED_TRIPS:,} trips; name fewer routes")
     repeats = periods.with_columns(repeat=pl.int_ranges(pl.col("count").cast(pl.Int64))).explode("repeat")
     departure = pl.col("start") + pl.col("repeat") * pl.col("headway") + pl.col("shift")
+    # One block id cannot name all the vehicles of a trip that repeats.
+    repeats = repeats.with_columns(block=pl.lit(None, pl.String))
     return repeats.select(*trips.columns, departure=departure).unique(["trip_id", "departure"])

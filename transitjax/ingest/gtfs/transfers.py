@@ -1,17 +1,18 @@
 """Where passengers can change lines: at a shared stop, on foot, or as `transfers.txt` says."""
 
-import itertools
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from scipy.spatial import KDTree
 
-from transitjax.ingest.gtfs.distances import straight_m
+from transitjax.ingest.gtfs.distances import in_space, straight_m
 from transitjax.ingest.gtfs.feed import Feed, among, counted, note
 
 WALKING_M_PER_S = 1.0
 """Along the straight line, so slower than people walk."""
+MAX_PARTNERS = 4
 MAX_AT_STOP = 16
 _LONGEST_WALK_S = 3600
 _FORBIDDEN = 3
@@ -37,20 +38,23 @@ class Transfer(NamedTuple):
     walk_s: float
 
 
-def find_transfers(feed: Feed, lines: list[Calling], radius_m: float) -> list[Transfer]:
-    """The best place, if there is one, to change from each line to each line of another route."""
+def find_transfers(feed: Feed, lines: list[Calling], radius_m: float, busy: np.ndarray) -> list[Transfer]:
+    """The best place to change from each line to the busiest few lines of other routes that it meets."""
     rules = _read_rules(feed, lines)
     arrays = [{column: line.stops[column].to_numpy() for column in line.stops.columns} for line in lines]
+    by_stop = defaultdict(list)
+    for order, rule in enumerate(rules):
+        by_stop[rule.stop].append((order, rule))
     found = []
-    for a, b in itertools.permutations(range(len(lines)), 2):
-        if lines[a].family != lines[b].family:
-            own = [
-                rule
-                for rule in rules
-                if rule.route in (None, lines[a].route) and rule.to_route in (None, lines[b].route)
-            ]
-            if best := _best_place(arrays[a], arrays[b], own, radius_m):
-                found.append(Transfer(a, best[0], b, best[1], best[2]))
+    for a, (line, near) in enumerate(zip(lines, _neighbours(arrays, rules, radius_m), strict=True)):
+        from_here = [rule for _, rule in sorted(each for place in _places(arrays[a]) for each in by_stop[place])]
+        partners = 0
+        for b in sorted(near, key=lambda b: (-busy[b], b)):
+            if partners < MAX_PARTNERS and busy[a] and busy[b] and line.family != lines[b].family:
+                own = [r for r in from_here if r.route in (None, line.route) and r.to_route in (None, lines[b].route)]
+                if best := _best_place(arrays[a], arrays[b], own, radius_m):
+                    found.append(Transfer(a, best[0], b, best[1], best[2]))
+                    partners += 1
     kept, used = [], Counter[tuple[str, int, int]]()
     for transfer in sorted(found, key=lambda transfer: transfer.walk_s):
         ends = [("from", transfer.line, transfer.stop), ("to", transfer.to_line, transfer.to_stop)]
@@ -95,6 +99,27 @@ def _read_rules(feed: Feed, lines: list[Calling]) -> list[_Rule]:
         (_Rule(*row) for row in rows.rows()),
         key=lambda rule: (bool(rule.route) + bool(rule.to_route), (rule.stop in stops) + (rule.to_stop in stops)),
     )
+
+
+def _places(line: dict[str, np.ndarray]) -> set[str]:
+    return {*line["stop_id"], *line["station"]}
+
+
+def _neighbours(lines: list[dict[str, np.ndarray]], rules: list[_Rule], radius_m: float) -> list[set[int]]:
+    """The lines that each could meet, so that not every pair of a city's lines need be tried."""
+    serving, position = defaultdict(set), {}
+    for i, line in enumerate(lines):
+        for place in _places(line):
+            serving[place].add(i)
+        rows = zip(line["stop_id"], line["lat"], line["lon"], strict=True)
+        position.update({stop: (lat, lon) for stop, lat, lon in rows if np.isfinite(lat)})
+    reach = {place: set(own) for place, own in serving.items()}
+    stops = list(position)
+    close = KDTree(in_space(np.array(list(position.values())))).query_pairs(radius_m + 1)
+    pairs = [(stops[i], stops[j]) for pair in close for i, j in (pair, pair[::-1])]
+    for place, other in pairs + [(rule.stop, rule.to_stop) for rule in rules]:
+        reach[place] |= serving[other]
+    return [set().union(*(reach[place] for place in _places(line))) for line in lines]
 
 
 def _best_place(

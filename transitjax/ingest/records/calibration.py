@@ -13,7 +13,7 @@ from transitjax.ingest.records.counts import clean_counts
 from transitjax.ingest.records.days import Dates, in_dates, on_days, span
 from transitjax.ingest.records.layout import Layout
 from transitjax.ingest.records.line import FittedLine
-from transitjax.ingest.records.observed import Observed, observe
+from transitjax.ingest.records.observed import Observed, observe, terminals
 from transitjax.ingest.records.read import Records
 from transitjax.ingest.records.runs import lay_out
 from transitjax.scenario.description import Scenario
@@ -24,7 +24,8 @@ class Evidence:
     """The records around the window on every day, kept so that a scenario can be checked against any of them."""
 
     records: Records
-    layouts: Sequence[Layout]
+    variants: Mapping[Layout, Sequence[Layout]]
+    """Each route and direction's path, and its lines."""
     fitted: Mapping[str, FittedLine]
     days: Sequence[int]
     """Those that the calibration used."""
@@ -41,15 +42,30 @@ class Evidence:
                 raise InputError(
                     f"--check-dates: the calibration used {span(both, records.dated)} too; hold out other dates"
                 )
-        visits = records.visits.filter(pl.col("day").is_in(days))
-        stops = [
-            observe(clean_counts(runs, Account()), self.fitted[runs.layout.line], scenario.dwell, window)
-            for runs in lay_out(visits, records.unseen, self.layouts, window, Account())
-            if runs.layout.line in self.fitted and runs.starting(*window).any()
-        ]
-        if not stops:
+        stops, turns = self.measure(records.visits.filter(pl.col("day").is_in(days)), records.unseen, scenario, True)
+        if stops.is_empty():
             raise InputError("--check-dates: none of the calibrated lines ran then; hold out other dates")
-        return Observed(pl.concat(stops), span(days, records.dated))
+        return Observed(stops, turns, span(days, records.dated))
+
+    def measure(
+        self, visits: pl.DataFrame, unseen: pl.DataFrame, scenario: Scenario, recorded: bool
+    ) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The tables of `Observed`, from recorded or simulated visits alike."""
+        window, stops = (scenario.start, scenario.end), [pl.DataFrame()]
+        fits = {
+            path: [self.fitted[each.line] for each in lines if each.line in self.fitted]
+            for path, lines in self.variants.items()
+        }
+        for runs in lay_out(visits, unseen, list(self.variants), window, Account()):
+            if fits[runs.layout] and runs.starting(*window).any():
+                sample = None if not recorded or fits[runs.layout][0].complete else fits[runs.layout][0]
+                stops.append(
+                    observe(clean_counts(runs, Account()) if recorded else runs, sample, scenario.dwell, window)
+                )
+        families = {line.line: path.line for path, lines in self.variants.items() for line in lines}
+        lines = lay_out(visits, unseen, [line for own in self.variants.values() for line in own], window, Account())
+        turns = terminals(lines, scenario.dwell, window).with_columns(pl.col("line").replace(families))
+        return pl.concat(stops[1:] or stops), turns
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

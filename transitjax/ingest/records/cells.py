@@ -5,6 +5,7 @@ import functools
 import warnings
 from collections.abc import Callable
 
+import numpy as np
 import polars as pl
 
 from transitjax.errors import InputError
@@ -35,6 +36,15 @@ class Cells:
         if not self.has(column):
             return self._nulls(pl.String())
         text = unguarded(self.table.ids(column))
+        # These mean missing in TIDES. Elsewhere NA may be a route or a stop, though not a direction or a block.
+        missing = text.is_in(["NA", "NaN"]).fill_null(False)
+        tides = self.table.headers.get("trip_id_performed") == "trip_id_performed" and not missing.all()
+        if tides and column == "stop_id":
+            # A stop of that name is called at about as often as the others.
+            calls = text.filter(~missing).value_counts()["count"].to_numpy()
+            tides = not np.median(calls) / 2 <= missing.sum() <= calls.max()
+        if tides or column in ("direction_id", "block_id"):
+            text = text.set(missing, None)
         for index in (text.str.len_chars() > 90).arg_true() if column != "stop_name" else ():
             raise self.table.refuse(index, column, "is over 90 characters, too long for an id; shorten it")
         # Data frames write a column of whole numbers like this as soon as it has a gap.
@@ -88,9 +98,31 @@ class Cells:
                 "for local time, add --timezone with a name like Europe/Zurich",
                 stacklevel=1,
             )
+        if stamps["offset"].is_not_null().any() and (repeated := self._in_repeated_hour(column)).any():
+            warnings.warn(
+                f"{self.table.name}: the clocks went back on {stamps['date'].filter(repeated)[0]}; times in the hour "
+                "that came twice are left out the second time",
+                stacklevel=1,
+            )
+            stamps = stamps.with_columns(stamps["seconds"].set(repeated, None))
         day = stamps["date"].cast(pl.Int64)
         # Spreadsheets and databases give a bare time the first day of their calendar.
         return day.set((day < 3).fill_null(False), None), stamps["seconds"]
+
+    def _in_repeated_hour(self, column: str) -> pl.Series:
+        """Only a time with an offset, or in UTC, can show that it is in the second of the two."""
+        written, local = (
+            self.table.timestamps(column, day_first=self.day_first, zone=zone, strict=False)
+            for zone in (None, self.zone)
+        )
+        seconds, ahead = pl.col("seconds"), pl.col("clock") - pl.col("instant")
+        times = local.with_columns(
+            instant=written["date"].cast(pl.Int64) * DAY + written["seconds"] - written["offset"],
+            clock=pl.col("date").cast(pl.Int64) * DAY + seconds,
+        ).with_columns(summer=ahead > ahead.max().over("date") - 1)
+        last_instant, last_time = (pl.col(name).filter("summer").max().over("date") for name in ("instant", "seconds"))
+        repeated = ~pl.col("summer") & (pl.col("instant") > last_instant) & (seconds < (last_time // 3600 + 1) * 3600)
+        return times.select(repeated.fill_null(False)).to_series()
 
     def _nulls(self, kind: pl.DataType) -> pl.Series:
         return pl.repeat(None, self.table.frame.height, dtype=kind, eager=True)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from transitjax.errors import InputError
 
-# Our name, and other headers that are taken for it, best first. Scheduled times are never among them.
+# Our name, and other headers that are taken for it, best first. Scheduled times never pass for actual ones.
 _NAMES = {
     "service_date": "operating_date operation_date operating_day service_day opd_date trip_date calendar_date date "
     "replication",
@@ -22,22 +22,27 @@ _NAMES = {
     "stop_name": "name_stop station_name",
     "actual_arrival_time": "actual_arrival arrival_actual arrival_time_actual act_arr act_arr_time observed_arrival "
     "observed_arrival_time arrival_time time_arrival arrive_time arr_time arrival_s arrival_ts arrival_timestamp "
-    "arrival_datetime arrival arrived arrived_at arrive arr stop_time_real actual_time time_stop stop_time timestamp "
-    "datetime time",
+    "avl_arr_time arrival_datetime arrival arrived arrived_at arrive arr stop_time_real actual_time time_stop "
+    "stop_time timestamp datetime time",
     "actual_departure_time": "actual_departure departure_actual departure_time_actual act_dep act_dep_time "
     "observed_departure observed_departure_time departure_time time_departure depart_time leave_time dep_time "
     "departure_s departure_ts departure_timestamp departure_datetime departure departed departed_at depart dep "
-    "time_door_close",
+    "avl_dep_time time_door_close",
+    "schedule_arrival_time": "scheduled_arrival_time scheduled_arrival arrival_scheduled sched_arr sched_arr_time",
+    "schedule_departure_time": "scheduled_departure_time scheduled_departure departure_scheduled sched_dep "
+    "sched_dep_time scheduled_time schd_time sched_time stop_time_schedule",
+    "timepoint": "time_point is_timepoint",
+    "block_id": "block block_number block_no service_vehicle",
     "door_open": "door_open_time doors_open",
     "door_close": "door_close_time doors_close",
     "dwell": "dwell_s dwell_time dwell_sec dwell_seconds",
     "hold_s": "",
     "boarding_1": "boardings boarding boarded boarders boards board ons on count_boarding boarding_count "
-    "passengers_on passengers_in pax_on pax_in psgr_on passenger_count_stop_up",
-    "boarding_2": "",
+    "passengers_on passengers_in pax_on pax_in psgr_on passenger_count_stop_up fon front_on",
+    "boarding_2": "ron rear_on",
     "alighting_1": "alightings alighting alighted alighters alights alight offs off count_alighting count_exiting "
-    "alighting_count passengers_off passengers_out pax_off pax_out psgr_off passenger_count_stop_down",
-    "alighting_2": "",
+    "alighting_count passengers_off passengers_out pax_off pax_out psgr_off passenger_count_stop_down foff front_off",
+    "alighting_2": "roff rear_off",
     "departure_load": "load passenger_load passenger_load_stop pax_load psgr_load on_board",
     "distance": "distance_from_previous_stop stop_length",
     "stop_lat": "lat latitude",
@@ -88,6 +93,11 @@ def match_columns(headers: Sequence[str], chosen: Mapping[str, str]) -> dict[str
     for ours, names in ALIASES.items():
         if ours not in found and chosen.get(ours) != "" and (hits := [key(n) for n in names if key(n) in free]):
             found[ours] = free.pop(hits[0])
+    # A total has every door in it already.
+    for total, door in (("boarding_1", "boarding_2"), ("alighting_1", "alighting_2")):
+        rear, front = (key(found.get(ours, "")) for ours in (door, total))
+        if door not in chosen and rear.startswith("r") and not front.startswith("f"):
+            del found[door]
     if "service_date" in found or not {"year", "month", "day"} <= found.keys():
         if "day" in found and chosen.get("service_date") != "":
             found.setdefault("service_date", found["day"])

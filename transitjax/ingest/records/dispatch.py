@@ -70,9 +70,12 @@ def spread(gaps: np.ndarray, planned: np.ndarray) -> float:
 def spread_against(starts: np.ndarray, planned: np.ndarray) -> float:
     """The sd of starts round the nearest planned ones, which a sample of the trips can show."""
     errors = starts[:, None] - planned
-    nearest = errors[np.arange(len(starts)), np.abs(errors).argmin(axis=1)]
-    low, middle, high = np.quantile(nearest, [0.16, 0.5, 0.84])
-    return float(min(np.std(nearest[np.abs(nearest - middle) <= 2.5 * (high - low) + 1]), 3600))
+    return robust_sd(errors[np.arange(len(starts)), np.abs(errors).argmin(axis=1)])
+
+
+def robust_sd(errors: np.ndarray) -> float:
+    low, middle, high = np.quantile(errors, [0.16, 0.5, 0.84])
+    return float(min(np.std(errors[np.abs(errors - middle) <= 2.5 * (high - low) + 1]), 3600))
 
 
 def _patchy(gaps: np.ndarray, day: np.ndarray) -> bool:

@@ -20,7 +20,7 @@ _Call = tuple[str, int]
 """A stop, and how often the trip has been there before: loops come back."""
 
 END_SHARE = 0.45
-"""Every simulated trip runs the whole line, so it ends where fewer trips than this share go on."""
+"""A route's path ends where fewer trips than this share go on."""
 STOP_SHARE = 0.1
 """Between the ends, a stop with fewer calls than this share is a detour."""
 SECOND_LINE_SHARE = 0.15
@@ -80,11 +80,11 @@ def find_lines(patterns: Mapping[Pattern, int]) -> list[Pattern]:
     total = sum(left.values())
     while left and sum(left.values()) >= SECOND_LINE_SHARE * total:
         seed = max(left, key=lambda pattern: left[pattern] * len(pattern))
-        line = _consensus(_alike(left, seed))
+        line = consensus(_alike(left, seed))
         # Where most trips miss rows, one of them is a poor yardstick; their consensus is a better one.
         alike = _alike(left, line) | {seed: left[seed]}
         if not lines or sum(alike.values()) >= SECOND_LINE_SHARE * total:
-            lines.append(_consensus(alike))
+            lines.append(consensus(alike))
         left = {pattern: trips for pattern, trips in left.items() if pattern not in alike}
     return lines
 
@@ -106,7 +106,7 @@ def _calls(pattern: Pattern) -> list[_Call]:
     return calls
 
 
-def _consensus(patterns: Mapping[Pattern, int]) -> Pattern:
+def consensus(patterns: Mapping[Pattern, int]) -> Pattern:
     """The path through the most calls, along steps that some trip took."""
     visits: Counter[_Call] = Counter()
     steps: Counter[tuple[_Call, _Call]] = Counter()

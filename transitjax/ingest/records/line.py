@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ from transitjax.scenario.parts import Dwell, Line, Stop
 ASSUMED_PER_TRIP = 40
 ASSUMED_CAPACITY = 100
 _LONGEST_LINK_S = 6 * 3600
+_NO_TIMETABLE = {"trips": (), "whole_service": False}
 
 
 class Former(NamedTuple):
@@ -35,6 +36,10 @@ class Former(NamedTuple):
     """Passengers per hour by origin and destination."""
     factors: np.ndarray
     """[stop, (demand, running)]: the mean over the window of its factors, which the records already reflect."""
+
+
+Service = tuple[dict[str, Any], float, bool]
+"""A line's fields for headway and dispatch, its trips an hour, and whether all were recorded."""
 
 
 class FittedLine(NamedTuple):
@@ -50,6 +55,7 @@ class LineFitter:
     """What all lines share."""
 
     window: tuple[float, float]
+    days: int
     dwell: Dwell
     dwell_fitted: bool
     places: Mapping[str, tuple[str | None, float | None, float | None]]
@@ -57,8 +63,15 @@ class LineFitter:
     account: Account
     marks: Marks
 
-    def fit(self, runs: Runs, former: Former | None) -> FittedLine:
-        """From the trips that start in the window."""
+    def dwells(self, runs: Runs) -> np.ndarray:
+        """By the model, at each [trip, stop]. A trip without counts has the mean ones."""
+        on, off = (np.where(np.isnan(counts), robust.mean(counts, 0), counts) for counts in whole_trips(runs))
+        return service_time(self.dwell, on, off)
+
+    def fit(
+        self, runs: Runs, former: Former | None, given: Service | None = None, marks: Sequence[dict[str, Any]] = ()
+    ) -> FittedLine:
+        """From the trips that start in the window. `given` replaces their service, and `marks` add to stops."""
         journeys = self._journeys(runs, former)
         on, off = whole_trips(runs)
         known = np.isfinite(runs.boarded).any(axis=1, keepdims=True)
@@ -67,10 +80,9 @@ class LineFitter:
             np.where(known, on, journeys.sum(axis=1)),
             np.where(known & (np.nansum(off) > 0), off, journeys.sum(axis=0)),
         )
-        arrival = runs.arrivals(service)
-        starts = np.where(np.abs(arrival[:, 0] - runs.start) < 600, arrival[:, 0], runs.start)
-        fields, per_hour, complete = self._service(runs, starts, former)
-        fields["stops"] = self._stops(runs, arrival, service, former)
+        fields, per_hour, complete = given or self.service(runs, former, service)
+        stops = self._stops(runs, runs.arrivals(service), service, former)
+        fields["stops"] = [stop.replace(**marks[i]) for i, stop in enumerate(stops)] if marks else stops
         fields["capacity"] = self._capacity(runs, former)
         if former is None:
             layout = runs.layout
@@ -96,14 +108,26 @@ class LineFitter:
         self.marks.settle(name, "demand", "destinations")
         if not off.sum() > 0:
             self.marks.assume(name, "destinations: not measured, since only boardings were counted")
+        elif np.isfinite(load := robust.mean(runs.load)).all() and (
+            load[0] > on[0] + 1 or 1 < load[-1] < on.sum() / 10
+        ):
+            # Some of the alightings are of riders from the trip before, and some riders stay on for the next.
+            off = np.diff(
+                np.append(np.maximum.accumulate(np.maximum(np.cumsum(on) - load, 0))[:-1], on.sum()), prepend=0
+            )
+            self.account.notes.append(
+                f"line {name}: {max(load[0] - on[0], 0):.0f} are on board before the first stop and {load[-1]:.0f} "
+                "after the last, so alightings follow the loads"
+            )
         elif abs(off.sum() - on.sum()) > 0.1 * on.sum():
             self.account.notes.append(
                 f"line {name}: {on.sum():.0f} board a trip and {off.sum():.0f} alight; alightings were scaled"
             )
         return fit_journeys(on, off if off.sum() > 0 else None, former.legs if former else None)
 
-    def _service(self, runs: Runs, starts: np.ndarray, former: Former | None) -> tuple[dict[str, Any], float, bool]:
-        """The line's fields for headway and dispatch, its trips an hour, and whether all were recorded."""
+    def service(self, runs: Runs, former: Former | None, dwells: np.ndarray | None = None) -> Service:
+        began = runs.arrivals(self.dwells(runs) if dwells is None else dwells)[:, 0]
+        starts = np.where(np.abs(began - runs.start) < 600, began, runs.start)
         name, (start, end) = runs.layout.line, self.window
         even = even_service(starts - start, runs.day, end - start)
         recorded = len(starts) / len(np.unique(runs.day))
@@ -117,7 +141,10 @@ class LineFitter:
                 self.account.notes.append(f"line {name}: the records hold {recorded:.1f} of {due:.0f} trips a day")
             if sample or even is None or (len(planned) and COMPLETE_SHARE * recorded <= due):
                 fields = self._dispatch(runs, starts, listed, planned, sample) if len(planned) else {}
-                return fields, (due if sample else recorded) * 3600 / (end - start), not sample
+                # A whole service has passengers only while it runs.
+                gaps = np.diff(listed, prepend=listed[:1] - line.headway_s)[(listed >= start) & (listed < end)]
+                seconds = gaps.sum() if line.whole_service and gaps.sum() > 0 else end - start
+                return fields, (due if sample else recorded) * 3600 / seconds, not sample
             if line.trips:
                 self.account.notes.append(
                     f"line {name}: {recorded:.1f} trips a day were recorded where the timetable has {len(planned)}, "
@@ -129,11 +156,16 @@ class LineFitter:
             # Such gaps say nothing of how evenly buses leave.
             headway = float(np.clip(round((end - start) / recorded), 10, 24 * 3600))
             self.marks.assume(name, "dispatch spread: none, since too few trips were recorded to measure it")
-            return {"headway_s": headway, "offset_s": 0, "dispatch_sd_s": 0, "trips": ()}, 3600 / headway, False
+            return {"headway_s": headway, "offset_s": 0, "dispatch_sd_s": 0, **_NO_TIMETABLE}, 3600 / headway, False
         if np.ptp(starts) + 2 * even.headway < 0.8 * (end - start):
             first, last = (format_time(time // 60 * 60) for time in (starts.min(), starts.max()))
             self.marks.assume(name, f"headway: the same all through the window, though trips ran {first}-{last} only")
-        fields = {"headway_s": even.headway, "offset_s": even.offset, "dispatch_sd_s": round(even.sd, 1), "trips": ()}
+        fields = {
+            "headway_s": even.headway,
+            "offset_s": even.offset,
+            "dispatch_sd_s": round(even.sd, 1),
+            **_NO_TIMETABLE,
+        }
         return fields, 3600 / even.headway, True
 
     def _dispatch(

@@ -1,5 +1,6 @@
 """Running times and lengths of links."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from transitjax.ingest.records.runs import Runs, interpolate
 ASSUMED_CV = 0.25
 ASSUMED_KMH = 20
 _FEWEST_TIMES = 3
+_UNITS = {"feet": 0.3048, "kilometres": 1000, "miles": 1609.344}
 
 
 class Links(NamedTuple):
@@ -73,7 +75,21 @@ def link_lengths(runs: Runs, lat_lon: np.ndarray, seconds: np.ndarray) -> tuple[
     steps = np.diff(runs.distance, axis=1)
 
     rising = np.isfinite(steps).sum() >= 3 and np.mean(steps[np.isfinite(steps)] > 0) > 0.9
-    return _drivable(robust.median(steps if rising else recorded), seconds), _drivable(straight, seconds)
+    stated, mapped = robust.median(steps if rising else recorded), _drivable(straight, seconds)
+    return _drivable(stated * _unit(runs.layout.line, stated / (mapped / DETOUR)), seconds), mapped
+
+
+def _unit(line: str, detours: np.ndarray) -> float:
+    """Metres in the unit of the recorded distances, by their ratios to straight lines. NaN if none fits."""
+    if not np.isfinite(detours).any() or 0.7 < (ratio := float(np.nanmedian(detours))) < 2.8:
+        return 1
+    name, metres = next((unit for unit in _UNITS.items() if 0.9 < ratio * unit[1] < 2), (None, np.nan))
+    outcome = f"are read as {name}" if name else "are not used"
+    warnings.warn(
+        f"line {line}: distances are {ratio:.3g} times those between the stops' coordinates, so they {outcome}",
+        stacklevel=1,
+    )
+    return metres
 
 
 def _drivable(metres: np.ndarray, seconds: np.ndarray) -> np.ndarray:

@@ -14,6 +14,8 @@ from transitjax.ingest.records.cells import DAY, Cells
 from transitjax.ingest.records.columns import STOPS, TIMES, TRIPS, chosen_columns
 from transitjax.ingest.records.sources import Found, find_tables
 
+_MOST_LATE_S = 3 * 3600
+
 
 @dataclasses.dataclass(frozen=True)
 class Records:
@@ -111,6 +113,12 @@ def _visits(cells: Cells, found: Found) -> tuple[pl.DataFrame, bool]:
             "route": cells.text("route_id"),
             "direction": cells.text("direction_id"),
             "trip": cells.text(trip),
+            "vehicle": cells.text("vehicle_id"),
+            "block": cells.text("block_id"),
+            "timepoint": cells.text("timepoint")
+            .str.to_lowercase()
+            .is_in(["1", "true", "t", "y", "yes"])
+            .cast(pl.Float64),
             "sequence": cells.numbers(sequence),
             "hold": cells.numbers("hold_s").fill_null(0).clip(0, 3600),
             "boarded": _count(cells, "boarding_1", "boarding_2"),
@@ -145,7 +153,7 @@ def _count(cells: Cells, *doors: str) -> pl.Series:
 
 
 def _times(cells: Cells) -> tuple[pl.DataFrame, bool]:
-    """Day, arrival and departure, and `stamped` where a time came with its own date."""
+    """Day, arrival, departure, how far `ahead` the scheduled time lies, and `stamped` where a time had its own date."""
     arrival, departure = (
         cells.stamps(actual if cells.has(actual) else door) for actual, door in zip(TIMES[:2], TIMES[2:], strict=True)
     )
@@ -172,7 +180,10 @@ def _times(cells: Cells) -> tuple[pl.DataFrame, bool]:
         pl.col("arrival").fill_null(pl.col("departure") - dwell),
         pl.col("departure").fill_null(pl.col("arrival") + dwell),
     )
-    return frame.drop("dwell"), dated
+    planned = cells.stamps("schedule_departure_time")[1].fill_null(cells.stamps("schedule_arrival_time")[1])
+    # Against the actual time, so that it moves with it across midnight.
+    ahead = (planned - pl.coalesce("arrival", "departure") + DAY / 2) % DAY - DAY / 2
+    return frame.drop("dwell").with_columns(ahead=pl.when(ahead.abs() < _MOST_LATE_S).then(ahead)), dated
 
 
 def _trips(cells: Cells) -> pl.DataFrame:
@@ -189,6 +200,8 @@ def _trips(cells: Cells) -> pl.DataFrame:
             "trip": cells.text("trip_id_performed"),
             "listed_route": cells.text("route_id"),
             "listed_direction": cells.text("direction_id"),
+            "listed_vehicle": cells.text("vehicle_id"),
+            "listed_block": cells.text("block_id"),
             "start": actual.fill_null(planned),
             "served": ~idle & ~status.str.starts_with("cancel").fill_null(False),
         }
@@ -213,9 +226,8 @@ def _with_routes(
                 "trip_id_performed, so export both for the same days"
             )
         visits = account.keep(visits, pl.col("served").fill_null(True), "on trips cancelled or not in service")
-        visits = visits.with_columns(
-            pl.col("route").fill_null(pl.col("listed_route")), pl.col("direction").fill_null(pl.col("listed_direction"))
-        ).drop("listed_route", "listed_direction", "served")
+        listed = (pl.coalesce(name, f"listed_{name}") for name in ("route", "direction", "vehicle", "block"))
+        visits = visits.with_columns(listed).drop("^listed_.*$", "served")
     if visits["route"].is_not_null().any():
         visits = account.keep(visits, pl.col("route").is_not_null(), "without a route")
     else:

@@ -12,7 +12,7 @@ from transitjax.ingest.records import robust
 from transitjax.ingest.records.account import Account
 from transitjax.ingest.records.layout import OFF_LINE, Layout, Pattern, best_layout, place_calls
 
-_FIELDS = ("arrival", "departure", "hold", "boarded", "alighted", "load", "distance")
+_FIELDS = ("arrival", "departure", "hold", "boarded", "alighted", "load", "distance", "scheduled", "timepoint")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +25,10 @@ class Runs:
     day: np.ndarray
     start: np.ndarray
     """When the trip left the first stop, or would have had it begun there."""
+    plan: np.ndarray
+    """The same for one scheduled trip on all days, or -1."""
+    block: np.ndarray
+    """Or else its vehicle, or None."""
     seen: np.ndarray
     arrival: np.ndarray
     departure: np.ndarray
@@ -33,10 +37,12 @@ class Runs:
     alighted: np.ndarray
     load: np.ndarray
     distance: np.ndarray
+    scheduled: np.ndarray
+    timepoint: np.ndarray
 
     def where(self, trips: np.ndarray) -> "Runs":
         return dataclasses.replace(
-            self, **{name: getattr(self, name)[trips] for name in ("day", "start", "seen", *_FIELDS)}
+            self, **{name: getattr(self, name)[trips] for name in ("day", "start", "plan", "block", "seen", *_FIELDS)}
         )
 
     def starting(self, start: float, end: float) -> np.ndarray:
@@ -83,13 +89,23 @@ def interpolate(times: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
 
 
 def _trips(visits: pl.DataFrame) -> pl.DataFrame:
-    return visits.group_by("run", maintain_order=True).agg(pl.first("day", "route", "direction", "first"), "stop")
+    """`whole` is the longest list of stops that the same scheduled trip has on any day."""
+    trips = visits.group_by("run", maintain_order=True).agg(
+        pl.first("day", "route", "direction", "first", "plan"), pl.col("block").drop_nulls().first(), "stop"
+    )
+    longest = (
+        trips.filter(pl.col("plan") >= 0)
+        .sort(pl.col("stop").list.len(), maintain_order=True)
+        .unique("plan", keep="last")
+    )
+    trips = trips.join(longest.select("plan", whole="stop"), on="plan", how="left", maintain_order="left")
+    return trips.with_columns(pl.coalesce("whole", "stop"))
 
 
 def count_patterns(visits: pl.DataFrame) -> dict[tuple[str, str], Counter[Pattern]]:
     """By route and direction. Trips that lack a direction where others have one are fitted in later."""
     patterns: dict[tuple[str, str], Counter[Pattern]] = defaultdict(Counter)
-    for route, direction, stops in _trips(visits).select("route", "direction", "stop").iter_rows():
+    for route, direction, stops in _trips(visits).select("route", "direction", "whole").iter_rows():
         patterns[route, direction][tuple(stops)] += 1
     directed = {route for route, direction in patterns if direction}
     return {(route, way): trips for (route, way), trips in patterns.items() if way or route not in directed}
@@ -100,13 +116,14 @@ def lay_out(
 ) -> list[Runs]:
     """Each line's trips, those near the window included. Rows that do not count towards the window are reported."""
     trips = _trips(visits)
-    placed: dict[tuple[str, str, Pattern], tuple[Layout | None, np.ndarray]] = {}
+    placed: dict[tuple[str, str, Pattern, Pattern], tuple[Layout | None, np.ndarray]] = {}
     members: dict[Layout, list[tuple[int, np.ndarray]]] = defaultdict(list)
     takers: dict[tuple[str, str], Counter[Layout]] = defaultdict(Counter)
-    for number, (route, direction, first, stops) in enumerate(trips.drop("run", "day").iter_rows()):
-        if (kind := (route, direction, tuple(stops))) not in placed:
-            layout = best_layout(*kind, layouts)
-            placed[kind] = layout, place_calls(kind[2], layout.stops if layout else ())
+    described = trips.select("route", "direction", "first", "whole", "stop").iter_rows()
+    for number, (route, direction, first, whole, stops) in enumerate(described):
+        if (kind := (route, direction, tuple(whole), tuple(stops))) not in placed:
+            layout = best_layout(*kind[:3], layouts)
+            placed[kind] = layout, place_calls(kind[3], layout.stops if layout else ())
         layout, places = placed[kind]
         if layout is not None:
             members[layout].append((number, places))
@@ -117,7 +134,7 @@ def lay_out(
             account.drop("on trips that start outside the window", len(stops))
 
     lengths = trips["stop"].list.len().to_numpy().astype(int)
-    first_row, days = np.cumsum(lengths) - lengths, trips["day"].to_numpy()
+    first_row = np.cumsum(lengths) - lengths
     columns = {name: visits[name].to_numpy() for name in _FIELDS}
     lines = []
     for layout in filter(members.__contains__, layouts):
@@ -128,7 +145,7 @@ def lay_out(
             np.concatenate([p for _, p in members[layout]]),
         )
         runs = _grid(
-            layout, days[numbers], trip, place, {name: values[rows] for name, values in columns.items()}, window
+            layout, trips[numbers], trip, place, {name: values[rows] for name, values in columns.items()}, window
         )
         inside = runs.starting(*window)[trip]
         account.drop("on trips without times on their line", np.isnan(runs.start)[trip].sum())
@@ -146,12 +163,13 @@ def lay_out(
 
 def _grid(
     layout: Layout,
-    day: np.ndarray,
+    trips: pl.DataFrame,
     trip: np.ndarray,
     place: np.ndarray,
     calls: dict[str, np.ndarray],
     window: tuple[float, float],
 ) -> Runs:
+    day, plan, block = (trips[name].to_numpy() for name in ("day", "plan", "block"))
     on_line, shape = place != OFF_LINE, (len(day), len(layout.stops))
     grids = {name: np.full(shape, 0.0 if name == "hold" else np.nan) for name in _FIELDS}
     seen = np.zeros(shape, bool)
@@ -179,7 +197,7 @@ def _grid(
     elapsed = _elapsed(time[inside] if inside.sum() >= 3 else time)
     implied = time - elapsed
     start, usual = implied[every, earliest], robust.median(implied.T)
-    return Runs(layout, elapsed, day, np.where(np.abs(start - usual) > 3600, usual, start), seen, **grids)
+    return Runs(layout, elapsed, day, np.where(np.abs(start - usual) > 3600, usual, start), plan, block, seen, **grids)
 
 
 def _elapsed(time: np.ndarray) -> np.ndarray:
@@ -204,6 +222,8 @@ def _with_unseen(runs: Runs, unseen: pl.DataFrame) -> Runs:
         runs,
         day=np.append(runs.day, unseen["day"].to_numpy()),
         start=np.append(runs.start, unseen["start"].to_numpy()),
+        plan=np.pad(runs.plan, more[0], constant_values=-1),
+        block=np.append(runs.block, [None] * unseen.height),
         seen=np.pad(runs.seen, more),
         **grids,
     )

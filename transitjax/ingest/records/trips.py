@@ -9,6 +9,7 @@ from transitjax.errors import InputError
 from transitjax.files.times import format_time
 from transitjax.ingest.records.account import Account, some
 from transitjax.ingest.records.cells import DAY
+from transitjax.ingest.records.plans import with_plans, without_copies
 from transitjax.ingest.records.read import Records
 
 MARGIN = 2 * 3600
@@ -29,7 +30,7 @@ def pick_routes(records: Records, routes: Sequence[str], account: Account) -> Re
 
 
 def assemble(records: Records, start: float, end: float, account: Account) -> Records:
-    """The trips in or near the window. Each has a number in `run` and its earliest time in `first`."""
+    """The trips in or near the window. Each has a number in `run`, its earliest time in `first`, and a `plan`."""
     visits = records.visits
     visits = account.keep(visits, pl.struct(pl.all()).is_first_distinct(), "repeating another row")
     visits = _merge_repeats(_in_order(_across_midnight(visits), records.dated, account), account)
@@ -43,7 +44,9 @@ def assemble(records: Records, start: float, end: float, account: Account) -> Re
     if records.dated and end - start <= DAY:
         # 00:30 on Tuesday and 24:30 on Monday are the same moment. The window says which is meant.
         days = ((pl.col("first") - (start + end) / 2) / DAY + 0.5).floor().cast(pl.Int64)
-        visits = visits.with_columns(pl.col("day") + days, pl.col("arrival", "departure", "first") - DAY * days)
+        visits = visits.with_columns(
+            pl.col("day") + days, pl.col("arrival", "departure", "scheduled", "first") - DAY * days
+        )
     if not visits["first"].is_between(start, end, closed="left").any():
         first, last = (format_time(round(time % DAY) // 60 * 60) for time in visits["first"].sort().gather([0, -1]))
         raise InputError(
@@ -52,6 +55,7 @@ def assemble(records: Records, start: float, end: float, account: Account) -> Re
         )
     nearby = pl.col("first").is_between(start - MARGIN, end + MARGIN)
     visits = account.keep(visits, nearby, "on trips that start outside the window")
+    visits = with_plans(without_copies(visits, account))
     return dataclasses.replace(
         records, visits=visits, unseen=unseen.filter(pl.col("start").is_between(start, end, "left"))
     )
@@ -101,7 +105,10 @@ def _merge_repeats(visits: pl.DataFrame, account: Account) -> pl.DataFrame:
     merged = (
         visits.group_by(pl.struct("run", "stop").rle_id().alias("visit"), maintain_order=True)
         .agg(
-            pl.first("run", "day", "route", "direction", "stop", "distance"),
+            pl.first("run", "day", "route", "direction", "stop", "distance", "vehicle"),
+            pl.coalesce("block", "vehicle").first(),
+            (_TIME + pl.col("ahead")).max().alias("scheduled"),
+            pl.max("timepoint"),
             pl.min("arrival"),
             pl.max("departure"),
             pl.when(counts.count() > 0).then(counts.sum()),

@@ -1,0 +1,103 @@
+"""From the service that a feed publishes to a scenario's lines, demand and assumptions."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from transitjax.ingest.gtfs.assumed import Assumed
+from transitjax.ingest.gtfs.blocks import Run, chain_at_terminals, follow_blocks
+from transitjax.ingest.gtfs.demand import assume_demand, service_times
+from transitjax.ingest.gtfs.distances import DETOUR
+from transitjax.ingest.gtfs.feed import Feed, counted, note, some
+from transitjax.ingest.gtfs.lines import headway_of, link_lengths, make_line, positions
+from transitjax.ingest.gtfs.published import TIMEPOINT_EVERY_S, Published, published
+from transitjax.ingest.gtfs.running import running_times
+from transitjax.ingest.gtfs.service import Service
+from transitjax.ingest.gtfs.transfers import Calling, find_transfers
+
+
+def describe(feed: Feed, routes: pl.DataFrame, service: Service, assumed: Assumed) -> dict[str, Any]:
+    lines, stops, _ = service
+    by_id = {route["route_id"]: route for route in routes.iter_rows(named=True)}
+    about = [by_id[line.route] for line in lines]
+    labels = [route["short_name"] or route["long_name"] or route["route_id"] for route in about]
+    calling = [
+        Calling(route["route_id"], f"{route['agency_id']} {label}", own)
+        for route, label, own in zip(about, labels, stops, strict=True)
+    ]
+    headways = [headway_of(line) for line in lines]
+    places = [positions(line, own) for line, own in zip(lines, stops, strict=True)]
+    lengths, guessed = link_lengths(feed, lines, places)
+
+    per_hour = np.array([assumed.per_hour(headway) for headway in headways])
+    # A line that does not run in the window neither gives nor takes transfers.
+    busy = per_hour * [line.inside.any() for line in lines]
+    transfers = find_transfers(feed, calling, assumed.walk_m, busy) if assumed.transfer_share else []
+    demand = assume_demand([line.name for line in lines], calling, per_hour, transfers, assumed.transfer_share)
+    dwells = service_times(demand, {line.name: len(line.stops) for line in lines}, headways)
+
+    links, times = [], []
+    for line, own, metres, dwell, route in zip(lines, stops, lengths, dwells, about, strict=True):
+        links.append(np.array([metres, running_times(line, metres, dwell[:-1], route["bus"])]))
+        times.append(published(line, links[-1][1] + dwell[:-1], (own["boards"] | own["alights"]).to_numpy()))
+    runs, on_vehicles = _vehicles(service, times, calling, places, assumed)
+
+    frequency: dict[tuple[str, str | None], float] = defaultdict(float)
+    for line, headway in zip(lines, headways, strict=True):
+        frequency[line.route, line.direction] += line.inside.any() / headway
+    described = []
+    for i, line in enumerate(lines):
+        made = make_line(line, labels[i], stops[i], links[i], times[i], runs[i], assumed)
+        together = min(headways[i], 1 / max(frequency[line.route, line.direction], 1e-9))
+        described.append(made | {"headway_s": headways[i], "timed_share": assumed.timed(together)})
+
+    assumptions = assumed.sentences(demand) + on_vehicles + _on_times(service, times)
+    if guessed:
+        assumptions.append(f"distances: {DETOUR:g} times the straight line on {counted(guessed, 'link')}")
+    return {"lines": described, "demand": demand, "assumptions": assumptions}
+
+
+def _vehicles(
+    service: Service, times: list[Published], calling: list[Calling], places: list[np.ndarray], assumed: Assumed
+) -> tuple[list[list[Run]], list[str]]:
+    """Each line's runs, and what is assumed of their vehicles."""
+    runs = [
+        [
+            Run(i, start, start + duration, block)
+            for (start, block), duration in zip(
+                line.trips.select("departure", "block").rows(), own.times[:, -1], strict=True
+            )
+        ]
+        for i, (line, own) in enumerate(zip(service.lines, times, strict=True))
+    ]
+    every = [run for own in runs for run in own]
+    sentences = []
+    if interrupted := follow_blocks(every, service.others):
+        sentences.append(f"other routes: the vehicle comes from one in good time for {counted(interrupted, 'trip')}")
+    if loose := sum(run.block is None for run in every):
+        which = "any trip" if loose == len(every) else counted(loose, "trip")
+        if assumed.chain_trips:
+            ends = np.array([own[[0, -1]] for own in places])
+            chain_at_terminals(every, [line.family for line in calling], ends, assumed.min_layover_s)
+            sentences.append(f"blocks: the feed gives none for {which}, so a route's trips are chained at terminals")
+        else:
+            sentences.append(
+                f"blocks: the feed gives none for {which}, so each has a vehicle of its own and a hold delays no "
+                "later trip; --chain-trips chains them at terminals"
+            )
+    if any(run.layover_s is not None for run in every):
+        sentences.append(f"layover: at least {assumed.min_layover_s:g} s, or a line's shortest published one if less")
+    return runs, sentences
+
+
+def _on_times(service: Service, times: list[Published]) -> list[str]:
+    if mended := [line.name for line, own in zip(service.lines, times, strict=True) if own.mended]:
+        note(f"stop_times.txt: times that run backwards are interpolated, on lines {some(mended)}")
+    if not (chosen := sum(own.chosen for own in times)):
+        return []
+    return [
+        f"timepoints: the feed marks none on {counted(chosen, 'line')}, so they are the first stop and one about "
+        f"every {TIMEPOINT_EVERY_S // 60} min"
+    ]

@@ -1,0 +1,48 @@
+"""The trips of a feed that become lines, and the others that share their vehicles."""
+
+from typing import NamedTuple
+
+import polars as pl
+
+from transitjax.ingest.gtfs.calendar import Calendar
+from transitjax.ingest.gtfs.calls import read_calls
+from transitjax.ingest.gtfs.feed import Feed, among, counted, note, some
+from transitjax.ingest.gtfs.lines import stops_of
+from transitjax.ingest.gtfs.listing import trip_ends
+from transitjax.ingest.gtfs.patterns import Pattern, describe_trips, find_lines
+from transitjax.ingest.gtfs.timetable import MARGIN, When, check_served, departures, first_times, read_trips
+
+
+class Service(NamedTuple):
+    lines: list[Pattern]
+    stops: list[pl.DataFrame]
+    others: pl.DataFrame
+    """What `follow_blocks` takes."""
+
+
+def read_service(feed: Feed, routes: pl.DataFrame, when: When) -> Service:
+    calendar = Calendar(feed)
+    trips, elsewhere = read_trips(feed, calendar, routes, when)
+    calls, stops = read_calls(feed, trips["trip_id"])
+    trips = trips.join(calls.group_by("trip_id").agg(first_times("departure")), on="trip_id")
+    leaving = departures(feed, trips.join(describe_trips(calls), on="trip_id"))
+    # Where no trip of a route allows a journey, the feed misuses the columns.
+    leaving = leaving.with_columns(pl.col("carries") | ~pl.col("carries").any().over("route_id"))
+    for (asked,), named in routes.group_by("asked", maintain_order=True):
+        check_served(feed, calendar, when, leaving.filter("carries", among("route_id", named["route_id"])), asked)
+    leaving = leaving.filter(when.inside(MARGIN)).join(routes.select("route_id").with_row_index(), on="route_id")
+    leaving = leaving.sort("index", "direction_id", "departure", "trip_id")
+    empty = leaving.filter(~pl.col("carries"))
+    if empty.height:
+        note(
+            f"left out {counted(empty.height, 'trip')} that nobody may ride ({some(empty['trip_id'])}); "
+            "within a block, they still take their vehicle's time"
+        )
+    lines = find_lines(leaving.filter("carries"), calls, when)
+    columns = ["block", "departure", "duration", "carries"]
+    others = [empty.drop_nulls("block").select(columns)]
+    if (sharing := elsewhere.filter(among("block", leaving["block"].drop_nulls()))).height:
+        sharing = sharing.join(trip_ends(feed, sharing["trip_id"]), on="trip_id").drop_nulls("first_time")
+        timed = sharing.with_columns(departure=pl.col("first_time") + pl.col("shift"), duration=0.0, carries=True)
+        others.append(timed.filter(when.inside(MARGIN)).select(columns))
+    return Service(lines, [stops_of(line, stops) for line in lines], pl.concat(others))
