@@ -1,6 +1,6 @@
 """Geneva's routes 3, 5, 10 and 19: calibrated on three days, checked on the next two, then put under control.
 
-    python benchmarks/geneva.py FOLDER [--replications N] [--no-control] [--docs docs/calibrate.md]
+    python -m benchmarks.geneva FOLDER [--replications N] [--no-control] [--docs docs/calibrate.md]
 
 FOLDER holds the routes' stop visits and stops.csv; docs/calibrate.md says where they come from. With --docs, the
 tables also replace the marked blocks of that page. Exits with 1 if fewer than six lines are within the tolerances.

@@ -99,6 +99,7 @@ def test_timed_transfer(simulator):
         assert values.mean() == pytest.approx(answer, abs=3 * values.std() / np.sqrt(len(values)) + 0.01), name
 
 
+@pytest.mark.slow
 def test_chengdu(shared):
     scenario = tj.load_scenario(shared / "scenarios" / "chengdu-3")
     ours = tj.compare(scenario, ["none"], replications=64).replications

@@ -134,7 +134,8 @@ def test_buffers_that_are_too_small_grow_and_change_no_result(monkeypatch):
     assert usual.grown(shortages[0]).beliefs.walking_groups == 2 * usual.network.walking_groups
 
 
-@pytest.mark.parametrize("spec", ["predictive", pytest.param("mpc-terminal", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("spec", ["predictive", "mpc-terminal"])
 def test_spare_slots_change_no_decision(spec):
     """With every slot on the road, the next buses are trips that have no slot yet."""
     usual, days = Setting.of(networks.single_line(lines=[line("A", 7, run_s=50, sd_s=10)])), []

@@ -43,11 +43,11 @@ def case(features, rule, subject=None, slow=False):
 
 CASES = [
     case(["first bus"], "none", "waiting_s"),
-    case(["blocks"], "even-headway", "start_delay_s"),
-    case(["absent"], "none", "excess_wait_s"),
+    case(["blocks"], "even-headway", "start_delay_s", slow=True),
+    case(["absent"], "none", "excess_wait_s", slow=True),
     case(["published"], "timetable", "holding_s"),
-    case(["timed"], "none", "waiting_s"),
-    case(["hours"], "none", "stranded_passengers"),
+    case(["timed"], "none", "waiting_s", slow=True),
+    case(["hours"], "none", "stranded_passengers", slow=True),
     *(case(service.FEATURES, rule, "stranded_passengers") for rule in POLICIES),
     *(case([feature], "fastest", slow=True) for feature in service.FEATURES),
     *(case([feature], "even-headway", slow=True) for feature in ("first bus", "absent")),
@@ -298,10 +298,15 @@ def test_forecasts_and_estimates_know_of_blocks_shared_stops_and_timed_passenger
 
 
 @pytest.mark.parametrize(
-    "spec", ["mpc:lateness=0.1,buses=2,stops=2", pytest.param("mpc-terminal", marks=pytest.mark.slow)]
+    ("spec", "transfers"),
+    [
+        ("mpc:lateness=0.1", False),
+        *(pytest.param(spec, True, marks=pytest.mark.slow) for spec in ("mpc:lateness=0.1", "mpc-terminal")),
+    ],
 )
-def test_the_optimisers_run_with_every_feature(spec):
+def test_the_optimisers_run_with_every_feature(spec, transfers):
     scenario = service.network()
+    scenario = scenario.replace(demand=[flow for flow in scenario.demand if transfers or not flow.to_line])
     result = tj.compare(scenario, [spec], replications=16, trajectories=8)
     assert result.runs[spec].failed == 0 and result.runs[spec].solves == result.runs[spec].visits
     assert_conserved(scenario, result)

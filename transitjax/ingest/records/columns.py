@@ -31,7 +31,6 @@ _NAMES = {
     "schedule_arrival_time": "scheduled_arrival_time scheduled_arrival arrival_scheduled sched_arr sched_arr_time",
     "schedule_departure_time": "scheduled_departure_time scheduled_departure departure_scheduled sched_dep "
     "sched_dep_time scheduled_time schd_time sched_time stop_time_schedule",
-    "timepoint": "time_point is_timepoint",
     "block_id": "block block_number block_no service_vehicle",
     "door_open": "door_open_time doors_open",
     "door_close": "door_close_time doors_close",

@@ -115,10 +115,6 @@ def _visits(cells: Cells, found: Found) -> tuple[pl.DataFrame, bool]:
             "trip": cells.text(trip),
             "vehicle": cells.text("vehicle_id"),
             "block": cells.text("block_id"),
-            "timepoint": cells.text("timepoint")
-            .str.to_lowercase()
-            .is_in(["1", "true", "t", "y", "yes"])
-            .cast(pl.Float64),
             "sequence": cells.numbers(sequence),
             "hold": cells.numbers("hold_s").fill_null(0).clip(0, 3600),
             "boarded": _count(cells, "boarding_1", "boarding_2"),

@@ -12,7 +12,7 @@ from transitjax.ingest.records import robust
 from transitjax.ingest.records.account import Account
 from transitjax.ingest.records.layout import OFF_LINE, Layout, Pattern, best_layout, place_calls
 
-_FIELDS = ("arrival", "departure", "hold", "boarded", "alighted", "load", "distance", "scheduled", "timepoint")
+_FIELDS = ("arrival", "departure", "hold", "boarded", "alighted", "load", "distance", "scheduled")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +38,6 @@ class Runs:
     load: np.ndarray
     distance: np.ndarray
     scheduled: np.ndarray
-    timepoint: np.ndarray
 
     def where(self, trips: np.ndarray) -> "Runs":
         return dataclasses.replace(

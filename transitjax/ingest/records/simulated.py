@@ -52,5 +52,4 @@ def simulated_visits(scenario: Scenario, layouts: Mapping[str, Layout], replicat
         departure="departure_s",
         hold=0.0,
         distance=np.nan,
-        timepoint=np.nan,
     )

@@ -108,7 +108,6 @@ def _merge_repeats(visits: pl.DataFrame, account: Account) -> pl.DataFrame:
             pl.first("run", "day", "route", "direction", "stop", "distance", "vehicle"),
             pl.coalesce("block", "vehicle").first(),
             (_TIME + pl.col("ahead")).max().alias("scheduled"),
-            pl.max("timepoint"),
             pl.min("arrival"),
             pl.max("departure"),
             pl.when(counts.count() > 0).then(counts.sum()),
