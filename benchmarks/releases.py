@@ -68,7 +68,10 @@ def main() -> None:
 
     def table(title: str, timers: Callable[[str, str], tuple[Timer, Timer]], networks: list[str]) -> None:
         cases = [(network, spec) for network in networks for spec in options.controller or DAYS]
-        rows = [{"network": n, "controller": c, **in_turns(*timers(n, c), options.turns)} for n, c in cases]
+        rows = []
+        for network, spec in cases:
+            rows.append({"network": network, "controller": spec, **in_turns(*timers(network, spec), options.turns)})
+            print(rows[-1], file=sys.stderr)
         print_table(title, pl.DataFrame(rows))
 
     with tempfile.TemporaryDirectory() as folder, worker(sys.executable, folder) as ours:

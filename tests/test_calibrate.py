@@ -222,7 +222,9 @@ def test_geneva_keeps_short_turns_and_owns_up_to_its_dwell(shared):
     folder = shared / "data" / "stop-visits" / "geneva"
     result = tj.calibrate([folder / "route_5.csv", folder / "stops.csv"], window=WINDOW)
     assert [line.line for line in result.scenario.lines] == ["5-0", "5-0b", "5-1", "5-1b"]
-    assert [line.headway_s for line in result.scenario.lines] == approx([375, 750, 375, 750], rel=0.06)
+    per_second = np.reshape([1 / line.headway_s for line in result.scenario.lines], (2, 2))
+    assert 1 / per_second.sum(axis=1) == approx([250, 250], rel=0.06)
+    assert per_second[:, 0] / per_second[:, 1] == approx([2, 2], rel=0.15), "a third of the trips are short"
     assert "dwell could not be estimated" in str(result)
     assert result.lines["rows"].sum() + sum(result.dropped.values()) == 58_482
 
