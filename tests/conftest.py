@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 import transitjax as tj
+from tests.gtfs_feed import imported, small_feed, write_feed
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -38,3 +39,13 @@ def cli(capsys):
         return (ended.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def feed():
+    return small_feed()
+
+
+@pytest.fixture
+def load(feed, tmp_path):
+    return lambda *args, **options: imported(write_feed(feed, tmp_path / "feed.zip"), *args, **options)

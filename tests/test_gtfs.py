@@ -6,20 +6,10 @@ import pytest
 
 import transitjax as tj
 from benchmarks import feeds
-from tests.gtfs_feed import KM, add_trip, imported, small_feed, write_feed
+from tests.gtfs_feed import KM, add_trip, imported, write_feed
 from transitjax.cli.import_gtfs import command
 
 WHEN = ("--date", "2019-05-14", "--window", "07:00-08:00")
-
-
-@pytest.fixture
-def feed():
-    return small_feed()
-
-
-@pytest.fixture
-def load(feed, tmp_path):
-    return lambda *args, **options: imported(write_feed(feed, tmp_path / "feed.zip"), *args, **options)
 
 
 def minutes(scenario, line=0):

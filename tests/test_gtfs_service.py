@@ -7,23 +7,13 @@ import numpy as np
 import pytest
 
 import transitjax as tj
-from tests.gtfs_feed import KM, add_trip, imported, small_feed, write_feed
+from tests.gtfs_feed import KM, add_trip, imported, write_feed
 from tests.test_gtfs import add_column, links, minutes, only_trip
 from transitjax.ingest.gtfs import feed as feeds
 from transitjax.scenario.build import build_network
 from transitjax.scenario.trips import plan_trips
 
 EAST = ["A1", "A2", "A3", "A4", "A5"]
-
-
-@pytest.fixture
-def feed():
-    return small_feed()
-
-
-@pytest.fixture
-def load(feed, tmp_path):
-    return lambda *args, **options: imported(write_feed(feed, tmp_path / "feed.zip"), *args, **options)
 
 
 def blocks(scenario):

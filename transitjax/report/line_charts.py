@@ -10,10 +10,9 @@ from transitjax.report.facts import of_line
 from transitjax.report.style import FAINT, INK, MUTED, colour, dashes, marker, plain
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.parts import Line
+from transitjax.simulator.records import BUNCHED
 from transitjax.study.comparison import Comparison
 
-BUNCHED = 0.25
-"""A bus is bunched when it arrives within this share of the planned headway after another."""
 _HEADWAYS_SHOWN = 24
 _CLOCK_STEPS_MIN = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 360, 720)
 

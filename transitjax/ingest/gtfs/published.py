@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from transitjax.ingest.gtfs.patterns import Pattern
-from transitjax.ingest.gtfs.running import scheduled_waits
-from transitjax.ingest.gtfs.timetable import BLANK_START_S, DAY
+from transitjax.ingest.gtfs.running import scheduled_waits, stated_times
+from transitjax.ingest.gtfs.timetable import BLANK_START_S
 
 TIMEPOINT_EVERY_S = 8 * 60
 
@@ -47,9 +47,7 @@ def published(line: Pattern, usual_links: np.ndarray, served: np.ndarray) -> Pub
 
 
 def _from_start(times: np.ndarray, along: np.ndarray) -> tuple[np.ndarray, bool]:
-    known = np.flatnonzero(np.isfinite(times))
-    # Some feeds go from 23:59 to 00:01.
-    clock = times[known] + DAY * np.cumsum(np.diff(times[known], prepend=0) < -DAY / 2)
+    known, clock = stated_times(times)
     if len(known) < 2 or clock[-1] <= clock[0]:
         return along, False
     # The ends are trusted. Between them, a time must come after all before it, and by the last.

@@ -38,11 +38,15 @@ def scheduled_times(line: Pattern, lengths: np.ndarray) -> np.ndarray:
     return mean
 
 
+def stated_times(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The stops at which a trip has a time, and those times. Some feeds go from 23:59 to 00:01."""
+    known = np.flatnonzero(np.isfinite(times))
+    return known, times[known] + DAY * np.cumsum(np.diff(times[known], prepend=0) < -DAY / 2)
+
+
 def _links(times: np.ndarray, along: np.ndarray) -> np.ndarray | None:
     """One trip's link times. A time that is blank, or no later than the one before, is interpolated by distance."""
-    known = np.flatnonzero(np.isfinite(times))
-    # Some feeds go from 23:59 to 00:01.
-    clock = times[known] + DAY * np.cumsum(np.diff(times[known], prepend=0) < -DAY / 2)
+    known, clock = stated_times(times)
     if len(known) < 2 or clock[-1] <= clock[0]:
         return None
     # The ends are trusted. Between them, a time must come after all before it, and before the last.

@@ -22,6 +22,11 @@ def gaps_within_days(starts: np.ndarray, day: np.ndarray) -> np.ndarray:
     return np.diff(starts[order])[np.diff(day[order]) == 0]
 
 
+def seconds_served(starts: np.ndarray, headway: float, window: tuple[float, float]) -> float:
+    """The time in which the passengers of the window's trips come, if these sorted `starts` are all there are."""
+    return np.diff(starts, prepend=starts[:1] - headway)[(starts >= window[0]) & (starts < window[1])].sum()
+
+
 def even_service(starts: np.ndarray, day: np.ndarray, window: float) -> Dispatch | None:
     """The even headway that these starts scatter round. They count from the window's start.
 

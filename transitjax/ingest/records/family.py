@@ -9,6 +9,7 @@ import numpy as np
 
 from transitjax.ingest.gtfs.assumed import timed_share
 from transitjax.ingest.records import profile
+from transitjax.ingest.records.dispatch import seconds_served
 from transitjax.ingest.records.line import FittedLine, LineFitter
 from transitjax.ingest.records.runs import Runs
 from transitjax.ingest.records.schedule import (
@@ -59,8 +60,8 @@ def fit_family(
 
 def _per_hour(recorded: float, starts: np.ndarray, headway: float, window: tuple[float, float]) -> float:
     """Trips an hour, such that those counted on the window's trips come in the time that those trips draw on."""
-    gaps = np.diff(starts, prepend=starts[0] - headway)[(starts >= window[0]) & (starts < window[1])]
-    return 3600 * recorded / gaps.sum() if gaps.sum() > 0 else 3600 / headway
+    seconds = seconds_served(starts, headway, window)
+    return 3600 * recorded / seconds if seconds > 0 else 3600 / headway
 
 
 def _mean_gap(starts: np.ndarray, window: tuple[float, float]) -> float:

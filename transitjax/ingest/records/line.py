@@ -15,7 +15,14 @@ from transitjax.ingest.records import robust
 from transitjax.ingest.records.account import Account
 from transitjax.ingest.records.counts import whole_trips
 from transitjax.ingest.records.demand import fit_journeys
-from transitjax.ingest.records.dispatch import COMPLETE_SHARE, even_service, gaps_within_days, spread, spread_against
+from transitjax.ingest.records.dispatch import (
+    COMPLETE_SHARE,
+    even_service,
+    gaps_within_days,
+    seconds_served,
+    spread,
+    spread_against,
+)
 from transitjax.ingest.records.dwell import service_time
 from transitjax.ingest.records.links import ASSUMED_CV, ASSUMED_KMH, fit_links, link_lengths
 from transitjax.ingest.records.marks import Marks
@@ -142,8 +149,8 @@ class LineFitter:
             if sample or even is None or (len(planned) and COMPLETE_SHARE * recorded <= due):
                 fields = self._dispatch(runs, starts, listed, planned, sample) if len(planned) else {}
                 # A whole service has passengers only while it runs.
-                gaps = np.diff(listed, prepend=listed[:1] - line.headway_s)[(listed >= start) & (listed < end)]
-                seconds = gaps.sum() if line.whole_service and gaps.sum() > 0 else end - start
+                served = seconds_served(listed, line.headway_s, self.window)
+                seconds = served if line.whole_service and served > 0 else end - start
                 return fields, (due if sample else recorded) * 3600 / seconds, not sample
             if line.trips:
                 self.account.notes.append(
