@@ -76,5 +76,8 @@ def test_the_command_overwrites_nothing_unasked_and_leaves_no_half_result(cli, t
     assert "--overwrite" in cli(*command, out)[2]
     assert "holds the records" in cli(*command, tmp_path, "--overwrite")[2]
     (out / "trips.csv").write_text("line,departure\n7-0,07:00\n")
+    (out / "stop_times.csv").write_text("my own")
     assert cli(*command, out, "--overwrite")[0] == 0
+    assert (out / "stop_times.csv").read_text() == "my own", "format 1 has no such table"
+    (out / "stop_times.csv").unlink()
     assert not tj.load_scenario(out).lines[0].trips

@@ -7,16 +7,7 @@ from transitjax.cli.common import Overwrite, start_jax
 from transitjax.errors import InputError
 
 _RANGE = "FROM..TO"
-# What an earlier scenario in the folder may have left, and this one may lack.
-_LEFTOVERS = (
-    "trips.csv",
-    "stop_times.csv",
-    "factors.csv",
-    "disruptions.csv",
-    "validation.csv",
-    "validation-stops.csv",
-    "validation.png",
-)
+_VALIDATION_FILES = ("validation.csv", "validation-stops.csv", "validation.png")
 
 
 def command(
@@ -49,7 +40,7 @@ def command(
     """Estimate a scenario from recorded stop times and passenger counts."""
     from transitjax.files.output import check_target, new_folder
     from transitjax.ingest.calibrate import calibrate_without
-    from transitjax.scenario.folder import write_scenario_files
+    from transitjax.scenario.folder import optional_files, write_scenario_files
 
     check_target(out, folder=True, overwrite=overwrite)
     for path in records:
@@ -71,7 +62,8 @@ def command(
             write_validation(checked, draft)
             report += f"\n\n{checked}"
         (draft / "calibration.txt").write_text(f"{report}\n", encoding="utf-8")
-        stale = [name for name in _LEFTOVERS if not (draft / name).exists()]
+        # What an earlier scenario in the folder may have left, and this one may lack.
+        stale = [name for name in (*optional_files(out), *_VALIDATION_FILES) if not (draft / name).exists()]
     for name in stale:
         (out / name).unlink(missing_ok=True)
     print(f"{report}\n\nWrote {out}")

@@ -82,19 +82,18 @@ def save_scenario(scenario: Scenario, folder: str | Path, *, overwrite: bool = F
     with new_folder(Path(folder), overwrite=overwrite) as draft:
         write_scenario_files(scenario, draft)
         # An optional table left from the scenario that this one replaces would become part of it.
-        stale = [f"{table}.csv" for table in _OPTIONAL_TABLES if not (draft / f"{table}.csv").exists()]
-        if "stop_times.csv" in stale and not _holds_trip_times(Path(folder)):
-            stale.remove("stop_times.csv")
+        stale = [name for name in optional_files(Path(folder)) if not (draft / name).exists()]
     for name in stale:
         _file(Path(folder), name).unlink(missing_ok=True)
 
 
-def _holds_trip_times(folder: Path) -> bool:
-    """In format 1, a file called stop_times.csv is the user's own."""
+def optional_files(folder: Path) -> list[str]:
+    """Those that belong to the scenario now in a folder. In format 1, a stop_times.csv is the user's own."""
     try:
-        return bool(read_settings(_file(folder, "scenario.toml")).get("format") != 1)
+        has_trip_times = read_settings(_file(folder, "scenario.toml")).get("format") != 1
     except InputError:
-        return False
+        has_trip_times = False
+    return [f"{table}.csv" for table in _OPTIONAL_TABLES if has_trip_times or table != "stop_times"]
 
 
 def write_scenario_files(scenario: Scenario, folder: Path) -> None:
