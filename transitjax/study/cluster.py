@@ -94,7 +94,9 @@ def run_on(client: Any, chunks: "Iterator[Chunk]", software: dict[str, str]) -> 
             "several workers died on one chunk, most likely for lack of memory; raise their --memory-limit"
         ) from None
     except Exception as error:  # A worker's exception comes here as it was raised there.
-        if client.status != "running" or isinstance(error, ConnectionError | concurrent.futures.CancelledError):
+        # A result may be on its way when the scheduler goes, before the client has noticed.
+        lost = ConnectionError | concurrent.futures.CancelledError | distributed.comm.CommClosedError
+        if client.status != "running" or isinstance(error, lost):
             raise InputError(f"the scheduler at {address} was lost; start it and its workers again") from None
         fault = " ".join(f"{type(error).__name__}: {error}".split())
         raise InputError(f"the cluster could not run a chunk ({fault:.300}); {_SAME_SOFTWARE}") from None
