@@ -9,7 +9,10 @@ import numpy as np
 
 import transitjax as tj
 
-RULES = (tj.NoControl, tj.Timetable, tj.Schedule, tj.EvenHeadway, tj.ForwardHeadway, tj.SimpleControl, tj.Predictive)
+RULES = (
+    *(tj.NoControl, tj.Timetable, tj.Schedule, tj.EvenHeadway, tj.ForwardHeadway),
+    *(tj.SimpleControl, tj.Predictive, tj.SelfEqualising, tj.Linear),
+)
 
 
 class OneOf(tj.Controller):
@@ -24,6 +27,10 @@ class OneOf(tj.Controller):
     @property
     def rule(self) -> tj.Controller:
         return self.rules[self.chosen.argmax()]
+
+    @property
+    def _keeps_timetable(self) -> Any:
+        return jnp.any(self.chosen & jnp.array([rule._keeps_timetable for rule in self.rules]))
 
     def decide(self, observation: tj.Observation) -> tj.Order:
         orders = [rule.decide(observation) for rule in self.rules]

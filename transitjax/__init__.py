@@ -15,7 +15,7 @@ _MODULES = {
     "control.observation": ["Observation"],
     "control.rules": [
         *("NoControl", "Timetable", "Schedule", "EvenHeadway"),
-        *("ForwardHeadway", "SimpleControl", "Predictive"),
+        *("ForwardHeadway", "SimpleControl", "Predictive", "SelfEqualising", "Linear"),
     ],
     "control.mpc": ["MPC", "horizon_cost"],
     "control.terminal": ["TerminalMPC"],

@@ -8,11 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from transitjax.control.observation import Observation
 from transitjax.errors import InputError
-from transitjax.passengers.visit import Order
+from transitjax.passengers.smooth import positive
+from transitjax.passengers.timing import running_time, speed_change_for
+from transitjax.passengers.visit import Instruction, Order
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import NEVER
 from transitjax.solvers.base import Status
@@ -32,6 +34,11 @@ class Controller(eqx.Module):
     @property
     def _computes_much(self) -> bool:
         """Whether a decision costs more than a stop visit does, which decides how many days run side by side."""
+        return False
+
+    @property
+    def _keeps_timetable(self) -> ArrayLike:
+        """Whether a driver who ignores an order still waits at a timepoint for the published time."""
         return False
 
     @property
@@ -80,21 +87,41 @@ def traceable(controller: Controller) -> Controller:
     return jax.tree.map(convert, controller._fixed_structure())
 
 
+def slower_by(observation: Observation, speed_change: ArrayLike, seconds: Array) -> Array:
+    """The speed order under which the next link takes `seconds` longer than under this one."""
+    here, factor = (
+        observation.here,
+        observation.network.factors_at(observation.line, observation.stop, observation.now)[1],
+    )
+    usual = here.run_mean * factor
+    time = jnp.maximum(running_time(here, factor, jnp.asarray(speed_change)) + seconds, usual / 100)
+    return jnp.where(seconds == 0, speed_change, speed_change_for(here, factor, time - usual))
+
+
 def keeps_timetable(order: Order, observation: Observation) -> Array:
-    """Waiting at a timepoint for the published time is a driver's job: it needs no control stop or compliance."""
+    """Waiting at a timepoint for the published time is a driver's job, which no limit on orders stops."""
     return observation.at_timepoint & (jnp.abs(order.until - observation.published_departure) < 0.01)
 
 
-def permitted(order: Order, observation: Observation) -> Order:
-    """An order as it is passed on: no hold where none is allowed, and no action if it is not a number."""
+def permitted(order: Order, observation: Observation) -> Instruction:
+    """An order as it is passed on: holds within the limits, and no action if it is not a number."""
     hold, speed, until = (jnp.asarray(field, float) for field in order[:3])
     broken = jnp.isnan(hold) | jnp.isnan(speed) | jnp.isnan(until) | (jnp.minimum(hold, until) > NEVER / 10)
     slowest, fastest = observation.speed_range
     speed = jnp.where(speed > fastest, fastest, jnp.where(speed < slowest, slowest, speed))
-    may_hold = (observation.here.can_hold > 0) | keeps_timetable(order, observation)
-    return Order(
-        hold_s=jnp.where(broken | (hold < 0) | ~may_hold, 0, jnp.minimum(hold, NEVER)),
+    duty = keeps_timetable(order, observation)
+    longest = jnp.where(duty, NEVER, observation.hold_left * (observation.here.can_hold > 0))
+    allowed = Order(
+        hold_s=jnp.where(broken | (hold < 0), 0, jnp.where(hold > longest, longest, hold)),
         speed_change_kmh=jnp.where(broken, 0, speed),
         until=jnp.where(broken, NEVER, jnp.clip(until, -2 * NEVER, 2 * NEVER)),
         status=jnp.where(broken, int(Status.FAILED), jnp.asarray(order.status, jnp.int32)),
     )
+    return Instruction(allowed, jnp.where(duty, 0, observation.min_hold))
+
+
+def head_start(order: Order, observation: Observation) -> Array:
+    """How early an order sends a trip that may start early. Like a hold, it needs a control stop and `min_hold`."""
+    wanted = jnp.nan_to_num(positive(-jnp.asarray(order.hold_s, float)))
+    allowed = jnp.where(wanted > observation.early_start, observation.early_start, wanted)
+    return jnp.where((observation.here.can_hold > 0) & (allowed >= observation.min_hold), allowed, 0)

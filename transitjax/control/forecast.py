@@ -49,9 +49,9 @@ def _stops(observation: Observation, window: Window, lineup: Lineup, stream: Arr
     rows, buses, ahead = window.rows, lineup.buses, lineup.ahead
     seen = observation.last_departure(window.line, window.stop) - observation.now
     pending = ahead.exists & (ahead.next_stop <= window.stop)
-    served = jnp.where(pending, jnp.maximum(seen, ahead.reaches(rows.departure, window.running_factor)), seen)
+    served = jnp.where(pending, jnp.maximum(seen, ahead.reaches(rows.departure, window.paced_factor)), seen)
     # The day's first bus meets one headway's passengers.
-    first = jnp.where(buses.exists, buses.reaches(rows.departure[:, None], window.running_factor[:, None]), NEVER)
+    first = jnp.where(buses.exists, buses.reaches(rows.departure[:, None], window.paced_factor[:, None]), NEVER)
     served = jnp.where(served > -NEVER / 2, served, jnp.minimum(first.min(axis=1), lineup.next_bus) - rows.headway)
     changing = ratio(stream, rows.rate + stream)
     return Stops(
@@ -72,6 +72,10 @@ def _hub(observation: Observation, window: Window, lineup: Lineup, stops: Stops,
     feeder, column = feeder_of(size.partners), as_index(link.column)
     bound_for = take(network.destinations, (window.line[feeder], window.stop[:at, feeder], 0, column))
     walking = observation.crowd.walking[index]
+    if network.reports:
+        # Until a feeder is seen to arrive, its passengers are counted as on board.
+        seen = walking.ready - link.walk[:, None] <= observation.seen_by
+        walking = walking._replace(people=jnp.where(seen, walking.people, 0))
     ready = jnp.where(live & (walking.people.T > 0), walking.ready.T - observation.now, 0)
     so_far = network.stops[window.line, lineup.buses.next_stop - 1].run_variance
     variance = jnp.where(lineup.buses.arrival > 0, positive(window.rows.run_variance[at] - so_far), 0)
@@ -104,7 +108,7 @@ def forecast(observation: Observation, window: Window, lineup: Lineup, size: Siz
     stops = _stops(observation, window, lineup, stream, staying)
 
     far, at_entry = buses.next_stop < window.entry, window.stop == window.entry
-    scheduled, factor = (jnp.sum(field * at_entry, axis=0) for field in (rows.arrival, window.running_factor))
+    scheduled, factor = (jnp.sum(field * at_entry, axis=0) for field in (rows.arrival, window.paced_factor))
     riders = _on_board(observation, window, lineup, lines, columns)
     load = jnp.sum(riders[:-1] * at_entry[:, None], axis=0)
     fits = jnp.where(far & (load > rows.capacity[0]), ratio(rows.capacity[0], load), 1)

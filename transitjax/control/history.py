@@ -10,14 +10,15 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from transitjax.control.reports import Reports
 from transitjax.passengers.crowd import Crowd, CrowdChange
 from transitjax.passengers.smooth import later
 from transitjax.passengers.stop_visit import Draws, board_and_alight
 from transitjax.passengers.timing import running_time
-from transitjax.passengers.visit import Order, Visit
-from transitjax.scenario.network import Network
+from transitjax.passengers.visit import Instruction, Visit
+from transitjax.scenario.network import Network, StopRow
 from transitjax.scenario.table import NEVER, NOWHERE, as_index, put, take
 
 
@@ -27,9 +28,9 @@ class SeenBuses(NamedTuple):
     trip: Array
     next_stop: Array
     start: Array
-    """The start that would have brought it to its last stop in the usual time. Until it has one, as expected."""
+    """The start that would have brought it to its last stop in the usual time. Until it has one, as planned."""
     next_start: Array
-    """As expected, of the trip that will take the slot next."""
+    """As planned, of the trip that will take the slot next."""
     due: Array
     """Its departure from the last stop, as expected on arrival."""
     departure: Array
@@ -47,13 +48,11 @@ class SeenBuses(NamedTuple):
 
 
 class NextTrip(NamedTuple):
-    """When a vehicle is expected to start its next trip, and the slot that holds that trip now or will next."""
+    """When a vehicle is expected to start its next trip."""
 
     line: Array
     trip: Array
     start: Array
-    slot: Array
-    next_slot: Array
 
 
 class SeenStops(NamedTuple):
@@ -61,8 +60,17 @@ class SeenStops(NamedTuple):
 
     arrival: Array
     lateness: Array
+    due: Array
     departure: Array
-    """As `SeenBuses.departure`."""
+    """These two are as in `SeenBuses`, for the last bus to leave."""
+
+
+class Delayed(NamedTuple):
+    """Something for each of a history's tables of buses, stops and starts, where controllers see them late."""
+
+    buses: Any
+    stops: Any
+    starts: Any
 
 
 class Note(NamedTuple):
@@ -73,6 +81,7 @@ class Note(NamedTuple):
     stop: SeenStops
     crowd: CrowdChange
     next_trip: NextTrip | None
+    reports: Delayed | None
 
 
 def no_write(shapes: Any) -> Any:
@@ -90,6 +99,10 @@ class History(eqx.Module):
     crowd: Crowd
     starts: Float[Array, "line trip"] | None
     """When each trip is expected to start, given where its vehicle is. None without blocks."""
+    delayed: Delayed | None
+    """The same three as `Reports`. None without latency."""
+    overflowed: Bool[Array, ""]
+    """Whether too few reports were kept. Whoever keeps this history then starts again with more."""
 
     @classmethod
     def start(cls, network: Network) -> Self:
@@ -97,32 +110,57 @@ class History(eqx.Module):
         lines, trip = jnp.arange(network.shape[0])[:, None], jnp.arange(network.buses)
         never = jnp.full(network.shape, -NEVER)
         planned, next_planned = (network.trips[lines, each].planned for each in (trip, trip + network.buses))
-        return cls(
-            buses=SeenBuses.waiting(trip, planned, next_planned),
-            stops=SeenStops(never, jnp.zeros_like(never), never),
-            crowd=Crowd.empty(network, counting=False),
-            starts=None if network.blocks is None else jnp.asarray(network.trips.all.planned),
-        )
+        buses = SeenBuses.waiting(trip, planned, next_planned)
+        stops = SeenStops(never, jnp.zeros_like(never), never, never)
+        starts, delayed = None if network.blocks is None else jnp.asarray(network.trips.all.planned), None
+        if network.reports:
+            delayed = Delayed(*(None if t is None else Reports.of(t, network.reports) for t in (buses, stops, starts)))
+        return cls(buses, stops, Crowd.empty(network, counting=False), starts, delayed, jnp.asarray(False))
 
     def as_of(self, now: Array) -> Self:
         """With NEVER for each departure that has not happened yet."""
 
         def past(seen: Any) -> Any:
+            if isinstance(seen, Reports):
+                return Reports(seen.times, past(seen.rows))
             return seen._replace(departure=jnp.where(seen.departure <= now, seen.departure, NEVER))
 
-        return dataclasses.replace(self, buses=past(self.buses), stops=past(self.stops))
+        delayed = self.delayed and Delayed(past(self.delayed.buses), past(self.delayed.stops), self.delayed.starts)
+        return dataclasses.replace(self, buses=past(self.buses), stops=past(self.stops), delayed=delayed)
 
-    def note(self, network: Network, visit: Visit, order: Order, departure: Array, load: Array) -> Note:
+    def seen_buses(self, line: Array, by: Array) -> SeenBuses:
+        """[..., bus] for any lines. Here and below, `by` is the time of the latest report that has come."""
+        line, slots = jnp.asarray(line), self.buses.trip.shape[1]
+        if self.delayed is None:
+            seen = SeenBuses(*(take(field, line) for field in self.buses))
+        else:
+            seen = self.delayed.buses.as_written_by(by, (line[..., None], jnp.arange(slots)))
+        if self.starts is None:
+            return seen
+        start, next_start = (self.seen_starts(line[..., None], seen.trip + ahead, by) for ahead in (0, slots))
+        return seen._replace(start=jnp.where(seen.next_stop > 0, seen.start, start), next_start=next_start)
+
+    def seen_stops(self, line: Array, stop: Array, by: Array) -> SeenStops:
+        if self.delayed is None:
+            return SeenStops(*(take(field, (line, stop)) for field in self.stops))
+        return self.delayed.stops.as_written_by(by, (line, stop))
+
+    def seen_starts(self, line: Array, trip: Array, by: Array) -> Array:
+        """Only where there are blocks."""
+        if self.delayed is None:
+            return take(self.starts, (line, trip))
+        return self.delayed.starts.as_written_by(by, (line, trip))
+
+    def note(self, network: Network, visit: Visit, told: Instruction, departure: Array, load: Array) -> Note:
         """What to write down about a visit. `load` is on arrival, and is used only if buses count it."""
-        at_stop, bus = (visit.line, visit.stop), (visit.line, visit.bus)
+        at_stop, bus, closing = (visit.line, visit.stop), (visit.line, visit.bus), jnp.asarray(visit.closing)
         here, trip = network.stops[at_stop], network.trips[visit.line, visit.trip]
-        counted = network.passenger_counts & ~jnp.asarray(visit.closing)
-        load = jnp.where(counted, load, jnp.where((visit.stop > 0) | visit.closing, take(self.crowd.loads, bus), 0))
-        crowd, expected = board_and_alight(network, self.crowd, visit, here, order, Draws(), known_load=load)
-        factor = network.factors_at(*at_stop, visit.arrival)[1]
+        counted = network.passenger_counts & ~closing
+        load = jnp.where(counted, load, jnp.where((visit.stop > 0) | closing, take(self.crowd.loads, bus), 0))
+        crowd, expected = board_and_alight(network, self.crowd, visit, here, told, Draws(), known_load=load)
         next_trip = visit.trip + network.buses
-        starts = network.trips.all.planned if self.starts is None else self.starts
-        next_start, after_that = (take(starts, (visit.line, next_trip + i * network.buses)) for i in (0, 1))
+        next_start, after_that = (network.trips[visit.line, next_trip + i * network.buses].planned for i in (0, 1))
+        factor = network.factors_at(*at_stop, visit.arrival)[1]
         running = SeenBuses(
             trip=visit.trip,
             next_stop=visit.stop + 1,
@@ -130,45 +168,54 @@ class History(eqx.Module):
             next_start=next_start,
             due=expected.departure,
             departure=departure,
-            run=running_time(here, factor, jnp.asarray(order.speed_change_kmh)),
+            run=running_time(here, factor, jnp.asarray(told.order.speed_change_kmh)),
             offset=here.departure + here.run_mean,
         )
         waiting = SeenBuses.waiting(next_trip, next_start, after_that)
         seen = jax.tree.map(lambda new, old: jnp.where(visit.stop >= here.last_stop, new, old), waiting, running)
         lateness = visit.arrival - trip.planned - network.due_at(visit.line, visit.trip, visit.stop).arrival
-        latest = jnp.maximum(departure, take(self.stops.departure, at_stop))
-        following = self._next_trip(network, visit, seen, visit.arrival + here.to_end * factor)
-        return Note(visit, seen, SeenStops(visit.arrival, lateness, latest), crowd, following)
-
-    def _next_trip(self, network: Network, visit: Visit, seen: SeenBuses, end: Array) -> NextTrip | None:
-        if network.blocks is None:
-            return None
-        block = network.blocks[visit.line, visit.trip]
-        arriving = ~jnp.asarray(visit.closing) & (visit.line < network.shape[0])
-        line, trip = jnp.where(arriving, as_index(block.next_line), NOWHERE), as_index(block.next_trip)
-        slot = trip % network.buses
-        held = jnp.where((line == visit.line) & (slot == visit.bus), seen.trip, take(self.buses.trip, (line, slot)))
-        slots = (jnp.where(held + i * network.buses == trip, slot, NOWHERE) for i in (0, 1))
-        return NextTrip(line, trip, later(block.next_planned, end + block.layover), *slots)
+        before = SeenStops(*(take(field, at_stop) for field in self.stops))
+        # A closing round is no new arrival, and another bus may have come since.
+        stop = SeenStops(
+            arrival=jnp.where(closing, before.arrival, visit.arrival),
+            lateness=jnp.where(closing, before.lateness, lateness),
+            due=later(before.due, expected.departure),
+            departure=jnp.maximum(departure, before.departure),
+        )
+        following, reports = _next_trip(network, visit, here), None
+        if self.delayed is not None:
+            time, latency = jnp.where(closing, departure, visit.arrival), network.limits.latency
+            reports = Delayed(
+                self.delayed.buses.report(bus, time, seen, latency),
+                self.delayed.stops.report(at_stop, time, stop, latency),
+                following and self.delayed.starts.report(following[:2], time, following.start, latency),
+            )
+        return Note(visit, seen, stop, crowd, following, reports)
 
     def apply(self, note: Note) -> Self:
-        line, _, bus, stop, _, closing = note.visit
-        # A closing round is no new arrival, and another bus may have come since.
-        arrived, starts, following = (line, jnp.where(closing, NOWHERE, stop)), self.starts, note.next_trip
-        buses = jax.tree.map(lambda seen, value: put(seen, (line, bus), value), self.buses, note.bus)
-        if starts is not None and following is not None:
-            starts = put(starts, (following.line, following.trip), following.start)
-            buses = buses._replace(
-                start=put(buses.start, (following.line, following.slot), following.start),
-                next_start=put(buses.next_start, (following.line, following.next_slot), following.start),
-            )
+        def written(rows: Any, index: tuple[Array, ...], row: Any) -> Any:
+            return jax.tree.map(lambda field, value: put(field, index, value), rows, row)
+
+        visit, following, delayed, overflowed = note.visit, note.next_trip, self.delayed, self.overflowed
+        if delayed is not None and note.reports is not None:
+            delayed = Delayed(*(new and kept.apply(new) for kept, new in zip(delayed, note.reports, strict=True)))
+            overflowed |= jnp.stack([new.too_soon for new in note.reports if new]).any()
         return type(self)(
-            buses=buses,
-            stops=SeenStops(
-                arrival=put(self.stops.arrival, arrived, note.stop.arrival),
-                lateness=put(self.stops.lateness, arrived, note.stop.lateness),
-                departure=put(self.stops.departure, (line, stop), note.stop.departure),
-            ),
+            buses=written(self.buses, (visit.line, visit.bus), note.bus),
+            stops=written(self.stops, (visit.line, visit.stop), note.stop),
             crowd=self.crowd.apply(note.crowd),
-            starts=starts,
+            starts=None if following is None else written(self.starts, following[:2], following.start),
+            delayed=delayed,
+            overflowed=overflowed,
         )
+
+
+def _next_trip(network: Network, visit: Visit, here: StopRow) -> NextTrip | None:
+    if network.blocks is None:
+        return None
+    block = network.blocks[visit.line, visit.trip]
+    start, end = (network.slowed_at(visit.line, stop, visit.arrival) for stop in (visit.stop, as_index(here.last_stop)))
+    free = visit.arrival + here.to_end + end - start + block.layover
+    arriving = ~jnp.asarray(visit.closing) & (visit.line < network.shape[0])
+    line = jnp.where(arriving, as_index(block.next_line), NOWHERE)
+    return NextTrip(line, as_index(block.next_trip), later(block.next_planned, free))

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from transitjax.control.base import Controller, count, parameter
 from transitjax.control.forecast import bounds, catching_hold, forecast
@@ -17,9 +18,9 @@ from transitjax.control.window import Lineup, Size, Window, lay_out, line_up
 from transitjax.errors import InputError
 from transitjax.model.cost import objective
 from transitjax.model.horizon import Actions, Extras, Horizon, own_line
-from transitjax.passengers.timing import mean_speed
+from transitjax.passengers.timing import speed_change_for
 from transitjax.passengers.visit import Order
-from transitjax.scenario.network import Components
+from transitjax.scenario.network import Components, Network
 from transitjax.scenario.table import take
 from transitjax.solvers.base import Problem, Solver, Status, Vector, solve
 from transitjax.solvers.implicit import solve_implicitly
@@ -110,15 +111,25 @@ class MPC(Controller):
         """The horizon with a cost-to-go. The paper has none."""
         return context.horizon
 
+    def _pace(self, observation: Observation) -> ArrayLike:
+        """The share of the usual time that buses are expected to take outside the horizon."""
+        return 1.0
+
+    def _hold_range(self, observation: Observation) -> tuple[ArrayLike, ArrayLike]:
+        """Of the order that is about to be given."""
+        return 0.0, observation.max_hold
+
+    def _weights(self, network: Network) -> Components:
+        own = [getattr(self._fixed_structure(), name) for name in Components._fields]
+        pairs = zip(own, network.weights, strict=True)
+        return Components(*(jnp.where(mine == _SCENARIOS_OWN, usual, mine) for mine, usual in pairs))
+
     def _pose(self, observation: Observation) -> tuple[Problem, Window]:
         size = Size(self.buses, self.stops, self.upstream, self.partners).on(observation.network)
-        window = lay_out(observation, size)
+        window = lay_out(observation, size, self._pace(observation))
         fleet = observation.fleet(window.line)
         lineup = line_up(observation, window, fleet, size)
-        own = [getattr(self._fixed_structure(), name) for name in Components._fields]
-        pairs = zip(own, observation.network.weights, strict=True)
-        weights = Components(*(jnp.where(mine == _SCENARIOS_OWN, usual, mine) for mine, usual in pairs))
-        horizon = forecast(observation, window, lineup, size, weights)
+        horizon = forecast(observation, window, lineup, size, self._weights(observation.network))
         extras = None
         if self.lateness is not None or self.crowding is not None:
             lateness, crowding = (jnp.asarray(0 if w is None else w, float) for w in (self.lateness, self.crowding))
@@ -130,6 +141,12 @@ class MPC(Controller):
         # A closing round takes no order, so its lane is given nothing to solve.
         allowed = horizon.active & ~jnp.asarray(observation.visit.closing)
         lower, upper = bounds(window, allowed & self.hold, allowed & self.speed)
+        first = (jnp.arange(len(allowed)) == window.column)[:, None, None] & allowed & self.hold
+        first &= np.outer(np.arange(allowed.shape[1]) == 1, np.arange(allowed.shape[2]) == 0)
+        lower, upper = (
+            bound._replace(hold=jnp.where(first, own, bound.hold))
+            for bound, own in zip((lower, upper), self._hold_range(observation), strict=True)
+        )
         hold = jnp.zeros_like(upper.hold)
         if horizon.hub is not None:
             cell = (size.pivot, 1, 0)
@@ -174,8 +191,7 @@ class MPC(Controller):
             actions = jax.tree.map(lambda a, b: jnp.where(linked, a, jnp.pad(b, pad)), together, alone)
             status = jnp.where(linked, linked_status, status)
         hold, run_change = (take(cells, (window.column, 1, 0)) for cells in actions)
-        here, factor = observation.here, take(window.running_factor, (window.column, 0))
-        speed_change = -mean_speed(here, factor) * run_change / (here.run_mean * factor + run_change)
+        speed_change = speed_change_for(observation.here, take(window.running_factor, (window.column, 0)), run_change)
         return Order(hold, speed_change, status=status), problem.args, actions
 
     def decide(self, observation: Observation) -> Order:

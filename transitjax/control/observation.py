@@ -4,16 +4,16 @@ from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from transitjax.control.history import History, SeenBuses
+from transitjax.control.history import History, SeenBuses, SeenStops
 from transitjax.passengers.crowd import Crowd
 from transitjax.passengers.queues import Queue
+from transitjax.passengers.smooth import positive
 from transitjax.passengers.timing import speed_range
 from transitjax.passengers.visit import Visit
 from transitjax.scenario.network import DueRow, Network, StopRow
-from transitjax.scenario.table import NEVER, as_index, take
+from transitjax.scenario.table import NEVER, NOWHERE, as_index, smallest, take
 
 
 class ForecastBuses(NamedTuple):
@@ -29,20 +29,6 @@ class ForecastBuses(NamedTuple):
     """Forecast, of the trip that will take the slot next."""
 
 
-def smallest(values: Float[Array, "*rows n"], count: int) -> tuple[list[Array], list[Array]]:
-    """The `count` least values along the last axis, in order, and where they are. NEVER once they run out."""
-    found, places = [], []
-    # Counted from the end, since XLA would build 0, 1, 2... anew for each row, and loads this from memory.
-    after = np.arange(values.shape[-1], dtype=np.int32)[::-1]
-    for _ in range(count):
-        found.append(values.min(axis=-1))
-        # Two plain reductions vectorise on a CPU; argmin does not.
-        left = jnp.where(values == found[-1][..., None], after, 0).max(axis=-1)
-        places.append(after[0] - left)
-        values = jnp.where(after == left[..., None], NEVER, values)
-    return found, places
-
-
 class Observation(eqx.Module):
     """Times are seconds after the scenario's start; lines and stops are numbered from 0."""
 
@@ -50,7 +36,7 @@ class Observation(eqx.Module):
     """Historical means. It knows the factors by time of day, but no disruption."""
     now: Array
     visit: Visit
-    """The bus to be given an order. Its arrival is `now`, or a forecast when advice is given ahead."""
+    """The bus to be given an order. Its arrival is `now`, or a forecast when it is asked ahead."""
     _history: History
 
     @classmethod
@@ -100,7 +86,38 @@ class Observation(eqx.Module):
 
     @property
     def max_hold(self) -> Array:
-        return self.here.max_hold
+        """Here, and within what is left of the trip's budget."""
+        return jnp.minimum(self.here.max_hold, self.hold_left)
+
+    @property
+    def hold_left(self) -> Array:
+        return positive(self.network.limits.max_trip_hold - self.visit.held)
+
+    @property
+    def min_hold(self) -> Array:
+        return self.network.limits.min_hold
+
+    @property
+    def early_start(self) -> Array:
+        """Above zero, the trip has not begun, and a hold down to minus this sends it early."""
+        return jnp.asarray(self.visit.early, float)
+
+    @property
+    def usual_departure(self) -> Array:
+        return self.arrival + self.here.departure - self.here.arrival
+
+    @property
+    def layover_left(self) -> Array:
+        """The delay that the vehicle can still take and start its next trip on time. NEVER if it has none."""
+        if self.network.blocks is None:
+            return jnp.asarray(NEVER)
+        block, last = self.network.blocks[self.line, self.visit.trip], as_index(self.here.last_stop)
+        end = self.arrival + self.here.to_end + self.slowed_between(self.line, self.stop, last)
+        return jnp.where(block.next_line < NOWHERE, block.next_planned - block.layover - end, NEVER)
+
+    def slowed_between(self, line: Array, start: Array, end: Array) -> Array:
+        """What the factors of this time of day add to the usual time from arrival at one stop to arrival at another."""
+        return self.network.slowed_at(line, end, self.now) - self.network.slowed_at(line, start, self.now)
 
     @property
     def speed_range(self) -> tuple[Array, Array]:
@@ -140,45 +157,55 @@ class Observation(eqx.Module):
 
     @property
     def leader_lateness(self) -> Array:
-        return jnp.where(self.has_leader, take(self._history.stops.lateness, (self.line, self.stop)), self.lateness)
+        return jnp.where(self.has_leader, self._seen_stops(self.line, self.stop).lateness, self.lateness)
 
     def follower_arrivals(self, count: int = 1) -> Float[Array, " count"]:
         """When the next buses will reach this stop, from their last stop and the usual times (eq. 27).
 
-        Trips that have not started count, as late as their vehicles make them. Where there are no more, a planned
-        headway is added.
+        Factors count, and trips that have not started, as late as their vehicles make them. Where there are no more,
+        a planned headway is added.
         """
         seen = self._seen(self.line)
         behind = (seen.next_stop <= self.stop) & (jnp.arange(self.network.buses) != self.visit.bus)
-        starts, _ = smallest(jnp.where(behind, seen.start, seen.next_start), count)
+        slowed = self.slowed_between(self.line, jnp.where(behind, seen.next_stop - 1, 0), self.stop)
+        starts, _ = smallest(jnp.where(behind, seen.start, seen.next_start) + slowed, count)
         arrivals = [self.arrival]
         for start in starts:
             forecast = jnp.maximum(start + self.here.arrival, self.arrival)
             arrivals.append(jnp.where(start < NEVER / 2, forecast, arrivals[-1] + self.here.headway))
         return jnp.stack(arrivals[1:])
 
+    @property
+    def seen_by(self) -> Array:
+        """What other buses have done since this time is not yet known."""
+        return self.now - self.network.limits.latency if self.network.reports else self.now
+
     def _seen(self, line: Array) -> SeenBuses:
-        return SeenBuses(*(take(field, line) for field in self._history.buses))
+        return self._history.seen_buses(line, self.seen_by)
+
+    def _seen_stops(self, line: Array, stop: Array) -> SeenStops:
+        return self._history.seen_stops(line, stop, self.seen_by)
 
     def _if_past(self, real: Array, expected: Array) -> Array:
-        return jnp.where(real <= self.now, real, jnp.maximum(expected, self.now))
+        return jnp.where(real <= self.seen_by, real, jnp.maximum(expected, self.seen_by))
+
+    def expected_start(self, line: Array, trip: Array) -> Array:
+        """Of any trips, given where their vehicles are. Only where there are blocks."""
+        return self._history.seen_starts(line, trip, self.seen_by)
 
     def last_arrival(self, line: Array, stop: Array) -> Array:
         """At any stops. -NEVER before the first bus."""
-        return take(self._history.stops.arrival, (line, stop))
+        return self._seen_stops(line, stop).arrival
 
     def last_departure(self, line: Array, stop: Array) -> Array:
         """From any stops: seen if it has happened, else forecast. -NEVER before the first bus."""
-        return self._if_past(take(self._history.stops.departure, (line, stop)), self.own_queue(line, stop).served)
-
-    def own_queue(self, line: Array, stop: Array) -> Queue:
-        """The estimate for those who accept only this line, at any stops."""
-        return self.crowd.queues[self.network.own_queue(line, stop)]
+        seen = self._seen_stops(line, stop)
+        return self._if_past(seen.departure, seen.due)
 
     def left_behind(self, line: Array, stop: Array) -> Queue:
         """At any stops: the estimate summed over the queues that the line serves. Only its numbers of people hold."""
         if self.network.sharing is None:
-            return self.own_queue(line, stop)
+            return self.crowd.queues[self.network.own_queue(line, stop)]
         queues = self.crowd.queues[as_index(self.network.sharing.members[line, stop].queue)]
         return Queue(*(field.sum(axis=-1) for field in queues))
 
@@ -186,7 +213,9 @@ class Observation(eqx.Module):
         """Where the buses of one or several lines are heading, and when they should get there."""
         seen = self._seen(line)
         on_the_road = self._if_past(seen.departure, seen.due) + seen.run
-        arrival = jnp.maximum(jnp.where(seen.next_stop > 0, on_the_road, seen.start), self.now)
+        arrival = jnp.maximum(jnp.where(seen.next_stop > 0, on_the_road, seen.start), self.seen_by)
         deciding = (jnp.asarray(line) == self.line)[..., None] & (jnp.arange(self.network.buses) == self.visit.bus)
         arrival = jnp.where(deciding, self.arrival, arrival)
-        return ForecastBuses(seen.next_stop, arrival, seen.offset, seen.trip, jnp.maximum(seen.next_start, self.now))
+        return ForecastBuses(
+            seen.next_stop, arrival, seen.offset, seen.trip, jnp.maximum(seen.next_start, self.seen_by)
+        )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from transitjax.control.history import History, Note, no_write
-from transitjax.passengers.visit import Order, Visit
+from transitjax.passengers.visit import Instruction, Order, Visit
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import NEVER, as_index, take
 
@@ -31,18 +31,18 @@ class Entry(NamedTuple):
     speed_change: Any = 0
     load: Any = -1
     """On arrival, or -1 if it was not counted."""
+    held: Any = 0
 
     def visit(self, network: Network) -> Visit:
         trip = as_index(self.trip)
-        return Visit(
-            as_index(self.line), trip, trip % network.buses, as_index(self.stop), self.arrival, self.closing > 0
-        )
+        line, bus, stop = as_index(self.line), trip % network.buses, as_index(self.stop)
+        return Visit(line, trip, bus, stop, self.arrival, self.closing > 0, self.held)
 
 
 def note_entry(network: Network, history: History, entry: Entry) -> Note:
     counting = dataclasses.replace(network, passenger_counts=network.passenger_counts & (entry.load >= 0))
-    order = Order(entry.hold, entry.speed_change, entry.until)
-    return history.note(counting, entry.visit(network), order, entry.departure, jnp.maximum(entry.load, 0))
+    told = Instruction(Order(entry.hold, entry.speed_change, entry.until))
+    return history.note(counting, entry.visit(network), told, entry.departure, jnp.maximum(entry.load, 0))
 
 
 def in_event_order(visits: np.ndarray, closed: np.ndarray) -> np.ndarray:

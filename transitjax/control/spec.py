@@ -12,9 +12,11 @@ from transitjax.control.mpc import MPC
 from transitjax.control.rules import (
     EvenHeadway,
     ForwardHeadway,
+    Linear,
     NoControl,
     Predictive,
     Schedule,
+    SelfEqualising,
     SimpleControl,
     Timetable,
 )
@@ -31,6 +33,8 @@ CONTROLLERS: dict[str, tuple[type[Controller], dict[str, Any]]] = {
     "forward-headway": (ForwardHeadway, {}),
     "simple-control": (SimpleControl, {}),
     "predictive": (Predictive, {}),
+    "self-equalising": (SelfEqualising, {}),
+    "linear": (Linear, {}),
     "mpc": (MPC, {"hold": True, "speed": True}),
     "mpc-hold": (MPC, {"hold": True, "speed": False}),
     "mpc-speed": (MPC, {"hold": False, "speed": True}),
@@ -45,12 +49,16 @@ def _choices(word: str, known: Iterable[str]) -> str:
     return (f"did you mean {close[0]}? " if close else "") + f"Choose from {', '.join(known)}"
 
 
+def _options(kind: type[Controller]) -> list[dataclasses.Field[Any]]:
+    return [field for field in dataclasses.fields(kind) if not field.name.startswith("_")]
+
+
 def make_controller(name: str, options: dict[str, Any]) -> Controller:
     """From a name and options, given as values or as text."""
     if name not in CONTROLLERS:
         raise InputError(f"there is no controller {name!r}; {_choices(name, CONTROLLERS)}, or give a file from tune")
     kind, fixed = CONTROLLERS[name]
-    fields = {field.name: field for field in dataclasses.fields(kind) if field.name not in fixed}
+    fields = {field.name: field for field in _options(kind) if field.name not in fixed}
     for other, key in _OTHER_NAMES.items():
         if other in options and key in fields:
             if key in options:
@@ -97,7 +105,7 @@ def describe(controller: Controller) -> tuple[str, dict[str, Any]] | None:
     """The name and options that `make_controller` would make it from; None for a user's own."""
     for name, (kind, fixed) in CONTROLLERS.items():
         if type(controller) is kind and all(getattr(controller, key) == value for key, value in fixed.items()):
-            values = {field.name: getattr(controller, field.name) for field in dataclasses.fields(kind)}
+            values = {field.name: getattr(controller, field.name) for field in _options(kind)}
             options = {key: np.asarray(value).item() for key, value in values.items() if key not in fixed}
             if all(isinstance(value, int | float | str | None) for value in options.values()):
                 return name, {key: value for key, value in options.items() if value is not None}

@@ -1,29 +1,35 @@
 """The paper's optimiser with a cost-to-go: what the state at the horizon's end will cost later."""
 
+import copy
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from transitjax.control.base import parameter
+from transitjax.control.base import parameter, slower_by
 from transitjax.control.mpc import MPC, HorizonContext
 from transitjax.control.observation import Observation
 from transitjax.control.onward import onward_connections
-from transitjax.model.horizon import CostToGo, Horizon
+from transitjax.control.outlook import Prices, own_costs
+from transitjax.control.stakes import Stakes, stakes
+from transitjax.model.horizon import Actions, CostToGo, Horizon
 from transitjax.passengers.smooth import positive, ratio
 from transitjax.passengers.stop_visit import Draws, board_and_alight
-from transitjax.passengers.timing import running_time, speed_range
-from transitjax.passengers.visit import Order
-from transitjax.scenario.table import take
+from transitjax.passengers.visit import Instruction, Order
+from transitjax.scenario.network import Network
+from transitjax.scenario.table import NEVER, as_index, take
 from transitjax.solvers.base import Solver
 from transitjax.solvers.lbfgsb import LBFGSB
 
 # The cost-to-go ties the buses together, so its problems take more steps than the paper's to converge.
 _SOLVER = LBFGSB(max_evaluations=16, memory=3, tolerance=4e-4)
-# The share of the time that top speed would save which buses outside the horizon are expected to save.
-_USUAL_HASTE = 0.8
+# With this share of timed passengers or more, a line's buses are expected to keep to their published times.
+_TIMED_LINE = 0.4
+# Seconds. A plan to leave a timepoint this near its time is a plan to wait for it.
+_ON_TIME = 4.0
 
 
 class TerminalMPC(MPC):
@@ -39,6 +45,22 @@ class TerminalMPC(MPC):
     """The price of meeting or missing the connections that the horizon does not follow."""
     blur: Any = parameter(1.5, 0.2, 10)
     """Multiplies the uncertainty of every connection, since later orders move buses as running times do."""
+    _: dataclasses.KW_ONLY
+    foresight: Any = parameter(0.5, 0, 1)
+    own: Any = parameter(1.0, 0, 20)
+    shared: Any = parameter(1.0, 0, 20)
+    timed: Any = parameter(1.0, 0, 20)
+    next_trip: Any = parameter(0.5, 0, 20)
+    knock_on: Any = parameter(0.3, 0, 20)
+    anchor: Any = parameter(0.3, 0, 1)
+    fade: Any = parameter(0.02, 0, 1)
+    feedback: Any = parameter(0.5, 0, 4)
+    spread: Any = parameter(1.1, 0.1, 5)
+    later_load: Any = parameter(1.0, 0, 5)
+    shared_fade: Any = parameter(3.0, 0, 50)
+    near_width: Any = parameter(1.0, 0, 5)
+    haste: Any = parameter(0.7, 0, 1.5)
+    _stakes: Stakes | None = eqx.field(default=None, repr=False)
 
     @property
     def connection_sd_factor(self) -> Any:
@@ -49,16 +71,39 @@ class TerminalMPC(MPC):
     def chosen_solver(self) -> Solver:
         return _SOLVER if self.solver == "lbfgsb" else super().chosen_solver
 
-    def decide(self, observation: Observation) -> Order:
-        """The plan is for a departure time, so a dwell that turns out long or short changes the hold."""
-        order = super().decide(observation)
-        network, visit = observation.network, observation.visit
-        _, expected = board_and_alight(network, observation.crowd, visit, observation.here, order, Draws())
-        # As much longer as it can be shorter, which keeps its mean.
-        return order._replace(hold_s=jnp.minimum(2 * order.hold_s, observation.max_hold), until=expected.departure)
+    @property
+    def _keeps_timetable(self) -> ArrayLike:
+        return True
+
+    def prepare(self, network: Network) -> Self:
+        prepared = copy.copy(self)
+        object.__setattr__(prepared, "_stakes", stakes(network, self._weights(network), self.hold, self.speed))
+        return prepared
+
+    def _stakes_on(self, network: Network) -> Stakes:
+        return self._stakes or stakes(network, self._weights(network), self.hold, self.speed)
+
+    def _hold_range(self, observation: Observation) -> tuple[ArrayLike, ArrayLike]:
+        wait = observation.published_departure - observation.arrival - observation.network.dwell.door
+        wait = observation.at_timepoint * jnp.minimum(wait, observation.hold_left)
+        return -observation.early_start * observation.here.can_hold, jnp.maximum(observation.max_hold, wait)
+
+    def _pace(self, observation: Observation) -> Array:
+        network, line, last = observation.network, observation.line, as_index(observation.here.last_stop)
+        whole, usual = self._stakes_on(network).before[line, last], network.stops[line, last].arrival
+        saved = ratio(whole.saved, usual)
+        published = network.due_at(line, observation.visit.trip, last).arrival
+        on_time = jnp.clip(ratio(published, usual + network.slowed_at(line, last, observation.now)), 1 - saved, 1.3)
+        timed = jnp.minimum(ratio(whole.timed, whole.timed + 2 * (whole.own + whole.shared)) / _TIMED_LINE, 1)
+        return timed * on_time + (1 - timed) * (1 - self.haste * saved)
+
+    def plan(self, observation: Observation) -> tuple[Order, Horizon, Actions]:
+        order, horizon, actions = super().plan(observation)
+        return _followable(order, observation), horizon, actions
 
     def extended(self, context: HorizonContext) -> Horizon:
         observation, window, _, horizon = context
+        at_stake, pace = self._stakes_on(observation.network), self._pace(observation)
         last = window.inside & ~jnp.concatenate([window.inside[1:], jnp.zeros_like(window.inside[:1])])
         end = jnp.sum(last * window.stop, axis=0)
         # Riding and dwelling inside the horizon, for each passenger who boards at each stop.
@@ -66,48 +111,68 @@ class TerminalMPC(MPC):
         riding = weights.riding * jnp.where(window.inside, horizon.stops.run, 0)
         dwelling = weights.dwell * jnp.where(window.inside, rows.departure - rows.arrival, 0)
         later = jnp.arange(len(staying))[:, None, None] < jnp.arange(len(staying))[:, None]
-        sd_factor = self.connection_sd_factor
-        pace, onward = 1 - self.speed * _USUAL_HASTE * _saved_at_top_speed(context), None
+        sd_factor, onward = self.connection_sd_factor, None
         if observation.network.partners.data.size:
             onward = onward_connections(
                 observation, window, end[0], pace, self.onward_transfers * weights.transfer, sd_factor
             )
+        prices = Prices(*(getattr(self, name) for name in Prices._fields))
+        prices = prices._replace(own=self.own * self.foresight)
+        own, outlook = own_costs(observation, window, at_stake, prices, self.stops, pace)
         cost_to_go = CostToGo(
             last=last.astype(float),
-            uneven=self.regularity * self._unevenness(context, end),
-            usual_gap=horizon.headway + jnp.zeros_like(horizon.arrival).at[1, 0].set(_lost(context, last[:, 0], pace)),
+            uneven=self.regularity * (1 - self.foresight) * self._unevenness(context, at_stake, end),
+            usual_gap=horizon.headway + jnp.zeros_like(horizon.arrival).at[1, 0].set(_lost(context, last[:, 0])),
             left_behind=self.left_behind * window.inside,
             ride=jnp.sum(staying[:, 1:] * (riding + later * dwelling), axis=1),
+            by_gap=take(at_stake.by_gap, (window.line, window.stop)),
+            own=own,
+            outlook=outlook,
             onward=onward,
         )
         hub = None if horizon.hub is None else horizon.hub._replace(width=sd_factor * horizon.hub.width)
         return dataclasses.replace(horizon, hub=hub, cost_to_go=cost_to_go)
 
-    def _unevenness(self, context: HorizonContext, end: Array) -> Array:
-        """A headway h brings waiting, and dwell for those it puts on board, that both grow as h squared."""
-        network, weights, line = context.observation.network, context.horizon.weights, context.window.line
-        stops = network.stops.all
-        waiting = (weights.waiting * stops.rate + weights.transfer * stops.transfer_rate) / 2
-        dwell = weights.dwell * stops.usual_load * (stops.departure - stops.arrival - network.dwell.door)
+    def _unevenness(self, context: HorizonContext, at_stake: Stakes, end: Array) -> Array:
+        network, line = context.observation.network, context.window.line
         further = jnp.arange(network.shape[1]) - end[:, None]
         surviving = jnp.where(further > 0, jnp.exp(jnp.log(self.persistence + 1e-6) * positive(further - 1)), 0)
-        by_stop = take(waiting + dwell / stops.headway**2, line)
+        by_stop = take(at_stake.at.all.own, line)
         return jnp.sum(by_stop * surviving, axis=1) * network.factors_at(line, end, context.observation.now)[0]
 
 
-def _saved_at_top_speed(context: HorizonContext) -> Array:
-    """The share of the own line's running and dwelling time in the horizon."""
-    rows, factor, usual = context.window.rows, context.window.running_factor, context.horizon.stops.run
-    links = context.window.inside & (usual > 0)
-    saved = usual - running_time(rows, factor, speed_range(rows, factor)[1])
-    return ratio(*(jnp.where(links, each, 0)[:, 0].sum() for each in (saved, usual + rows.departure - rows.arrival)))
+def _followable(order: Order, observation: Observation) -> Order:
+    """The plan is for a departure time, so a dwell that turns out long or short changes the hold.
+
+    A hold that is too short to order is made long enough, or left to the speed.
+    """
+    network, least, longest = observation.network, observation.min_hold, observation.max_hold
+    _, served = board_and_alight(
+        network, observation.crowd, observation.visit, observation.here, Instruction(Order()), Draws()
+    )
+    planned, called = jnp.asarray(order.hold_s), observation.early_start > 0
+    size, room = jnp.abs(planned), jnp.where(called, observation.early_start, longest)
+    size = jnp.where((size > least / 2) & (room >= least), jnp.clip(size, least, room), 0)
+    wait = observation.published_departure - served.departure
+    near = jnp.abs(planned - wait) < jnp.maximum(least / 2, _ON_TIME)
+    waits = observation.at_timepoint & ~called & (near | (jnp.minimum(planned, wait) > longest + 1))
+    hold = jnp.where(waits, positive(wait), size)
+    # As much longer as it can be shorter, which keeps its mean.
+    give = jnp.where(size >= 2 * least, size - least, 0)
+    return order._replace(
+        hold_s=jnp.where(
+            called, size * jnp.sign(planned), jnp.where(waits, observation.hold_left, jnp.minimum(size + give, longest))
+        ),
+        speed_change_kmh=slower_by(observation, order.speed_change_kmh, planned - hold),
+        until=jnp.where(waits, observation.published_departure, jnp.where(give > 0, served.departure + size, NEVER)),
+    )
 
 
-def _lost(context: HorizonContext, last: Array, pace: Array) -> Array:
+def _lost(context: HorizonContext, last: Array) -> Array:
     """The seconds that the deciding bus's leader has lost since it left the horizon's last stop, if it has."""
     window, leader = context.window, jax.tree.map(lambda field: field[0, 0], context.lineup.buses)
     stop, scheduled, factor, left = (
         jnp.where(last, field[:, 0], 0).sum()
-        for field in (window.stop, window.rows.departure, window.running_factor, context.horizon.stops.served)
+        for field in (window.stop, window.rows.departure, window.paced_factor, context.horizon.stops.served)
     )
-    return jnp.where(leader.exists & (leader.next_stop > stop), leader.reaches(scheduled, factor * pace) - left, 0)
+    return jnp.where(leader.exists & (leader.next_stop > stop), leader.reaches(scheduled, factor) - left, 0)

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from transitjax.control.observation import ForecastBuses, Observation, smallest
+from transitjax.control.observation import ForecastBuses, Observation
 from transitjax.scenario.network import Network, PartnerRow, StopRow
-from transitjax.scenario.table import NEVER, as_index
+from transitjax.scenario.table import NEVER, as_index, smallest
 
 
 class Size(NamedTuple):
@@ -36,6 +36,8 @@ class Window(NamedTuple):
     """From there to the horizon's last stop."""
     rows: StopRow  # stop line
     running_factor: Float[Array, "stop line"]
+    paced_factor: Float[Array, "stop line"]
+    """The same for buses outside the horizon, which may be expected to hurry."""
     demand_factor: Float[Array, "stop line"]
     column: Array
     """Of the stop that the deciding bus is entering."""
@@ -70,7 +72,7 @@ class Lineup(NamedTuple):
     """When the first bus behind them will leave."""
 
 
-def lay_out(observation: Observation, size: Size) -> Window:
+def lay_out(observation: Observation, size: Size, pace: ArrayLike) -> Window:
     network, hub = observation.network, as_index(observation.here.next_hub)
     partners = PartnerRow(*(field[: size.partners] for field in network.partners[observation.line, hub]))
     in_reach = (hub < observation.stop + size.stops) & (size.partners > 0)
@@ -84,7 +86,7 @@ def lay_out(observation: Observation, size: Size) -> Window:
     inside = (stop >= entry) & (stop <= rows.last_stop) & (stop < end) & jnp.append(True, exists & in_reach)
     demand, running = (jnp.broadcast_to(each, stop.shape) for each in network.factors_at(line, stop, observation.now))
     return Window(
-        *(line, stop, entry, inside, rows, running, demand),
+        *(line, stop, entry, inside, rows, running, running * pace, demand),
         column=size.pivot - (pivot[0] - observation.stop),
         partners=partners._replace(exists=exists),
         hub=pivot.at[0].set(hub),
@@ -119,7 +121,7 @@ def line_up(observation: Observation, window: Window, fleet: ForecastBuses, size
     candidates = jax.tree.map(lambda field: field[1:], found)
 
     # Eq. 2: a partner's bus joins if it reaches the hub before the own line's last could have left it.
-    rows, factor = window.rows, window.running_factor
+    rows, factor = window.rows, window.paced_factor
     at_hub = candidates.reaches(rows.arrival[size.pivot], factor[size.pivot])
     stay = (rows.departure - rows.arrival + rows.max_hold)[size.pivot, 0]
     deadline = jnp.where(candidates.exists[:-1, 0], at_hub[:-1, 0], -NEVER).max() + stay

@@ -21,6 +21,7 @@ from transitjax.control.replay import Entry, in_event_order, note_entry, replay,
 from transitjax.live.timetable import FOLLOWERS
 from transitjax.live.tracker import ENDED_TRIPS, TrackedBus
 from transitjax.passengers.timing import mean_speed
+from transitjax.passengers.visit import Instruction
 from transitjax.scenario.build import build_network, due_table
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import Network, TripRow
@@ -65,15 +66,14 @@ def _decide(network: Network, history: History, now: Array, entries: Array, arra
     def one(row: Array) -> LiveOrder:
         entry = Entry(*row)._replace(closing=0)
         observation = Observation.of(network, now, entry.visit(network), history)
-        order = permitted(controller.decide(observation), observation)
+        order, shortest = permitted(controller.decide(observation), observation)
+        longest = jnp.where(keeps_timetable(order, observation), NEVER, observation.max_hold)
         # `until` is a time to leave at, and a driver is told seconds: expect the usual service for this gap.
         ready = note_entry(network, history, entry).crowd.standing.ready
         link = jnp.minimum(observation.stop, as_index(observation.here.last_stop) - 1)
         usual = mean_speed(network.stops[observation.line, link], network.factors_at(observation.line, link, now)[1])
         return LiveOrder(
-            hold=jnp.minimum(
-                order.hold(ready), jnp.where(keeps_timetable(order, observation), NEVER, observation.max_hold)
-            ),
+            hold=Instruction(order._replace(hold_s=jnp.minimum(order.hold_s, longest)), shortest).hold(ready),
             ready=ready,
             speed=usual + order.speed_change_kmh,
             speed_change=order.speed_change_kmh,
@@ -108,9 +108,9 @@ class ControlRoom:
         network = as_believed(build_network(scenario, disrupted=False))
         # A scenario's window may be the quietest of the day.
         slots = max(round_up(2 * network.buses), _LEAST_SLOTS)
-        self.network = dataclasses.replace(network, buses=slots, visits=0, blocks=None, vehicles=None)
+        self.network = dataclasses.replace(network, buses=slots, visits=0, reports=0, blocks=None, vehicles=None)
         self.most_buses = slots - ENDED_TRIPS - FOLLOWERS
-        self._lines = scenario.lines
+        self._lines, self._compliance = scenario.lines, scenario.control.compliance
         stops = jax.device_get(network.stops).all
         self._receives = np.asarray(stops.receives) > 0
         self._publisher = Publisher(scenario, np.asarray(stops.departure - stops.arrival, float))
@@ -215,7 +215,7 @@ class ControlRoom:
         visits = stops * filled
         first_visit = np.cumsum(visits).reshape(visits.shape) - visits
         times = [self._publisher.times(line, starts[filled[line]]) for line, starts in enumerate(planned)]
-        trips = Table.of(host_row(TripRow, planned, headway, 0, first_visit, 0))
+        trips = Table.of(host_row(TripRow, planned, headway, 0, first_visit, 0, self._compliance))
         trips, due = jax.device_put((trips, due_table(times, int(stops.sum()) * planned.shape[1])))
         return dataclasses.replace(self.network, trips=trips, due=due)
 

@@ -107,7 +107,7 @@ class SimulatedAgency:
         self._vehicles = {}
         for i, slot in np.argwhere(buses.arrival < NEVER / 2).tolist():
             line, trip, stop = self.scenario.lines[i], int(buses.trip[i, slot]), int(buses.stop[i, slot])
-            left, planned, closing = departures[i, slot], self._planned[i, trip], buses.closing[i, slot] > 0
+            left, planned, closing = departures[i, slot], self._planned[i, trip], buses.kind[i, slot] > 0
             if stop == 0 and not closing and now < planned - LAYOVER_S:
                 continue
             if stop == 0 or closing or now < left:

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, OnwardConnections
+from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, OnwardConnections, Outlook, OwnDepartures
 from transitjax.model.predict import Prediction, Visits, predict
-from transitjax.passengers.smooth import positive
+from transitjax.passengers.smooth import blurred_positive, positive
 from transitjax.scenario.network import Components
 
 _CELL_AXES = (0, 1, 2)
@@ -51,6 +51,16 @@ def _sawtooth(onward: OnwardConnections, margin: Array) -> Array:
     return onward.slope * margin - onward.drop * jnp.tanh(margin / (2 * onward.width)) / 2
 
 
+def _own_departures(own: OwnDepartures, departure: Array) -> Array:
+    timed = own.timed * (departure - own.due) + own.missing * blurred_positive(own.due - departure, own.width)
+    return jnp.sum(own.shared * (departure - own.midway) ** 2 + timed, axis=0)
+
+
+def _outlook(outlook: Outlook, leaving: Array) -> Array:
+    past = jnp.sum(outlook.leaves * leaving, axis=0) - outlook.knots
+    return outlook.first_slope * past[0] + jnp.sum(outlook.bends * positive(past) ** 2, axis=0) / 2
+
+
 def _cost_to_go(horizon: Horizon, later: CostToGo, actions: Actions, visits: Visits) -> Array:
     stops, weights = horizon.stops, horizon.weights
     to_next = stops.next_bus - visits.served[:, -1]
@@ -58,18 +68,24 @@ def _cost_to_go(horizon: Horizon, later: CostToGo, actions: Actions, visits: Vis
     gaps = visits.departure - _of_bus_ahead(visits.served, stops.served)
     squares = jnp.where(horizon.active, (gaps - later.usual_gap) ** 2, 0).sum(1) + (to_next - horizon.headway) ** 2
     gap, denied = positive(to_next), visits.denied[:, -1]
-    left = stops.rate * gap * (weights.waiting * gap / 2 + later.ride) + denied * (weights.denied * gap + later.ride)
-    by_stop = later.last * later.uneven * squares + later.left_behind * left
+    left = stops.rate * gap * (later.by_gap * weights.waiting * gap / 2 + later.ride)
+    left += denied * (weights.denied * gap + later.ride)
+    total = jnp.sum(later.last * later.uneven * squares + later.left_behind * left, axis=(0, 1))
+    departure, run_change = visits.departure[:, 1, 0], actions.run_change[:, 1, 0]
+    total += _own_departures(later.own, departure) + _outlook(later.outlook, departure + run_change)
     if later.onward is None:
-        return by_stop.sum((0, 1))
-    margin = _margins(later.onward, visits.departure[:, 1, :1], actions.run_change[:, 1, :1])
-    return by_stop.sum((0, 1)) + _sawtooth(later.onward, margin).sum(0)
+        return total
+    return total + _sawtooth(later.onward, _margins(later.onward, departure[:, None], run_change[:, None])).sum(0)
 
 
 def objective(horizon: Horizon, actions: Actions) -> Array:
     """Eq. 3, in weighted passenger-seconds, with whichever further terms the horizon carries."""
     visits, transfer_wait = predict(horizon, actions)
-    cells = _by_visit(horizon, actions, visits).weighted(horizon.weights)
+    seconds = _by_visit(horizon, actions, visits)
+    if horizon.cost_to_go is not None:
+        by_gap = horizon.cost_to_go.by_gap[:, None]
+        seconds = seconds._replace(waiting=by_gap * seconds.waiting, transfer=by_gap * seconds.transfer)
+    cells = seconds.weighted(horizon.weights)
     if horizon.extras is not None:
         cells += _extra_terms(horizon, horizon.extras, actions, visits)
     total = cells.sum(_CELL_AXES) + horizon.weights.transfer * transfer_wait

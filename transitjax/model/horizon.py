@@ -81,6 +81,33 @@ class OnwardConnections(NamedTuple):
     """What the cost falls by where the margin passes zero."""
 
 
+class OwnDepartures(NamedTuple):
+    """[stop]: what the deciding bus's departures cost those whose wait does not go by the gap on its own line."""
+
+    shared: Array
+    """Per square second from `midway`, between the buses of all lines that come before and after it."""
+    midway: Array
+    timed: Array
+    """Per second, to those who came for this trip."""
+    missing: Array
+    """Per second before `due`, to those of them who are left behind."""
+    due: Array
+    width: Array
+    """Blurs `due`."""
+
+
+class Outlook(NamedTuple):
+    """The cost of the deciding bus's arrival at the first stop past the horizon, with a piecewise linear slope."""
+
+    leaves: Float[Array, "stop *batch"]
+    """1 at the stop before."""
+    knots: Float[Array, "knot *batch"]
+    """Times of departure from there, less any change of the running time."""
+    first_slope: Array
+    bends: Float[Array, "knot *batch"]
+    """What each knot adds to the curvature."""
+
+
 class CostToGo(NamedTuple):
     """What the state at the horizon's end will cost later, in weighted passenger-seconds."""
 
@@ -94,6 +121,10 @@ class CostToGo(NamedTuple):
     """The share of the waiting of those left to the next bus that is charged."""
     ride: ByStop
     """The cost of such a passenger's ride within the horizon."""
+    by_gap: ByStop
+    """The share of a stop's passengers whose wait goes by the gap on their own line."""
+    own: OwnDepartures
+    outlook: Outlook
     onward: OnwardConnections | None = None
 
 
@@ -135,8 +166,10 @@ def own_line(horizon: Horizon, first: int) -> Horizon:
         onward = later.onward
         if onward is not None:
             onward = onward._replace(departure=onward.departure[first:], run_change=onward.run_change[first:])
-        last, left_behind, ride = map(by_stop, (later.last, later.left_behind, later.ride))
-        later = CostToGo(last, later.uneven[:1], later.usual_gap[:, :1], left_behind, ride, onward)
+        last, left, ride, by_gap = map(by_stop, (later.last, later.left_behind, later.ride, later.by_gap))
+        own = OwnDepartures(*(field[first:] for field in later.own))
+        outlook = later.outlook._replace(leaves=later.outlook.leaves[first:])
+        later = CostToGo(last, later.uneven[:1], later.usual_gap[:, :1], left, ride, by_gap, own, outlook, onward)
     return dataclasses.replace(
         horizon,
         active=by_stop(horizon.active),

@@ -24,6 +24,7 @@ class Standing(NamedTuple):
     departure: Array
     longest_hold: Array
     until: Array
+    shortest_hold: Array
     staying: Array
     starting: Array
     changing: Array

@@ -12,6 +12,11 @@ def positive(value: Any) -> Array:
     return jnp.where(value > 0, value, 0)
 
 
+def blurred_positive(value: Array, width: ArrayLike) -> Array:
+    """The mean of `positive` over an even spread of `width` to either side."""
+    return jnp.where(value > width, value, positive(value + width) ** 2 / (4 * width))
+
+
 def later(time: Array, other: Array) -> Array:
     """The later of two times, with all the gradient going to the first where they are equal."""
     return jnp.where(other > time, other, time)

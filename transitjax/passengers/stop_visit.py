@@ -16,7 +16,7 @@ from transitjax.passengers.parts import total
 from transitjax.passengers.queues import Admitted, Changing, Queue, Waiting, admit, queues_at
 from transitjax.passengers.smooth import later, positive, ratio
 from transitjax.passengers.timing import service_time, time_to_first_boarding
-from transitjax.passengers.visit import Order, Visit
+from transitjax.passengers.visit import Instruction, Order, Visit
 from transitjax.scenario.network import Components, Network, StopRow
 from transitjax.scenario.table import take
 
@@ -43,6 +43,8 @@ class Served(NamedTuple):
     final: Array
     """False if a closing round is still to come."""
     hold: Array
+    whole_hold: Array
+    """Of both rounds."""
     load: Array
     boarded: Array
     alighted: Array
@@ -86,13 +88,13 @@ def board_and_alight(
     crowd: Crowd,
     visit: Visit,
     here: StopRow,
-    order: Order,
+    told: Instruction,
     draws: Draws,
     known_load: Array | None = None,
 ) -> tuple[CrowdChange, Served]:
     """Move the passengers of one visit. `known_load` corrects an estimate by a passenger counter."""
     closing = jnp.asarray(visit.closing)
-    before, order, begin = _resume(crowd, visit, order)
+    before, told, begin = _resume(crowd, visit, told)
     dwell = network.dwell._replace(door=jnp.where(closing, 0, network.dwell.door))
     queues = queues_at(network, crowd.queues, visit, here)
 
@@ -108,7 +110,7 @@ def board_and_alight(
     on = board(network, queues, cleared, positive(room - waiting), (draws.boarding, draws.rounding))
     ready = begin + service_time(dwell, off.people, jnp.minimum(waiting + on.people, room))
 
-    hold = order.hold(ready)
+    hold = told.hold(ready)
     departure = _departure(here, queues[0].state, before, closing, ready + hold)
     final = closing | (here.receives == 0) if network.has_transfers else jnp.asarray(True)
 
@@ -122,7 +124,7 @@ def board_and_alight(
     staying = jnp.where(closing, before.staying, off.counted_staying)
     by_part = map(functools.partial(_met, departure), queues, starting, changing, admitted)
     met = _Met(*map(total, zip(*by_part, strict=True)))
-    limits = jnp.asarray(order.hold_s), jnp.asarray(order.until)
+    limits = jnp.asarray(told.order.hold_s), jnp.asarray(told.order.until), jnp.asarray(told.shortest)
     standing = Standing(ready, hold, departure, *limits, staying, met.starting_aboard, met.changing_aboard)
     riders = off.riders + sum(part.riders[: len(off.riders)] for part in admitted)
     left = [_left(queue, part, departure, final) for queue, part in zip(queues, admitted, strict=True)]
@@ -131,6 +133,7 @@ def board_and_alight(
         departure=departure,
         final=final,
         hold=hold - before.hold,
+        whole_hold=hold,
         load=change.load,
         boarded=met.boarded,
         alighted=off.people,
@@ -143,15 +146,16 @@ def board_and_alight(
     )
 
 
-def _resume(crowd: Crowd, visit: Visit, order: Order) -> tuple[Standing, Order, Array]:
+def _resume(crowd: Crowd, visit: Visit, told: Instruction) -> tuple[Standing, Instruction, Array]:
     """A closing round goes on from the first, under its order. Also when this round begins."""
     closing = jnp.asarray(visit.closing)
     before = jax.tree.map(lambda field: jnp.where(closing, field, 0), crowd.standing[visit.line, visit.bus])
-    order = order._replace(
-        hold_s=jnp.where(closing, before.longest_hold, order.hold_s),
-        until=jnp.where(closing, before.until, order.until),
+    order = Order(
+        hold_s=jnp.where(closing, before.longest_hold, told.order.hold_s),
+        until=jnp.where(closing, before.until, told.order.until),
     )
-    return before, order, jnp.where(closing, before.ready, visit.arrival)
+    told = Instruction(order, jnp.where(closing, before.shortest_hold, told.shortest))
+    return before, told, jnp.where(closing, before.ready, visit.arrival)
 
 
 def _alight(crowd: Crowd, visit: Visit, known_load: Array | None, draw: Draw | None) -> _Alighted:

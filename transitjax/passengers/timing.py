@@ -35,6 +35,11 @@ def speed_range(link: StopRow, running_factor: Array) -> tuple[Array, Array]:
     return -jnp.minimum(link.slower_kmh, mean_speed(link, running_factor) / 2), link.faster_kmh
 
 
+def speed_change_for(link: StopRow, running_factor: Array, seconds: Array) -> Array:
+    """The order that adds these seconds to the link's mean time."""
+    return -mean_speed(link, running_factor) * seconds / (link.run_mean * running_factor + seconds)
+
+
 def running_time(link: StopRow, running_factor: Array, speed_change: Array) -> Array:
     """The mean time on a link under a speed order, which is clipped to its range (eq. 25)."""
     slowest, fastest = speed_range(link, running_factor)

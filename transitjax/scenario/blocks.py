@@ -24,6 +24,7 @@ def trip_table(scenario: Scenario, starts: list[np.ndarray], padding: int) -> Ta
         table[2, i, :count] = (planned >= 0) & (planned < scenario.end - scenario.start)
         table[3, i, :count] = visits + len(line.stops) * np.arange(count)
         table[4, i, :count] = line.dispatch_sd_s
+        table[5, i] = scenario.control.compliance
         visits += count * len(line.stops)
     return Table.of(TripRow(*table))
 
@@ -53,5 +54,7 @@ def vehicle_tables(
             blocks[successor][0] = 1
     return (
         Table.of(BlockRow(*np.moveaxis(blocks, -1, 0))) if blocks[..., 0].any() else None,
-        Table.of(VehicleRow(*np.moveaxis(vehicles, -1, 0))) if absent.any() else None,
+        Table.of(VehicleRow(*np.moveaxis(vehicles, -1, 0)))
+        if absent.any() or scenario.control.compliance_spread
+        else None,
     )

@@ -11,10 +11,11 @@ from transitjax.scenario.blocks import trip_table, vehicle_tables
 from transitjax.scenario.checks import MAX_VISITS
 from transitjax.scenario.curves import arrival_curves
 from transitjax.scenario.description import Scenario
-from transitjax.scenario.network import Components, DueRow, DwellTimes, Network, StopRow
+from transitjax.scenario.network import Components, DueRow, DwellTimes, Limits, Network, StopRow
 from transitjax.scenario.periods import break_times, factor_grid
 from transitjax.scenario.published import LineTimes, Publisher, gives_times
 from transitjax.scenario.queues import Queues, as_shares, boarding_rate
+from transitjax.scenario.ridership import ridership
 from transitjax.scenario.table import NEVER, Table, host_row, round_up
 from transitjax.scenario.trips import bus_slots, plan_trips
 
@@ -58,7 +59,12 @@ def build_network(
     factors = factor_grid(scenario, periods, shape[1])
     curves = arrival_curves(scenario, queues, starts, times, breaks, factors[:, :, 0], len(breaks) + 1 + spare)
 
-    dwell = scenario.dwell
+    dwell, control = scenario.dwell, scenario.control
+    factors = np.pad(factors, [(0, 0)] * 3 + [(0, spare)], "edge")
+    budget = NEVER if control.max_trip_hold_s is None else control.max_trip_hold_s
+    limits = budget, control.min_hold_s, control.early_start_s, control.latency_s, control.compliance_spread
+    rates, companions = ridership(scenario, queues, shape)
+    events = visits + trips_by_line @ (receives.sum(axis=1) + (control.early_start_s > 0))
     fields: dict[str, Any] = {
         "stops": Table.of(stops._replace(published_wait=published_wait)),
         "trips": trips,
@@ -67,6 +73,9 @@ def build_network(
         "vehicles": vehicles,
         "queues": curves.queues,
         "sharing": queues.sharing(),
+        "ridership": rates,
+        "companions": companions,
+        "timed_early": np.array(scenario.passengers.timed_early_s, float),
         "pieces": curves.pieces,
         "piece_starts": curves.pieces.all.start,
         "piece_index": curves.piece_index,
@@ -78,20 +87,40 @@ def build_network(
         "rejoining": connections.rejoining(incoming, outgoing, len(queues.connections)),
         "partners": Table.of(partners),
         "breaks": np.concatenate([[-NEVER], breaks, np.full(spare + 1, NEVER)]),
-        "factors": np.pad(factors, [(0, 0)] * 3 + [(0, spare)], "edge"),
+        "factors": factors,
+        "slowed": _slowed(stops, factors, dwell.door_s),
         "dwell": host_row(DwellTimes, dwell.door_s, dwell.boarding_s, dwell.alighting_s, dwell.doors == "shared"),
         "weights": host_row(Components, **dict(scenario.weights)),
-        "compliance": np.array(scenario.control.compliance, float),
+        "limits": host_row(Limits, *limits),
         "passenger_counts": np.array(scenario.control.passenger_counts),
-        "events": np.array(visits + trips_by_line @ receives.sum(axis=1), np.int32),
+        "events": np.array(events, np.int32),
     }
     return Network(
         **jax.device_put(fields),
         buses=round_up(bus_slots(scenario, starts)) + padding,
         visits=padded_visits,
         walking_groups=connections.walking_groups(queues, starts),
+        reports=_reports(scenario),
         search_levels=curves.search_levels,
     )
+
+
+def _slowed(stops: StopRow, factors: np.ndarray, door_s: float) -> np.ndarray:
+    usual = np.stack([np.asarray(stops.departure - stops.arrival - door_s), stops.run_mean], axis=-1)
+    added = np.einsum("lsk,lskp->lsp", usual, factors - 1)
+    return np.cumsum(added, axis=1) - added
+
+
+def _reports(scenario: Scenario) -> int:
+    """Enough for a bus that covers its shortest links in a third of their time, and for a bunch at one stop."""
+    latency, most = scenario.control.latency_s, 0.0
+    if not latency:
+        return 0
+    for line in scenario.lines:
+        reach = np.cumsum([0, *((stop.run_mean_s or 0) / 3 + scenario.dwell.door_s for stop in line.stops[:-1])])
+        passed = np.searchsorted(reach, reach + latency) - np.arange(len(reach))
+        most = max(most, passed.max(), 3 + 2 * latency / line.headway_s)
+    return round_up(int(most * (1 + any(flow.to_line for flow in scenario.demand))) + 2)
 
 
 def due_table(times: list[LineTimes], size: int) -> Table[DueRow]:

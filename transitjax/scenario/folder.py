@@ -33,12 +33,13 @@ _COLUMNS = {
     "disruptions": _PERIOD,
     "stop_times": ("line departure sequence scheduled_s", "trip"),
 }
-# Format 2 adds these optional columns, stop_times.csv and [passengers].
+# Format 2 adds these optional columns, stop_times.csv, [passengers] and these keys of [control].
 _ADDED = {
     "lines": ["timed_share", "min_layover_s", "absent_share", "whole_service"],
     "stops": ["scheduled_s", "timepoint", "station"],
     "trips": ["block", "deadhead_s"],
 }
+_ADDED_LIMITS = ("max_trip_hold_s", "min_hold_s", "early_start_s", "latency_s", "compliance_spread")
 _OPTIONAL_TABLES = ("trips", "factors", "disruptions", "stop_times")
 _IDS = {"line", "to_line", "stop", "trip", "route_id", "direction_id", "block", "station"}
 _TEXT = _IDS | {"name"}
@@ -57,8 +58,8 @@ def load_scenario(source: str | Path) -> Scenario:
     path = _file(folder, "scenario.toml")
     settings = read_settings(path)
     version = take_format(settings, path, FORMAT)
-    if version < 2 and "passengers" in settings:
-        raise InputError(f"{path}, key passengers: belongs to format 2; start the file with format = 2")
+    if version < 2 and (keys := _added_keys(settings)):
+        raise InputError(f"{path}, key {keys[0]}: belongs to format 2; start the file with format = 2")
     for key in settings.keys() & _COLUMNS.keys():
         raise InputError(f"{path}, key {key}: belongs in {key}.csv; move it there")
     # As text, so that `start = 7` is questioned rather than read as seven seconds past midnight.
@@ -75,6 +76,11 @@ def load_scenario(source: str | Path) -> Scenario:
     for place, doubt in timetable_doubts(scenario):
         warnings.warn(f"{_locate(folder, rows, place)}: {doubt}", stacklevel=1)
     return scenario
+
+
+def _added_keys(settings: dict[str, Any]) -> list[str]:
+    limits = settings["control"] if isinstance(settings.get("control"), dict) else {}
+    return ["passengers"] * ("passengers" in settings) + [f"control.{key}" for key in _ADDED_LIMITS if key in limits]
 
 
 def save_scenario(scenario: Scenario, folder: str | Path, *, overwrite: bool = False) -> None:
@@ -107,7 +113,7 @@ def write_scenario_files(scenario: Scenario, folder: Path) -> None:
     tables["trips"] = [{"line": line["line"], **trip} for line in tables["lines"] for trip in line["trips"]]
     tables["stop_times"] = time_rows(tables["lines"])
     added = any(column in row for table, columns in _ADDED.items() for row in tables[table] for column in columns)
-    version = 2 if added or tables["stop_times"] or "passengers" in settings else 1
+    version = 2 if added or tables["stop_times"] or _added_keys(settings) else 1
     settings |= {"start": format_time(scenario.start), "end": format_time(scenario.end)}
     (folder / "scenario.toml").write_text(tomli_w.dumps({"format": version, **settings}), encoding="utf-8")
     for table, rows in tables.items():

@@ -41,6 +41,16 @@ class DwellTimes(NamedTuple):
     """1 if boarding waits for alighting, 0 if they use separate doors."""
 
 
+class Limits(NamedTuple):
+    """Those of `ControlLimits` that are the same at every stop."""
+
+    max_trip_hold: Array
+    min_hold: Array
+    early_start: Array
+    latency: Array
+    compliance_spread: Array
+
+
 class StopRow(NamedTuple):
     """A stop, the link after it, and what it inherits from its line."""
 
@@ -88,6 +98,8 @@ class TripRow(NamedTuple):
     first_visit: Array
     """Where the trip's stops begin among all the stop visits of a day."""
     dispatch_sd: Array
+    compliance: Array
+    """The share of its orders that its driver follows. Controllers know the mean."""
 
 
 class DueRow(NamedTuple):
@@ -180,6 +192,31 @@ class Sharing(NamedTuple):
     """As `Network.destinations`, for those of one queue who board one line."""
 
 
+class RidershipRow(NamedTuple):
+    """How those who may board at a call come to it, in passengers per second."""
+
+    own: Array
+    """At random, and for this line alone."""
+    shared: Array
+    """At random, for this line and its companions alike."""
+    timed: Array
+    """Aiming at this line's trips."""
+    timed_shared: Array
+    """The share of those who, if they miss their bus, may take a companion's."""
+    shared_headway: Array
+    """Of this line and its companions here together."""
+    next_shared: Array
+    """The first stop from here on that has a companion; this one if there is none."""
+
+
+class Companions(NamedTuple):
+    """The few other lines with which a line shares the most passengers."""
+
+    lines: Int[Array, "line companion"]
+    stops: Int[Array, "line stop companion"]
+    """A stop's number on each of them, or -1 where they share few passengers or none."""
+
+
 class ConnectionRow(NamedTuple):
     queue: Array
     walk: Array
@@ -206,10 +243,13 @@ class Network(eqx.Module):
     blocks: Table[BlockRow] | None  # line trip
     """None if no vehicle runs two trips."""
     vehicles: Table[VehicleRow] | None  # line trip
-    """None if no vehicle is ever absent."""
+    """None if no vehicle is ever absent, and all comply alike."""
     queues: Table[QueueRow]  # queue
     """Each call's own, line by line; then those that lines share; then an empty one."""
     sharing: Sharing | None
+    ridership: Table[RidershipRow]  # line stop
+    companions: Companions | None
+    timed_early: Array
     pieces: Table[PieceRow]  # piece
     piece_starts: Float[Array, " piece"]
     piece_index: PieceIndex | None
@@ -231,18 +271,22 @@ class Network(eqx.Module):
     breaks: Float[Array, " period+1"]
     factors: Float[Array, "line stop 2 period"]
     """Multipliers of demand and of running time."""
+    slowed: Float[Array, "line stop period"]
+    """The seconds that a period's factors add to `StopRow.arrival`."""
     dwell: DwellTimes
     weights: Components
-    compliance: Array
+    limits: Limits
     passenger_counts: Array
     events: Array
-    """Stop visits in a day, and one more for each at a stop that receives transfers."""
+    """Stop visits in a day, one more for each that receives transfers, and one for each trip that may start early."""
     buses: int = eqx.field(static=True)
     """Slots per line."""
     visits: int = eqx.field(static=True)
     """Stop visits in a day, padded."""
     walking_groups: int = eqx.field(static=True)
     """How many feeders' passengers a connection keeps apart."""
+    reports: int = eqx.field(static=True)
+    """How many reports of each bus and stop are kept while they are on their way. 0 without latency."""
     search_levels: int = eqx.field(static=True)
     """The halvings that find a piece, from the first of its queue or of its cell."""
 
@@ -263,10 +307,10 @@ class Network(eqx.Module):
         """Of those who accept only this call. It also records when the line last left the stop."""
         return line * self.shape[1] + jnp.clip(stop, 0, self.shape[1] - 1)
 
-    def with_room(self, *, buses: int = 0, walking_groups: int = 0) -> Self:
-        """With at least this many slots and groups. Neither changes a result."""
-        groups = max(walking_groups, self.walking_groups)
-        return dataclasses.replace(self, buses=max(buses, self.buses), walking_groups=groups)
+    def with_room(self, *, buses: int = 0, walking_groups: int = 0, reports: int = 0) -> Self:
+        """With at least this many slots, groups and reports. None changes a result."""
+        groups, reports = max(walking_groups, self.walking_groups), self.reports and max(reports, self.reports)
+        return dataclasses.replace(self, buses=max(buses, self.buses), walking_groups=groups, reports=reports)
 
     def due_at(self, line: Array, trip: Array, stop: Array) -> DueRow:
         return self.due[as_index(self.trips[line, trip].first_visit) + stop]
@@ -275,5 +319,12 @@ class Network(eqx.Module):
         """Multipliers of demand and of running time, at one time and any number of stops."""
         if not self.has_periods:
             return jnp.ones(()), jnp.ones(())
-        period = jnp.sum(self.breaks[1:-1] <= time)
+        period = self._period(time)
         return take(self.factors, (line, stop, 0, period)), take(self.factors, (line, stop, 1, period))
+
+    def slowed_at(self, line: Array, stop: Array, time: Array) -> Array:
+        """What the factors of one time add to the usual time from the start to any stops."""
+        return take(self.slowed, (line, stop, self._period(time))) if self.has_periods else jnp.zeros(())
+
+    def _period(self, time: Array) -> Array:
+        return jnp.sum(self.breaks[1:-1] <= time)

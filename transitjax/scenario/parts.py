@@ -38,6 +38,24 @@ class ControlLimits(Record):
     faster_kmh: float = Field(default=2, ge=0, le=100)
     compliance: float = Field(default=1, ge=0, le=1)
     passenger_counts: bool = False
+    max_trip_hold_s: Duration | None = _format_2(None)
+    """The most that one trip may be held in all."""
+    min_hold_s: Duration = _format_2(0)
+    """A shorter hold is not ordered."""
+    early_start_s: Annotated[float, Field(ge=0, le=1800)] = _format_2(0)
+    """How far ahead of its time a trip may be sent."""
+    latency_s: Annotated[float, Field(ge=0, le=1800)] = _format_2(0)
+    """The age of what controllers see of other buses."""
+    compliance_spread: Share = _format_2(0)
+    """0: every vehicle follows the same share of its orders. 1: each follows all or none, for the whole day."""
+
+
+STREET_LIMITS = ControlLimits(max_trip_hold_s=300, min_hold_s=15, early_start_s=60, latency_s=30)
+"""For scenarios made from a feed or from records, which say nothing of control."""
+STREET_ASSUMPTION = (
+    "orders: holds of {min_hold_s:g} s or more and {max_trip_hold_s:g} s a trip in all, "
+    "starts up to {early_start_s:g} s early, and positions that are {latency_s:g} s old"
+).format(**dict(STREET_LIMITS))
 
 
 class Passengers(Record):

@@ -90,3 +90,17 @@ def take(array: Any, index: Any) -> Array:
 def put(array: Array, index: Any, value: Any) -> Array:
     """`array` with `value` at `index`. An index past the end writes nothing."""
     return array.at[index].set(value, mode="drop", wrap_negative_indices=False)
+
+
+def smallest(values: Float[Array, "*rows n"], count: int) -> tuple[list[Array], list[Array]]:
+    """The `count` least values along the last axis, in order, and where they are. NEVER once they run out."""
+    found, places = [], []
+    # Counted from the end, since XLA would build 0, 1, 2... anew for each row, and loads this from memory.
+    after = np.arange(values.shape[-1], dtype=np.int32)[::-1]
+    for _ in range(count):
+        found.append(values.min(axis=-1))
+        # Two plain reductions vectorise on a CPU; argmin does not.
+        left = jnp.where(values == found[-1][..., None], after, 0).max(axis=-1)
+        places.append(after[0] - left)
+        values = jnp.where(after == left[..., None], NEVER, values)
+    return found, places

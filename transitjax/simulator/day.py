@@ -48,7 +48,7 @@ def begin_day(
     # Jitted so that the step is traced once, for its shapes and for the loop.
     @jax.jit
     def read(world: World) -> Change:
-        return changes(today, world, controller.decide(observe(today, world)))
+        return changes(today, world, controller.decide(observe(today, world)), controller._keeps_timetable)
 
     def advance(state: State) -> State:
         world = state[0].apply(state[1])
@@ -60,7 +60,7 @@ def begin_day(
 def end_day(today: Today, world: World) -> Day:
     left = stranded(today.network, world.crowd)
     tally = world.tally.add((left.line, left.stop), tally_stranded(left))
-    shortage = Shortage(world.counters.late_slots > 0, world.crowd.overflowed)
+    shortage = Shortage(world.counters.late_slots > 0, world.crowd.overflowed, world.history.overflowed)
     return Day(tally, world.counters, shortage, left.people.sum(), today.running, world.trajectory)
 
 

@@ -50,6 +50,10 @@ class Noise(NamedTuple):
         word = _word(self.key[0], self.key[1], vehicle.astype(jnp.uint32) | jnp.uint32(2**31))
         return jnp.where(self.random, (word >> 8).astype(jnp.int32).astype(float) / 2**24, 1 - 2**-24)
 
+    def willingness(self, vehicle: Array) -> Array:
+        """Another, independent of that one."""
+        return self.attendance(vehicle + 2**30)
+
 
 def draw_noise(seed: Array, replication: Array, random: Array) -> Noise:
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replication)

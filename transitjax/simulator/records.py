@@ -14,8 +14,12 @@ from transitjax.solvers.base import Status
 
 EARLY_S = 60
 LATE_S = 180
-BUNCHED = 0.25
+BUNCHED, BIG_GAP = 0.25, 2.0
 """Of the published gap."""
+
+
+# Seconds. Anything less is rounding.
+_NO_HOLD = 0.01
 
 
 class Tally(NamedTuple):
@@ -38,9 +42,11 @@ class Tally(NamedTuple):
     """Arrival headway less the line's planned one, which keeps the sum of squares precise."""
     headway_error_squared: Array
     bunched: Array
+    big_gaps: Array
     early: Array
     late: Array
     hold: Array
+    holds: Array
     speed_change: Array
     load: Array
     boarded: Array
@@ -104,9 +110,11 @@ def tally(
         headway_error=error,
         headway_error_squared=error**2,
         bunched=has_headway * (gap < BUNCHED * due.gap),
+        big_gaps=has_headway * (gap > BIG_GAP * due.gap),
         early=judged * (lateness < -EARLY_S),
         late=judged * (lateness > LATE_S),
         hold=trip.measured * served.hold,
+        holds=leaving * (served.whole_hold > _NO_HOLD),
         speed_change=leaving * order.speed_change_kmh,
         load=leaving * served.load,
         boarded=trip.measured * served.boarded,

@@ -20,6 +20,7 @@ class Shortage(NamedTuple):
 
     slots: Array
     walking_groups: Array
+    reports: Array
 
 
 class Setting(NamedTuple):
@@ -42,7 +43,8 @@ class Setting(NamedTuple):
     def grown(self, shortage: Shortage) -> "Setting":
         buses = 2 * self.network.buses * bool(np.any(shortage.slots))
         groups = 2 * self.network.walking_groups * bool(np.any(shortage.walking_groups))
-        return Setting(*(network.with_room(buses=buses, walking_groups=groups) for network in self))
+        reports = 2 * self.beliefs.reports * bool(np.any(shortage.reports))
+        return Setting(*(network.with_room(buses=buses, walking_groups=groups, reports=reports) for network in self))
 
 
 def as_believed(network: Network) -> Network:

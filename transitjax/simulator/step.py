@@ -1,45 +1,49 @@
 """One event of a day, split at the decision: `observe` shows the next bus, and `step` carries out its order."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from transitjax.control.base import keeps_timetable, permitted
+from transitjax.control.base import head_start, keeps_timetable, permitted
 from transitjax.control.observation import Observation
 from transitjax.passengers.stop_visit import FOLLOWING_GAP, Served, board_and_alight
 from transitjax.passengers.timing import running_time
-from transitjax.passengers.visit import Order, Visit
+from transitjax.passengers.visit import Instruction, Order, Visit
 from transitjax.scenario.network import StopRow
 from transitjax.scenario.table import NOWHERE, as_index, take
 from transitjax.simulator import records
-from transitjax.simulator.events import Event, next_event, schedule
+from transitjax.simulator.events import Event, Outcome, next_event, schedule
 from transitjax.simulator.noise import VisitNoise, lognormal
 from transitjax.simulator.world import Change, Today, World
 
 
 def observe(today: Today, world: World) -> Observation:
-    """What is known as the next bus enters its stop. In a closing round, no order is taken."""
-    visit = next_event(today.network, world.events).visit
-    return Observation.of(today.beliefs, visit.arrival, visit, world.history)
+    """What is known as the next bus enters its stop, or is called. In a closing round, no order is taken."""
+    event = next_event(today.network, world.events)
+    return Observation.of(today.beliefs, event.now, event.visit, world.history)
 
 
-def step(today: Today, world: World, order: Order) -> World:
-    return world.apply(changes(today, world, order))
+def step(today: Today, world: World, order: Order, keep_timetable: ArrayLike = False) -> World:
+    """With `keep_timetable`, a driver who ignores the order waits at a timepoint as on any other day."""
+    return world.apply(changes(today, world, order, keep_timetable))
 
 
-def changes(today: Today, world: World, order: Order) -> Change:
+def changes(today: Today, world: World, order: Order, keep_timetable: ArrayLike = False) -> Change:
     """What `step` writes. It reads only, so that a loop can put the writing first."""
     network, event = today.network, next_event(today.network, world.events)
-    visit, at_stop = event.visit, (event.visit.line, event.visit.stop)
-    here, trip = network.stops[at_stop], network.trips[visit.line, visit.trip]
-    row, happening = as_index(trip.first_visit) + visit.stop, visit.line < network.shape[0]
-    draws = today.noise.at(row)
+    here, trip = network.stops[event.visit.line, event.visit.stop], network.trips[event.visit.line, event.visit.trip]
+    row, decided = as_index(trip.first_visit) + event.visit.stop, event.visit.line < network.shape[0]
+    # A call moves a start and nothing else, so all other writes go past the last line.
+    visit = event.visit._replace(line=jnp.where(event.is_call, network.shape[0], event.visit.line))
+    draws, at_stop, observation = today.noise.at(row), (visit.line, visit.stop), observe(today, world)
 
-    ordered, driven = _pass_on(today, world, event, order, draws)
+    obeys = draws.obedience < trip.compliance
+    ordered, driven = _pass_on(event, order, observation, obeys, keep_timetable)
     crowd, served = board_and_alight(network, world.crowd, visit, here, driven, draws.passengers)
     note = world.history.note(today.beliefs, visit, ordered, served.departure, _load_on_arrival(world, visit))
-    arrival = _drive(today, world, visit, here, served, driven, draws)
-    speeds = jnp.asarray(ordered.speed_change_kmh), jnp.asarray(driven.speed_change_kmh)
-    events, late_slot = schedule(network, today.dispatch, world.events, event, served, arrival, speeds)
+    arrival = _drive(today, world, visit, here, served, driven.order, draws)
+    speeds = jnp.asarray(ordered.order.speed_change_kmh), jnp.asarray(driven.order.speed_change_kmh)
+    outcome = Outcome(served, arrival, *speeds, head_start=obeys * head_start(order, observation))
+    events, late_slot = schedule(network, today.dispatch, world.events, event, outcome)
 
     run = jnp.where(visit.stop >= here.last_stop, 0, arrival - served.departure)
     leader_arrival = take(world.history.stops.arrival, at_stop)
@@ -48,24 +52,26 @@ def changes(today: Today, world: World, order: Order) -> Change:
         latest_arrival=jnp.where(served.final, arrival, take(world.latest_arrival, at_stop)),
         crowd=crowd,
         note=note,
-        tally=records.tally(visit, here, trip, network.due[row], served, driven, run, leader_arrival),
-        counters=records.count(happening & ~jnp.asarray(visit.closing), jnp.asarray(ordered.status), late_slot),
-        row=jnp.where(happening, row, NOWHERE),
-        trajectory=records.trajectory(visit, served, driven),
+        tally=records.tally(visit, here, trip, network.due[row], served, driven.order, run, leader_arrival),
+        counters=records.count(decided & ~jnp.asarray(visit.closing), jnp.asarray(ordered.order.status), late_slot),
+        row=jnp.where(visit.line < network.shape[0], row, NOWHERE),
+        trajectory=records.trajectory(visit, served, driven.order),
     )
 
 
-def _pass_on(today: Today, world: World, event: Event, order: Order, draws: VisitNoise) -> tuple[Order, Order]:
+def _pass_on(
+    event: Event, order: Order, observation: Observation, obeys: Array, keep_timetable: ArrayLike
+) -> tuple[Instruction, Instruction]:
     """The order as the control room knows it, and as the driver follows it. A closing round keeps the first's speed."""
-    observation, closing = observe(today, world), event.visit.closing
-    order = permitted(order, observation)
-    obeys = draws.obedience < today.network.compliance
+    (order, shortest), closing = permitted(order, observation), event.visit.closing
+    holds = obeys | keeps_timetable(order, observation)
     driven = Order(
-        hold_s=jnp.where(obeys | keeps_timetable(order, observation), order.hold_s, 0),
+        hold_s=jnp.where(holds, order.hold_s, (keep_timetable & observation.at_timepoint) * observation.hold_left),
         speed_change_kmh=jnp.where(closing, event.slot.speed_driven, jnp.where(obeys, order.speed_change_kmh, 0)),
-        until=order.until,
+        until=jnp.where(holds, order.until, observation.published_departure),
     )
-    return order._replace(speed_change_kmh=jnp.where(closing, event.slot.speed_ordered, order.speed_change_kmh)), driven
+    ordered = order._replace(speed_change_kmh=jnp.where(closing, event.slot.speed_ordered, order.speed_change_kmh))
+    return Instruction(ordered, shortest), Instruction(driven, holds * shortest)
 
 
 def _load_on_arrival(world: World, visit: Visit) -> Array:

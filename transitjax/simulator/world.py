@@ -11,11 +11,11 @@ from transitjax.control.history import History, Note
 from transitjax.passengers.crowd import Crowd, CrowdChange
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import NEVER, Table, as_index, put
-from transitjax.simulator.absences import trips_that_run, with_only
 from transitjax.simulator.events import EventChange, Events
 from transitjax.simulator.noise import Noise
 from transitjax.simulator.records import Counters, Tally, Trajectory
 from transitjax.simulator.setting import Setting
+from transitjax.simulator.vehicles import trips_that_run, with_habits, with_only
 
 
 class Today(NamedTuple):
@@ -70,7 +70,7 @@ def init(setting: Setting, noise: Noise, trajectory: bool = False) -> tuple[Toda
     network, beliefs = setting
     running = trips_that_run(network, noise)
     if network.vehicles is not None:
-        network, beliefs = with_only(network, running), with_only(beliefs, running)
+        network, beliefs = with_only(with_habits(network, noise), running), with_only(beliefs, running)
     trips = network.trips.all
     dispatch = trips.planned + trips.dispatch_sd * noise.at(as_index(trips.first_visit)).dispatch
     return Today(network, beliefs, noise, dispatch, running), World(

@@ -41,10 +41,14 @@ MEASURES = {
     "start_delay_s": ("Start delay (s)", 1),
     "excess_wait_s": ("Excess wait (s)", 1),
     "bunched_pct": ("Bunched (%)", 1),
+    "big_gap_pct": ("Big gaps (%)", 1),
+    "holds_per_trip": ("Holds per trip", 1),
+    "hold_s_per_trip": ("Held per trip (s)", 0),
+    "vehicle_hours": ("Vehicle-hours", 1),
     "stranded_passengers": ("Stranded passengers", 1),
 }
 # Results that an earlier release stored do not have these.
-_ADDED_MEASURES = ("start_delay_s", "excess_wait_s", "bunched_pct", "stranded_passengers")
+_ADDED_MEASURES = tuple(MEASURES)[list(MEASURES).index("start_delay_s") :]
 _TABLES = ("replications", "stops", "trajectories")
 _TEXT = ("controller", "line", "stop")
 _WHOLE = ("replication", "sequence", "trip")

@@ -91,11 +91,12 @@ def observe(scenario: Scenario | str | Path, visits: Any) -> Observation:
         slots = max(slots, len(starts[-1]))
     # A slot for every trip, since a record may stop short of a trip's end.
     network = dataclasses.replace(as_believed(build_network(scenario, disrupted=False, starts=starts)), visits=0)
-    network = dataclasses.replace(network, buses=round_up(min(slots, int(trip.max()) + 12), 16))
+    network = dataclasses.replace(network, buses=round_up(min(slots, int(trip.max()) + 12), 16), reports=0)
 
     left = departure <= now
     entry = Entry(line, trip, stop, arrival, np.where(left, departure, now + 1), speed_change=speed)
     entry = entry._replace(hold=np.where(left, NEVER, hold), until=np.where(left, departure, NEVER))
+    entry = entry._replace(held=hold[:-1] @ ((line == line[-1]) & (trip == trip[-1]))[:-1])
     rows = np.stack(np.broadcast_arrays(*entry), axis=1)
     closed = left & (np.asarray(network.stops.all.receives)[line.astype(int), stop.astype(int)] > 0)
     network, history = replay_from_start(network, in_event_order(rows[:-1], closed[:-1])[:, None])
@@ -110,10 +111,10 @@ def _decision(controller: Controller, observation: Observation) -> Array:
         cost = list(passenger_time(horizon, actions, predict(horizon, actions)))
     else:
         order = controller.decide(observation)
-    order = permitted(order, observation)
+    told = permitted(order, observation)
     entry = Entry(observation.line, observation.visit.trip, observation.stop, observation.arrival, observation.now)
     ready = note_entry(observation.network, observation._history, entry).crowd.standing.ready
-    return jnp.stack([order.hold(ready), order.speed_change_kmh, order.status, *cost])
+    return jnp.stack([told.hold(ready), told.order.speed_change_kmh, told.order.status, *cost])
 
 
 @functools.partial(jax.jit, static_argnames="rest")

@@ -72,6 +72,10 @@ def by_replication(network: Network, days: Day, first: int) -> pl.DataFrame:
         "start_delay_s": _per(tally.delay[:, :, 0].sum(axis=1), trips),
         "excess_wait_s": _mean_over_stops(_excess_wait(network, tally)),
         "bunched_pct": 100 * _per(total.bunched, total.headways),
+        "big_gap_pct": 100 * _per(total.big_gaps, total.headways),
+        "holds_per_trip": _per(total.holds, trips),
+        "hold_s_per_trip": _per(total.hold, trips),
+        "vehicle_hours": trip_time / 3600,
         "stranded_passengers": total.stranded,
     }
     return pl.DataFrame(columns).fill_nan(None)

@@ -13,7 +13,7 @@ from transitjax.ingest.gtfs.routes import choose_routes, read_routes
 from transitjax.ingest.gtfs.service import read_service
 from transitjax.ingest.gtfs.timetable import When
 from transitjax.scenario.description import Scenario
-from transitjax.scenario.parts import ControlLimits, Passengers
+from transitjax.scenario.parts import STREET_LIMITS, ControlLimits, Passengers
 from transitjax.scenario.record import RecordError
 
 
@@ -71,7 +71,7 @@ def import_gtfs(
             end=when.end,
             timezone=None if tables.zone is None else tables.zone.key,
             passengers=Passengers(choice="first-bus"),
-            control=ControlLimits(faster_kmh=faster_kmh),
+            control=STREET_LIMITS.replace(faster_kmh=faster_kmh),
             **describe(tables, chosen, service, assumed),
         )
     except RecordError as error:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field
 
-from transitjax.scenario.parts import Demand, Dwell
+from transitjax.scenario.parts import STREET_ASSUMPTION, Demand, Dwell
 from transitjax.scenario.record import Record
 
 PASSENGERS_PER_TRIP = 40
@@ -55,4 +55,5 @@ class Assumed(Record):
             f"dwell: {dwell.door_s:g} s a stop, {dwell.boarding_s:g} s a person on, {dwell.alighting_s:g} s one off",
             f"capacity: {self.capacity} passengers a vehicle",
             f"control: holds {holds}, and {speed}",
+            STREET_ASSUMPTION,
         ]

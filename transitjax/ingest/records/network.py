@@ -20,7 +20,7 @@ from transitjax.ingest.records.profile import over_window
 from transitjax.ingest.records.runs import Runs
 from transitjax.ingest.records.schedule import Turns, layover_and_dispatch, name_blocks, turns, with_waits
 from transitjax.scenario.description import Scenario
-from transitjax.scenario.parts import Dwell, Passengers, Period
+from transitjax.scenario.parts import STREET_ASSUMPTION, STREET_LIMITS, ControlLimits, Dwell, Passengers, Period
 from transitjax.scenario.periods import break_times, factor_grid
 from transitjax.scenario.record import RecordError
 
@@ -61,7 +61,8 @@ def fit_network(
                 name=f"Recorded line{'s' * (len(routes) > 1)} {some(routes, 4)}",
                 lines=tuple(fit.line for fit in fits.values()),
                 passengers=Passengers(choice="first-bus" if _share_stops(lines) else "own-line"),
-                assumptions=marks.sentences(names),
+                control=STREET_LIMITS,
+                assumptions=(*marks.sentences(names), STREET_ASSUMPTION),
                 **fields,
             ), fits
         if unseen := [name for name in names if name not in fits]:

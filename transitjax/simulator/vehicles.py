@@ -1,4 +1,4 @@
-"""Vehicles that do not run today. Their trips are taken out of the tables, so nothing else need know of them."""
+"""Today's vehicles: how well each complies, and which are absent, whose trips are taken out of the tables."""
 
 import dataclasses
 from typing import Any
@@ -17,6 +17,15 @@ def trips_that_run(network: Network, noise: Noise) -> Bool[Array, "line trip"]:
         return planned
     vehicles = network.vehicles.all
     return planned & (noise.attendance(as_index(vehicles.number)) >= vehicles.absent_share)
+
+
+def with_habits(network: Network, noise: Noise) -> Network:
+    """Each vehicle's compliance moves from the mean towards all or nothing, in a way that keeps the mean."""
+    assert network.vehicles is not None
+    trips = network.trips.all
+    willing = noise.willingness(as_index(network.vehicles.all.number)) < trips.compliance
+    own = trips.compliance + noise.random * network.limits.compliance_spread * (willing - trips.compliance)
+    return dataclasses.replace(network, trips=Table.of(trips._replace(compliance=own)))
 
 
 def with_only(network: Network, running: Bool[Array, "line trip"]) -> Network:

@@ -1,0 +1,70 @@
+"""What is at stake at each stop, and what can be done there: the look-up tables of the cost-to-go."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from transitjax.passengers.smooth import ratio
+from transitjax.passengers.timing import running_time, speed_range
+from transitjax.scenario.network import Components, Network
+from transitjax.scenario.table import Table
+
+
+class StakeRow(NamedTuple):
+    """Of a stop and the link after it, without factors. Costs are in weighted passenger-seconds."""
+
+    own: Array
+    """Per square second of a gap on the own line. It brings waiting, and dwell for those whom it puts on board."""
+    shared: Array
+    """The same, among all lines."""
+    timed: Array
+    """Per second of lateness and second of published gap."""
+    hold: Array
+    """The longest."""
+    hold_cost: Array
+    """Of that hold, to the usual load."""
+    slowing: Array
+    """The seconds between top speed and the lowest."""
+    slowing_cost: Array
+    saved: Array
+    """By top speed."""
+    variance: Array
+    """Of dwell and running time."""
+    feedback: Array
+    """The seconds of boarding that a second of gap brings."""
+
+
+class Stakes(NamedTuple):
+    at: Table[StakeRow]  # line stop
+    before: Table[StakeRow]  # line stop
+    """Sums over the earlier stops."""
+    by_gap: Array  # line stop
+    """The share of those boarding whose wait goes by the gap on their own line."""
+
+
+def stakes(network: Network, weights: Components, may_hold: ArrayLike, may_change_speed: ArrayLike) -> Stakes:
+    stops, riders, dwell, one = network.stops.all, network.ridership.all, network.dwell, jnp.ones(())
+    boarding = stops.rate + stops.transfer_rate
+    own, shared = (
+        ratio(riders.own, boarding, 1.0),
+        ratio(riders.shared * riders.shared_headway / stops.headway, boarding),
+    )
+    waiting = ratio(weights.waiting * stops.rate + weights.transfer * stops.transfer_rate, boarding) / 2
+    dwelling = weights.dwell * stops.usual_load * (stops.departure - stops.arrival - dwell.door)
+    slowest, fastest = (running_time(stops, one, change * may_change_speed) for change in speed_range(stops, one))
+    hold = stops.max_hold * may_hold
+    rows = StakeRow(
+        own=waiting * riders.own + own * dwelling / stops.headway**2,
+        shared=waiting * riders.shared + shared * dwelling / riders.shared_headway**2,
+        timed=weights.waiting * riders.timed,
+        hold=hold,
+        hold_cost=hold * weights.holding * stops.usual_load,
+        slowing=slowest - fastest,
+        slowing_cost=(slowest - fastest) * weights.riding * (stops.usual_load + boarding * stops.headway),
+        saved=stops.run_mean - fastest,
+        variance=stops.run_sd**2 + dwell.boarding**2 * boarding * stops.headway,
+        feedback=dwell.boarding * (riders.own + riders.shared),
+    )
+    at = Table.of(rows)
+    return Stakes(at, Table(jnp.cumsum(at.data, axis=1) - at.data, StakeRow), own)
