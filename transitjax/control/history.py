@@ -5,6 +5,7 @@ its own, so that the compiler drops whatever a controller does not read.
 """
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from transitjax.control.reports import Reports
+from transitjax.control.reports import Reports, Write
 from transitjax.passengers.crowd import Crowd, CrowdChange
 from transitjax.passengers.smooth import later
 from transitjax.passengers.stop_visit import Draws, board_and_alight
@@ -47,14 +48,6 @@ class SeenBuses(NamedTuple):
         return cls(trip + first_stop, first_stop, start, next_start, zero, zero, zero, zero)
 
 
-class NextTrip(NamedTuple):
-    """When a vehicle is expected to start its next trip."""
-
-    line: Array
-    trip: Array
-    start: Array
-
-
 class SeenStops(NamedTuple):
     """[line, stop]: the last bus to call. -NEVER before the first."""
 
@@ -65,23 +58,13 @@ class SeenStops(NamedTuple):
     """These two are as in `SeenBuses`, for the last bus to leave."""
 
 
-class Delayed(NamedTuple):
-    """Something for each of a history's tables of buses, stops and starts, where controllers see them late."""
-
-    buses: Any
-    stops: Any
-    starts: Any
-
-
 class Note(NamedTuple):
     """The rows that one visit rewrites."""
 
     visit: Visit
-    bus: SeenBuses
-    stop: SeenStops
+    writes: tuple[Write, ...]
+    """To `History.tables`."""
     crowd: CrowdChange
-    next_trip: NextTrip | None
-    reports: Delayed | None
 
 
 def no_write(shapes: Any) -> Any:
@@ -96,13 +79,13 @@ def no_write(shapes: Any) -> Any:
 class History(eqx.Module):
     buses: SeenBuses
     stops: SeenStops
-    crowd: Crowd
     starts: Float[Array, "line trip"] | None
     """When each trip is expected to start, given where its vehicle is. None without blocks."""
-    delayed: Delayed | None
-    """The same three as `Reports`. None without latency."""
+    crowd: Crowd
+    reports: Reports | None
+    """Those three tables as controllers see them, where there is latency."""
     overflowed: Bool[Array, ""]
-    """Whether too few reports were kept. Whoever keeps this history then starts again with more."""
+    """Whether too many reports were on their way. Whoever keeps this history then starts again with room for more."""
 
     @classmethod
     def start(cls, network: Network) -> Self:
@@ -110,46 +93,37 @@ class History(eqx.Module):
         lines, trip = jnp.arange(network.shape[0])[:, None], jnp.arange(network.buses)
         never = jnp.full(network.shape, -NEVER)
         planned, next_planned = (network.trips[lines, each].planned for each in (trip, trip + network.buses))
-        buses = SeenBuses.waiting(trip, planned, next_planned)
-        stops = SeenStops(never, jnp.zeros_like(never), never, never)
-        starts, delayed = None if network.blocks is None else jnp.asarray(network.trips.all.planned), None
-        if network.reports:
-            delayed = Delayed(*(None if t is None else Reports.of(t, network.reports) for t in (buses, stops, starts)))
-        return cls(buses, stops, Crowd.empty(network, counting=False), starts, delayed, jnp.asarray(False))
+        history = cls(
+            buses=SeenBuses.waiting(trip, planned, next_planned),
+            stops=SeenStops(never, jnp.zeros_like(never), never, never),
+            starts=None if network.blocks is None else jnp.asarray(network.trips.all.planned),
+            crowd=Crowd.empty(network, counting=False),
+            reports=None,
+            overflowed=jnp.asarray(False),
+        )
+        return dataclasses.replace(history, reports=Reports.of(history.tables, network.reports)) if network.reports else history
 
-    def as_of(self, now: Array) -> Self:
-        """With NEVER for each departure that has not happened yet."""
+    @property
+    def tables(self) -> tuple[Any, ...]:
+        return (self.buses, self.stops) if self.starts is None else (self.buses, self.stops, self.starts)
+
+    def _with(self, tables: Iterable[Any], **fields: Any) -> Self:
+        return dataclasses.replace(self, **dict(zip(("buses", "stops", "starts"), tables, strict=False)), **fields)
+
+    def delivered(self, sent_by: Array) -> Self:
+        if self.reports is None:
+            return self
+        overflowed = self.overflowed | self.reports.overflowed
+        return dataclasses.replace(self, reports=self.reports.delivered(sent_by), overflowed=overflowed)
+
+    def as_of(self, time: Array) -> Self:
+        """Only what has been delivered, and with NEVER for each departure after this time."""
 
         def past(seen: Any) -> Any:
-            if isinstance(seen, Reports):
-                return Reports(seen.times, past(seen.rows))
-            return seen._replace(departure=jnp.where(seen.departure <= now, seen.departure, NEVER))
+            return seen._replace(departure=jnp.where(seen.departure <= time, seen.departure, NEVER))
 
-        delayed = self.delayed and Delayed(past(self.delayed.buses), past(self.delayed.stops), self.delayed.starts)
-        return dataclasses.replace(self, buses=past(self.buses), stops=past(self.stops), delayed=delayed)
-
-    def seen_buses(self, line: Array, by: Array) -> SeenBuses:
-        """[..., bus] for any lines. Here and below, `by` is the time of the latest report that has come."""
-        line, slots = jnp.asarray(line), self.buses.trip.shape[1]
-        if self.delayed is None:
-            seen = SeenBuses(*(take(field, line) for field in self.buses))
-        else:
-            seen = self.delayed.buses.as_written_by(by, (line[..., None], jnp.arange(slots)))
-        if self.starts is None:
-            return seen
-        start, next_start = (self.seen_starts(line[..., None], seen.trip + ahead, by) for ahead in (0, slots))
-        return seen._replace(start=jnp.where(seen.next_stop > 0, seen.start, start), next_start=next_start)
-
-    def seen_stops(self, line: Array, stop: Array, by: Array) -> SeenStops:
-        if self.delayed is None:
-            return SeenStops(*(take(field, (line, stop)) for field in self.stops))
-        return self.delayed.stops.as_written_by(by, (line, stop))
-
-    def seen_starts(self, line: Array, trip: Array, by: Array) -> Array:
-        """Only where there are blocks."""
-        if self.delayed is None:
-            return take(self.starts, (line, trip))
-        return self.delayed.starts.as_written_by(by, (line, trip))
+        buses, stops, *starts = (self.reports or self).tables
+        return self._with((past(buses), past(stops), *starts), reports=None)
 
     def note(self, network: Network, visit: Visit, told: Instruction, departure: Array, load: Array) -> Note:
         """What to write down about a visit. `load` is on arrival, and is used only if buses count it."""
@@ -182,40 +156,21 @@ class History(eqx.Module):
             due=later(before.due, expected.departure),
             departure=jnp.maximum(departure, before.departure),
         )
-        following, reports = _next_trip(network, visit, here), None
-        if self.delayed is not None:
-            time, latency = jnp.where(closing, departure, visit.arrival), network.limits.latency
-            reports = Delayed(
-                self.delayed.buses.report(bus, time, seen, latency),
-                self.delayed.stops.report(at_stop, time, stop, latency),
-                following and self.delayed.starts.report(following[:2], time, following.start, latency),
-            )
-        return Note(visit, seen, stop, crowd, following, reports)
+        writes = Write(*bus, seen), Write(*at_stop, stop)
+        return Note(visit, writes if self.starts is None else (*writes, _next_trip(network, visit, here)), crowd)
 
     def apply(self, note: Note) -> Self:
-        def written(rows: Any, index: tuple[Array, ...], row: Any) -> Any:
-            return jax.tree.map(lambda field, value: put(field, index, value), rows, row)
-
-        visit, following, delayed, overflowed = note.visit, note.next_trip, self.delayed, self.overflowed
-        if delayed is not None and note.reports is not None:
-            delayed = Delayed(*(new and kept.apply(new) for kept, new in zip(delayed, note.reports, strict=True)))
-            overflowed |= jnp.stack([new.too_soon for new in note.reports if new]).any()
-        return type(self)(
-            buses=written(self.buses, (visit.line, visit.bus), note.bus),
-            stops=written(self.stops, (visit.line, visit.stop), note.stop),
-            crowd=self.crowd.apply(note.crowd),
-            starts=None if following is None else written(self.starts, following[:2], following.start),
-            delayed=delayed,
-            overflowed=overflowed,
-        )
+        happened = note.visit.line < len(self.stops.arrival)
+        reports = self.reports and self.reports.send(happened, note.visit.arrival, note.writes)
+        return self._with(map(Write.to, note.writes, self.tables), crowd=self.crowd.apply(note.crowd), reports=reports)
 
 
-def _next_trip(network: Network, visit: Visit, here: StopRow) -> NextTrip | None:
-    if network.blocks is None:
-        return None
+def _next_trip(network: Network, visit: Visit, here: StopRow) -> Write:
+    """When the vehicle is expected to start it."""
+    assert network.blocks is not None
     block = network.blocks[visit.line, visit.trip]
     start, end = (network.slowed_at(visit.line, stop, visit.arrival) for stop in (visit.stop, as_index(here.last_stop)))
     free = visit.arrival + here.to_end + end - start + block.layover
     arriving = ~jnp.asarray(visit.closing) & (visit.line < network.shape[0])
     line = jnp.where(arriving, as_index(block.next_line), NOWHERE)
-    return NextTrip(line, as_index(block.next_trip), later(block.next_planned, free))
+    return Write(line, as_index(block.next_trip), later(block.next_planned, free))

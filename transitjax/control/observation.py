@@ -41,7 +41,7 @@ class Observation(eqx.Module):
 
     @classmethod
     def of(cls, network: Network, now: Array, visit: Visit, history: History) -> Self:
-        return cls(network, now, visit, history.as_of(now))
+        return cls(network, now, visit, history.as_of(network.seen_by(now)))
 
     @property
     def line(self) -> Array:
@@ -178,20 +178,24 @@ class Observation(eqx.Module):
     @property
     def seen_by(self) -> Array:
         """What other buses have done since this time is not yet known."""
-        return self.now - self.network.limits.latency if self.network.reports else self.now
+        return self.network.seen_by(self.now)
 
     def _seen(self, line: Array) -> SeenBuses:
-        return self._history.seen_buses(line, self.seen_by)
+        seen = SeenBuses(*(take(field, line) for field in self._history.buses))
+        if self._history.starts is None:
+            return seen
+        start, next_start = (self.expected_start(line[..., None], seen.trip + i * self.network.buses) for i in (0, 1))
+        return seen._replace(start=jnp.where(seen.next_stop > 0, seen.start, start), next_start=next_start)
 
     def _seen_stops(self, line: Array, stop: Array) -> SeenStops:
-        return self._history.seen_stops(line, stop, self.seen_by)
+        return SeenStops(*(take(field, (line, stop)) for field in self._history.stops))
 
     def _if_past(self, real: Array, expected: Array) -> Array:
         return jnp.where(real <= self.seen_by, real, jnp.maximum(expected, self.seen_by))
 
     def expected_start(self, line: Array, trip: Array) -> Array:
         """Of any trips, given where their vehicles are. Only where there are blocks."""
-        return self._history.seen_starts(line, trip, self.seen_by)
+        return take(self._history.starts, (line, trip))
 
     def last_arrival(self, line: Array, stop: Array) -> Array:
         """At any stops. -NEVER before the first bus."""

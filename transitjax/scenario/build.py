@@ -112,15 +112,9 @@ def _slowed(stops: StopRow, factors: np.ndarray, door_s: float) -> np.ndarray:
 
 
 def _reports(scenario: Scenario) -> int:
-    """Enough for a bus that covers its shortest links in a third of their time, and for a bunch at one stop."""
-    latency, most = scenario.control.latency_s, 0.0
-    if not latency:
-        return 0
-    for line in scenario.lines:
-        reach = np.cumsum([0, *((stop.run_mean_s or 0) / 3 + scenario.dwell.door_s for stop in line.stops[:-1])])
-        passed = np.searchsorted(reach, reach + latency) - np.arange(len(reach))
-        most = max(most, passed.max(), 3 + 2 * latency / line.headway_s)
-    return round_up(int(most * (1 + any(flow.to_line for flow in scenario.demand))) + 2)
+    """A power of two, with room for several times the usual number of visits."""
+    usual = scenario.control.latency_s * sum(len(line.stops) / line.headway_s for line in scenario.lines)
+    return 2 ** int(4 * usual + 64).bit_length() if scenario.control.latency_s else 0
 
 
 def due_table(times: list[LineTimes], size: int) -> Table[DueRow]:

@@ -286,7 +286,7 @@ class Network(eqx.Module):
     walking_groups: int = eqx.field(static=True)
     """How many feeders' passengers a connection keeps apart."""
     reports: int = eqx.field(static=True)
-    """How many reports of each bus and stop are kept while they are on their way. 0 without latency."""
+    """How many visits' reports can be on their way to the control room. 0 without latency."""
     search_levels: int = eqx.field(static=True)
     """The halvings that find a piece, from the first of its queue or of its cell."""
 
@@ -311,6 +311,9 @@ class Network(eqx.Module):
         """With at least this many slots, groups and reports. None changes a result."""
         groups, reports = max(walking_groups, self.walking_groups), self.reports and max(reports, self.reports)
         return dataclasses.replace(self, buses=max(buses, self.buses), walking_groups=groups, reports=reports)
+
+    def seen_by(self, now: Array) -> Array:
+        return now - self.limits.latency if self.reports else now
 
     def due_at(self, line: Array, trip: Array, stop: Array) -> DueRow:
         return self.due[as_index(self.trips[line, trip].first_visit) + stop]

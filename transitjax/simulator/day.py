@@ -51,7 +51,7 @@ def begin_day(
         return changes(today, world, controller.decide(observe(today, world)), controller._keeps_timetable)
 
     def advance(state: State) -> State:
-        world = state[0].apply(state[1])
+        world = state[0].apply(today.beliefs, state[1])
         return world, read(world)
 
     return today, (world, no_write(read.eval_shape(world))._replace(counters=world.counters)), advance
@@ -67,7 +67,7 @@ def end_day(today: Today, world: World) -> Day:
 def run_day(setting: Setting, controller: Controller, noise: Noise, trajectory: bool = False) -> Day:
     today, state, advance = begin_day(setting, controller, noise, trajectory)
     world, change = jax.lax.fori_loop(0, setting.network.events, lambda _, state: advance(state), state)
-    return end_day(today, world.apply(change))
+    return end_day(today, world.apply(today.beliefs, change))
 
 
 def run_day_reversibly(setting: Setting, controller: Controller, noise: Noise, events: int) -> Day:
@@ -84,7 +84,7 @@ def run_day_reversibly(setting: Setting, controller: Controller, noise: Noise, e
 
     keep = jax.checkpoint_policies.save_only_these_names(SOLUTION)
     state, _ = jax.lax.scan(jax.checkpoint(stretch, policy=keep, prevent_cse=False), state, length=-(-events // length))
-    return end_day(today, state[0].apply(state[1]))
+    return end_day(today, state[0].apply(today.beliefs, state[1]))
 
 
 def score(network: Network, day: Day) -> Array:

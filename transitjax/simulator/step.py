@@ -24,7 +24,7 @@ def observe(today: Today, world: World) -> Observation:
 
 def step(today: Today, world: World, order: Order, keep_timetable: ArrayLike = False) -> World:
     """With `keep_timetable`, a driver who ignores the order waits at a timepoint as on any other day."""
-    return world.apply(changes(today, world, order, keep_timetable))
+    return world.apply(today.beliefs, changes(today, world, order, keep_timetable))
 
 
 def changes(today: Today, world: World, order: Order, keep_timetable: ArrayLike = False) -> Change:

@@ -52,13 +52,13 @@ class World(eqx.Module):
     counters: Counters
     trajectory: Table[Trajectory] | None  # visit
 
-    def apply(self, change: Change) -> Self:
-        at_stop = change.note.visit.line, change.note.visit.stop
+    def apply(self, network: Network, change: Change) -> Self:
+        at_stop, events = (change.note.visit.line, change.note.visit.stop), self.events.apply(change.events)
         return type(self)(
-            events=self.events.apply(change.events),
+            events=events,
             latest_arrival=put(self.latest_arrival, at_stop, change.latest_arrival),
             crowd=self.crowd.apply(change.crowd),
-            history=self.history.apply(change.note),
+            history=self.history.apply(change.note).delivered(network.seen_by(events.line_times.min())),
             tally=self.tally.add(at_stop, change.tally),
             counters=jax.tree.map(jnp.add, self.counters, change.counters),
             trajectory=None if self.trajectory is None else self.trajectory.add(change.row, change.trajectory),
