@@ -23,10 +23,14 @@ def _one_line(stops: int, headway_s: float, per_hour: float, cv: float, hours: f
     )
 
 
-def _served(base: Scenario, split: bool, control_every: int = 1, limits: ControlLimits | None = None, **of_lines: float) -> Scenario:
+def _served(
+    base: Scenario, split: bool, control_every: int = 1, limits: ControlLimits | None = None, **of_lines: float
+) -> Scenario:
     served = with_real_service(base, split=split)
     lines = [
-        line.replace(**of_lines, stops=[stop.replace(control=i % control_every == 0) for i, stop in enumerate(line.stops)])
+        line.replace(
+            **of_lines, stops=[stop.replace(control=i % control_every == 0) for i, stop in enumerate(line.stops)]
+        )
         for line in served.lines
     ]
     return served.replace(lines=lines, control=limits or ControlLimits())

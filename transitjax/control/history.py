@@ -20,7 +20,7 @@ from transitjax.passengers.stop_visit import Draws, board_and_alight
 from transitjax.passengers.timing import running_time
 from transitjax.passengers.visit import Instruction, Visit
 from transitjax.scenario.network import Network, StopRow
-from transitjax.scenario.table import NEVER, NOWHERE, as_index, put, take
+from transitjax.scenario.table import NEVER, NOWHERE, as_index, take
 
 
 class SeenBuses(NamedTuple):
@@ -101,7 +101,11 @@ class History(eqx.Module):
             reports=None,
             overflowed=jnp.asarray(False),
         )
-        return dataclasses.replace(history, reports=Reports.of(history.tables, network.reports)) if network.reports else history
+        return (
+            dataclasses.replace(history, reports=Reports.of(history.tables, network.reports))
+            if network.reports
+            else history
+        )
 
     @property
     def tables(self) -> tuple[Any, ...]:

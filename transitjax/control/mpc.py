@@ -119,6 +119,10 @@ class MPC(Controller):
         """Of the order that is about to be given."""
         return 0.0, observation.max_hold
 
+    def _first_speeds(self, fastest: Array) -> Array:
+        """The changes of running time from which the search begins."""
+        return jnp.zeros_like(fastest)
+
     def _weights(self, network: Network) -> Components:
         own = [getattr(self._fixed_structure(), name) for name in Components._fields]
         pairs = zip(own, network.weights, strict=True)
@@ -152,7 +156,8 @@ class MPC(Controller):
             cell = (size.pivot, 1, 0)
             longest = jnp.where(window.column == size.pivot, upper.hold[cell], 0)
             hold = hold.at[cell].set(stop_gradient(catching_hold(horizon, horizon.hub, longest)))
-        return Problem(horizon, _flat(Actions(hold, jnp.zeros_like(hold))), _flat(lower), _flat(upper)), window
+        start = Actions(hold, self._first_speeds(stop_gradient(lower.run_change)))
+        return Problem(horizon, _flat(start), _flat(lower), _flat(upper)), window
 
     def problem(self, observation: Observation) -> Problem:
         """The problem that this observation poses, for `horizon_cost`."""

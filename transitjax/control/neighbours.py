@@ -16,6 +16,10 @@ class Neighbours(NamedTuple):
     behind: list[Array]
     headway: Array
 
+    @property
+    def span(self) -> Array:
+        return self.behind[-1] - self.ahead[-1]
+
 
 class Passing(NamedTuple):
     """[place, line, bus], the own line first."""

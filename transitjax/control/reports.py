@@ -44,7 +44,9 @@ class Reports(eqx.Module):
         return self.sent - self.arrived > len(self.ring)
 
     def send(self, wanted: Array, time: Array, writes: tuple[Write, ...]) -> Self:
-        ring = put(self.ring, jnp.where(wanted, self.sent % len(self.ring), NOWHERE), stack((time, *jax.tree.leaves(writes))))
+        ring = put(
+            self.ring, jnp.where(wanted, self.sent % len(self.ring), NOWHERE), stack((time, *jax.tree.leaves(writes)))
+        )
         return type(self)(self.tables, ring, self.sent + wanted, self.arrived)
 
     def delivered(self, sent_by: Array) -> Self:
@@ -52,7 +54,7 @@ class Reports(eqx.Module):
         time, *columns = take(self.ring, number % len(self.ring)).T
         due = ~jnp.any(earlier & ((time > sent_by) | (number >= self.sent)), axis=1)
         leaves, structure = jax.tree.flatten(tuple(Write(self.sent, self.sent, table) for table in self.tables))
-        writes = structure.unflatten([column.astype(leaf.dtype) for column, leaf in zip(columns, leaves, strict=True)])
+        writes = jax.tree.unflatten(structure, [column.astype(leaf.dtype) for column, leaf in zip(columns, leaves, strict=True)])
 
         def written(write: Write, table: Any) -> Any:
             # Of two writes to one row, XLA may keep either.

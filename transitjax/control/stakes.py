@@ -10,6 +10,9 @@ from transitjax.passengers.timing import running_time, speed_range
 from transitjax.scenario.network import Components, Network
 from transitjax.scenario.table import Table
 
+# With this share of timed passengers or more, a line runs wholly by its timetable.
+_TIMETABLED_SHARE = 0.4
+
 
 class StakeRow(NamedTuple):
     """Of a stop and the link after it, without factors. Costs are in weighted passenger-seconds."""
@@ -20,6 +23,8 @@ class StakeRow(NamedTuple):
     """The same, among all lines."""
     timed: Array
     """Per second of lateness and second of published gap."""
+    promised: Array
+    """Per second outside the on-time window: the line's passengers at a mean stop, if they go by its timetable."""
     hold: Array
     """The longest."""
     hold_cost: Array
@@ -39,8 +44,15 @@ class Stakes(NamedTuple):
     at: Table[StakeRow]  # line stop
     before: Table[StakeRow]  # line stop
     """Sums over the earlier stops."""
-    by_gap: Array  # line stop
-    """The share of those boarding whose wait goes by the gap on their own line."""
+    own_share: Array  # line stop
+    """Of those boarding: those who come at random for this line alone."""
+    shared_share: Array
+    timetabled: Array  # line
+    """From 0 to 1: how far the line's buses are expected to keep to their published times."""
+
+    def between(self, line: Array, edges: Array) -> StakeRow:
+        """Sums from each of these stops up to the next of them."""
+        return StakeRow(*map(jnp.diff, self.before[line, edges]))
 
 
 def stakes(network: Network, weights: Components, may_hold: ArrayLike, may_change_speed: ArrayLike) -> Stakes:
@@ -54,10 +66,13 @@ def stakes(network: Network, weights: Components, may_hold: ArrayLike, may_chang
     dwelling = weights.dwell * stops.usual_load * (stops.departure - stops.arrival - dwell.door)
     slowest, fastest = (running_time(stops, one, change * may_change_speed) for change in speed_range(stops, one))
     hold = stops.max_hold * may_hold
+    timetabled = jnp.minimum(ratio(riders.timed.sum(axis=1), boarding.sum(axis=1)) / _TIMETABLED_SHARE, 1)
+    per_stop = boarding.sum(axis=1, keepdims=True) * stops.headway / stops.last_stop
     rows = StakeRow(
         own=waiting * riders.own + own * dwelling / stops.headway**2,
         shared=waiting * riders.shared + shared * dwelling / riders.shared_headway**2,
         timed=weights.waiting * riders.timed,
+        promised=weights.waiting * timetabled[:, None] * per_stop,
         hold=hold,
         hold_cost=hold * weights.holding * stops.usual_load,
         slowing=slowest - fastest,
@@ -67,4 +82,4 @@ def stakes(network: Network, weights: Components, may_hold: ArrayLike, may_chang
         feedback=dwell.boarding * (riders.own + riders.shared),
     )
     at = Table.of(rows)
-    return Stakes(at, Table(jnp.cumsum(at.data, axis=1) - at.data, StakeRow), own)
+    return Stakes(at, Table(jnp.cumsum(at.data, axis=1) - at.data, StakeRow), own, shared, timetabled)

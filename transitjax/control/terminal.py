@@ -13,7 +13,8 @@ from transitjax.control.base import parameter, slower_by
 from transitjax.control.mpc import MPC, HorizonContext
 from transitjax.control.observation import Observation
 from transitjax.control.onward import onward_connections
-from transitjax.control.outlook import Prices, own_costs
+from transitjax.control.outlook import Prices, as_own, outlook, own_departures
+from transitjax.control.probes import probes
 from transitjax.control.stakes import Stakes, stakes
 from transitjax.model.horizon import Actions, CostToGo, Horizon
 from transitjax.passengers.smooth import positive, ratio
@@ -26,8 +27,10 @@ from transitjax.solvers.lbfgsb import LBFGSB
 
 # The cost-to-go ties the buses together, so its problems take more steps than the paper's to converge.
 _SOLVER = LBFGSB(max_evaluations=16, memory=3, tolerance=4e-4)
-# With this share of timed passengers or more, a line's buses are expected to keep to their published times.
-_TIMED_LINE = 0.4
+# The deciding bus's outlook bears this share of the price of uneven headways. The rest ties the buses together.
+_FORESEEN = 0.3
+# The outlook has later orders in it, so less than `persistence` says is lost at each stop. This is the exponent.
+_FORESEEN_LOSS = 0.3
 # Seconds. A plan to leave a timepoint this near its time is a plan to wait for it.
 _ON_TIME = 4.0
 
@@ -46,20 +49,16 @@ class TerminalMPC(MPC):
     blur: Any = parameter(1.5, 0.2, 10)
     """Multiplies the uncertainty of every connection, since later orders move buses as running times do."""
     _: dataclasses.KW_ONLY
-    foresight: Any = parameter(0.5, 0, 1)
-    own: Any = parameter(1.0, 0, 20)
-    shared: Any = parameter(1.0, 0, 20)
-    timed: Any = parameter(1.0, 0, 20)
-    next_trip: Any = parameter(0.5, 0, 20)
-    knock_on: Any = parameter(0.3, 0, 20)
-    anchor: Any = parameter(0.3, 0, 1)
-    fade: Any = parameter(0.02, 0, 1)
-    feedback: Any = parameter(0.5, 0, 4)
-    spread: Any = parameter(1.1, 0.1, 5)
-    later_load: Any = parameter(1.0, 0, 5)
-    shared_fade: Any = parameter(3.0, 0, 50)
-    near_width: Any = parameter(1.0, 0, 5)
+    shared: Any = parameter(1.1, 0, 20)
+    """The price of uneven gaps among all lines, where passengers take the first bus."""
+    timed: Any = parameter(1.15, 0, 20)
+    """The price of keeping timed passengers waiting, or leaving them behind."""
+    punctuality: Any = parameter(2.0, 0, 20)
+    """The price of running outside the on-time window, on a line whose passengers read the timetable."""
+    next_trip: Any = parameter(0.3, 0, 20)
+    """The price of starting the vehicle's next trip late."""
     haste: Any = parameter(0.7, 0, 1.5)
+    """The share of the time that top speed would save which buses outside the horizon are expected to save."""
     _stakes: Stakes | None = eqx.field(default=None, repr=False)
 
     @property
@@ -88,13 +87,17 @@ class TerminalMPC(MPC):
         wait = observation.at_timepoint * jnp.minimum(wait, observation.hold_left)
         return -observation.early_start * observation.here.can_hold, jnp.maximum(observation.max_hold, wait)
 
+    def _first_speeds(self, fastest: Array) -> Array:
+        """Holding and slowing cost nearly the same, so a search from mean speed would end with needless slowing."""
+        return fastest
+
     def _pace(self, observation: Observation) -> Array:
         network, line, last = observation.network, observation.line, as_index(observation.here.last_stop)
         whole, usual = self._stakes_on(network).before[line, last], network.stops[line, last].arrival
         saved = ratio(whole.saved, usual)
         published = network.due_at(line, observation.visit.trip, last).arrival
         on_time = jnp.clip(ratio(published, usual + network.slowed_at(line, last, observation.now)), 1 - saved, 1.3)
-        timed = jnp.minimum(ratio(whole.timed, whole.timed + 2 * (whole.own + whole.shared)) / _TIMED_LINE, 1)
+        timed = take(self._stakes_on(network).timetabled, line)
         return timed * on_time + (1 - timed) * (1 - self.haste * saved)
 
     def plan(self, observation: Observation) -> tuple[Order, Horizon, Actions]:
@@ -116,28 +119,33 @@ class TerminalMPC(MPC):
             onward = onward_connections(
                 observation, window, end[0], pace, self.onward_transfers * weights.transfer, sd_factor
             )
-        prices = Prices(*(getattr(self, name) for name in Prices._fields))
-        prices = prices._replace(own=self.own * self.foresight)
-        own, outlook = own_costs(observation, window, at_stake, prices, self.stops, pace)
+        near, far = probes(observation, self.stops, pace)
+        lasting = (self.persistence + 1e-6) ** _FORESEEN_LOSS
+        prices = Prices(_FORESEEN * self.regularity, self.shared, self.timed, self.punctuality, self.next_trip, lasting)
+        # Other lines' shared passengers are priced by their own buses' decisions.
+        shared_as_own = jnp.zeros(len(end)).at[0].set(as_own(near)[0])
+        own, shared = (take(share, (window.line, window.stop)) for share in (at_stake.own_share, at_stake.shared_share))
         cost_to_go = CostToGo(
             last=last.astype(float),
-            uneven=self.regularity * (1 - self.foresight) * self._unevenness(context, at_stake, end),
+            uneven=(1 - _FORESEEN)
+            * self.regularity
+            * self._unevenness(context, at_stake, end, (far.sharing * as_own(far))[0]),
             usual_gap=horizon.headway + jnp.zeros_like(horizon.arrival).at[1, 0].set(_lost(context, last[:, 0])),
             left_behind=self.left_behind * window.inside,
             ride=jnp.sum(staying[:, 1:] * (riding + later * dwelling), axis=1),
-            by_gap=take(at_stake.by_gap, (window.line, window.stop)),
-            own=own,
-            outlook=outlook,
+            by_gap=own + shared_as_own * shared,
+            own=own_departures(observation, window, at_stake, prices, near),
+            outlook=outlook(observation, window, at_stake, prices, far, pace),
             onward=onward,
         )
         hub = None if horizon.hub is None else horizon.hub._replace(width=sd_factor * horizon.hub.width)
         return dataclasses.replace(horizon, hub=hub, cost_to_go=cost_to_go)
 
-    def _unevenness(self, context: HorizonContext, at_stake: Stakes, end: Array) -> Array:
+    def _unevenness(self, context: HorizonContext, at_stake: Stakes, end: Array, shared_as_own: Array) -> Array:
         network, line = context.observation.network, context.window.line
         further = jnp.arange(network.shape[1]) - end[:, None]
         surviving = jnp.where(further > 0, jnp.exp(jnp.log(self.persistence + 1e-6) * positive(further - 1)), 0)
-        by_stop = take(at_stake.at.all.own, line)
+        by_stop = take(at_stake.at.all.own, line).at[0].add(shared_as_own * take(at_stake.at.all.shared, line[0]))
         return jnp.sum(by_stop * surviving, axis=1) * network.factors_at(line, end, context.observation.now)[0]
 
 

@@ -53,7 +53,9 @@ def _sawtooth(onward: OnwardConnections, margin: Array) -> Array:
 
 def _own_departures(own: OwnDepartures, departure: Array) -> Array:
     timed = own.timed * (departure - own.due) + own.missing * blurred_positive(own.due - departure, own.width)
-    return jnp.sum(own.shared * (departure - own.midway) ** 2 + timed, axis=0)
+    off_time = own.too_early * blurred_positive(own.earliest - departure, own.width)
+    off_time += own.too_late * blurred_positive(departure - own.latest, own.width)
+    return jnp.sum(own.shared * (departure - own.midway) ** 2 + timed + off_time, axis=0)
 
 
 def _outlook(outlook: Outlook, leaving: Array) -> Array:

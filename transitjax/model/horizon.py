@@ -92,8 +92,13 @@ class OwnDepartures(NamedTuple):
     missing: Array
     """Per second before `due`, to those of them who are left behind."""
     due: Array
+    too_early: Array
+    """Per second before `earliest`, as `too_late` is after `latest`."""
+    earliest: Array
+    too_late: Array
+    latest: Array
     width: Array
-    """Blurs `due`."""
+    """Blurs those three times."""
 
 
 class Outlook(NamedTuple):

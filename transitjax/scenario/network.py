@@ -215,6 +215,10 @@ class Companions(NamedTuple):
     lines: Int[Array, "line companion"]
     stops: Int[Array, "line stop companion"]
     """A stop's number on each of them, or -1 where they share few passengers or none."""
+    hours: Float[Array, "line 2"]
+    """Between which planned starts each line has passengers of its own."""
+    sources: Float[Array, "line companion"]
+    """The share of `RidershipRow.shared` that each brings."""
 
 
 class ConnectionRow(NamedTuple):
@@ -314,6 +318,13 @@ class Network(eqx.Module):
 
     def seen_by(self, now: Array) -> Array:
         return now - self.limits.latency if self.reports else now
+
+    def in_service(self, line: Array, time: Array) -> Array:
+        """The share of a line's `RidershipRow.shared` that comes for a trip planned at this time."""
+        if (others := self.companions) is None:
+            return jnp.ones(())
+        opens, closes = take(others.hours, take(others.lines, line)).T
+        return 1 - jnp.sum(take(others.sources, line) * ((time < opens) | (time > closes)))
 
     def due_at(self, line: Array, trip: Array, stop: Array) -> DueRow:
         return self.due[as_index(self.trips[line, trip].first_visit) + stop]

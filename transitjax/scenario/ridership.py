@@ -3,6 +3,7 @@
 A stop has a queue for each set of acceptable lines. Controllers pool those that hold the line's chief companions.
 """
 
+import functools
 from collections import defaultdict
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import Companions, RidershipRow
 from transitjax.scenario.queues import Call, Queues
-from transitjax.scenario.table import Table, host_row
+from transitjax.scenario.table import NEVER, Table, host_row
 
 MOST_COMPANIONS = 4
 # At a stop, another line is a companion if it serves this share of the passengers that the closest one does.
@@ -28,6 +29,7 @@ def ridership(
         at_random[connection.queue] += rate
     lines, stops = _companions(queues, frequency, shape)
 
+    @functools.cache
     def pooled(queue: int, call: Call) -> bool:
         return any(
             pair in queues.calls[queue] for pair in zip(lines[call[0]].tolist(), stops[call].tolist(), strict=True)
@@ -53,7 +55,23 @@ def ridership(
         together,
         np.where(ahead < shape[1], ahead, number),
     )
-    return Table.of(host_row(RidershipRow, *rows)), Companions(lines, stops) if stops.size else None  # type: ignore[arg-type]
+    brought = np.zeros((shape[0],) * 2)
+    for (queue, (source, _)), rate in queues.sources.items():
+        for call in queues.calls[queue]:
+            brought[call[0], source] += rate * (1 - scenario.lines[source].timed_share) * pooled(queue, call)
+    chosen = np.take_along_axis(brought, lines, axis=1) * (stops >= 0).any(axis=1)
+    sources = chosen / np.maximum(chosen.sum(axis=1) + brought.diagonal(), 1e-12)[:, None]
+    companions = Companions(lines, stops, _hours(scenario), sources)  # type: ignore[arg-type]
+    return Table.of(host_row(RidershipRow, *rows)), companions if stops.size else None
+
+
+def _hours(scenario: Scenario) -> np.ndarray:
+    hours = np.tile([-NEVER, NEVER], (len(scenario.lines), 1))
+    for row, line in zip(hours, scenario.lines, strict=True):
+        if line.whole_service:
+            starts = [trip.departure - scenario.start for trip in line.trips]
+            row[:] = min(starts) - line.headway_s, max(starts) + line.headway_s / 2
+    return hours
 
 
 def _companions(queues: Queues, frequency: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:

@@ -9,11 +9,10 @@ from transitjax.passengers.stop_visit import Served
 from transitjax.passengers.stranded import Stranded
 from transitjax.passengers.visit import Order, Visit
 from transitjax.scenario.network import Components, DueRow, StopRow, TripRow
+from transitjax.scenario.published import EARLY_S, LATE_S
 from transitjax.scenario.table import NEVER
 from transitjax.solvers.base import Status
 
-EARLY_S = 60
-LATE_S = 180
 BUNCHED, BIG_GAP = 0.25, 2.0
 """Of the published gap."""
 

@@ -13,7 +13,7 @@ from transitjax.ingest.gtfs.routes import choose_routes, read_routes
 from transitjax.ingest.gtfs.service import read_service
 from transitjax.ingest.gtfs.timetable import When
 from transitjax.scenario.description import Scenario
-from transitjax.scenario.parts import STREET_LIMITS, ControlLimits, Passengers
+from transitjax.scenario.parts import STREET_LIMITS, Passengers
 from transitjax.scenario.record import RecordError
 
 

@@ -20,7 +20,7 @@ from transitjax.ingest.records.profile import over_window
 from transitjax.ingest.records.runs import Runs
 from transitjax.ingest.records.schedule import Turns, layover_and_dispatch, name_blocks, turns, with_waits
 from transitjax.scenario.description import Scenario
-from transitjax.scenario.parts import STREET_ASSUMPTION, STREET_LIMITS, ControlLimits, Dwell, Passengers, Period
+from transitjax.scenario.parts import STREET_ASSUMPTION, STREET_LIMITS, Dwell, Passengers, Period
 from transitjax.scenario.periods import break_times, factor_grid
 from transitjax.scenario.record import RecordError
 

@@ -13,7 +13,7 @@ from transitjax.ingest.records.line import FittedLine
 from transitjax.ingest.records.runs import Runs, interpolate
 from transitjax.ingest.records.schedule import turns
 from transitjax.scenario.parts import Dwell
-from transitjax.simulator.records import EARLY_S, LATE_S
+from transitjax.scenario.published import EARLY_S, LATE_S
 
 
 class Observed(NamedTuple):
