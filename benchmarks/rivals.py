@@ -16,6 +16,7 @@ from transitjax.simulator.setting import Setting
 
 TUNING_SEED, DAYS = 1, 16
 LEVERS = "capped=true,fastest=true,early=true"
+_NOTHING_ELSE = "slack_s=0,constant_s=0,load_s=0,progress_s=0,ahead=0,behind=0"
 # At top speed a bus gains on the schedule, so the published slacks are far too long.
 STARTS = {
     "schedule": [f"slack_s={slack}" for slack in (0, -3, -7)],
@@ -24,7 +25,7 @@ STARTS = {
     "simple-control": [f"f0=0.5,slack_s={slack}" for slack in (0, -3, -7)],
     "predictive": [f"gain={gain},slack_s={slack}" for gain, slack in ((1, -40), (0.3, -20))],
     "self-equalising": ["alpha=0.1,slack_s=-30", "everywhere=true,alpha=0,separation=0.75"],
-    "linear": ["", "lateness=1,slack_s=0,constant_s=0,load_s=0,progress_s=0,ahead=0,behind=0"],
+    "linear": ["", "by_departure=true", f"by_departure=true,lateness=1,{_NOTHING_ELSE}"],
 }
 # The first step of the search, where a parameter's own size would be a poor guide.
 _STEPS = {"slack_s": 3, "constant_s": 10, "load_s": 25, "progress_s": 15, "cushion_s": 60}
@@ -33,9 +34,11 @@ _GAIN_STEP = 0.12
 Score = Callable[[tj.Controller, int], float]
 
 
-def scorer(scenario: tj.Scenario, days: int = DAYS) -> Score:
+def scorer(scenario: tj.Scenario) -> Score:
     """Weighted seconds per passenger on the nth set of tuning days."""
     setting, weights = Setting.of(scenario), np.array([value for _, value in scenario.weights])
+
+    days = DAYS if setting.network.events < 4000 else DAYS // 2
 
     def total(done: Day) -> np.ndarray:
         tally = Tally(*np.asarray(done.tally.data, float).sum(axis=(1, 2)).T)
@@ -80,7 +83,7 @@ def tuned_rule(scenario: tj.Scenario, name: str, score: Score) -> tj.Controller:
     specs = [f"{name}:{','.join([LEVERS, *each])}" for each in itertools.product(STARTS[name], *tried)]
 
     def of_rule(rule: tj.Controller, nth: int) -> float:
-        return score(OneOf(rule), nth)
+        return score(rule if name == "linear" else OneOf(rule), nth)
 
     start = min(map(tj.load_controller, specs), key=lambda rule: of_rule(rule, 0))
     idle = {"shared_ahead", "shared_behind"} if not shares else set()
@@ -88,8 +91,19 @@ def tuned_rule(scenario: tj.Scenario, name: str, score: Score) -> tj.Controller:
     steps = {key: _STEPS.get(key, _GAIN_STEP) for key in parameters(start) if key not in idle}
     if name in ("forward-headway", "predictive", "self-equalising"):
         steps["slack_s"] = 15
-    end = searched(start, steps, of_rule, lambda generation: generation < (45 if name == "linear" else 6))
-    return min((start, end), key=lambda rule: of_rule(rule, 100) + of_rule(rule, 101))
+
+    def better(*rules: tj.Controller) -> tj.Controller:
+        return min(rules, key=lambda rule: sum(of_rule(rule, nth) for nth in range(1000, 1004)))
+
+    best = better(
+        start, searched(start, steps, of_rule, lambda generation: generation < (35 if name == "linear" else 6))
+    )
+    if name != "linear":
+        return best
+    # Its many numbers get a second, finer search, on twice the days.
+    finer = {key: step / 4 for key, step in steps.items()}
+    twice = lambda rule, nth: of_rule(rule, 100 + nth) + of_rule(rule, 200 + nth)  # noqa: E731
+    return better(best, searched(best, finer, twice, lambda generation: generation < 25))
 
 
 def tuned_rules(scenario: tj.Scenario, folder: Path, names: tuple[str, ...] = tuple(STARTS)) -> dict[str, OneOf]:

@@ -30,8 +30,8 @@ _EVEN = 3**0.5
 _LEAST_WIDTH = 3.0
 # The share of the on-time window within which a bus aims to stay.
 _INSIDE = 0.7
-# Against that of lateness. Those whom an early bus leaves behind have a price of their own.
-_EARLY_PRICE = 0.2
+# The least share of its price that running off time bears.
+_LEAST_OFF_TIME = 0.08
 # The share of the way to the middle of their own neighbours that the buses on either side are expected to move.
 _SETTLING = 0.4
 # The share of the boarding time that an uneven gap brings which goes on to widen it.
@@ -58,20 +58,29 @@ def as_own(probes: Probes) -> Array:
     return probes.own_share**4
 
 
+def _off_time(probes: Probes) -> list[Array]:
+    """Shares of the price of being early, and late. They offset the pull to the middle of an uneven timetable."""
+    pulls = [(near.ahead[0] + near.behind[0]) / 2 + probes.dwell - probes.due for near in (probes.own, probes.among)]
+    return [
+        _LEAST_OFF_TIME + positive(side) / (probes.own.headway / 4)
+        for side in (-jnp.minimum(*pulls), jnp.maximum(*pulls))
+    ]
+
+
 def own_departures(
     observation: Observation, window: Window, stakes: Stakes, prices: Prices, near: Probes
 ) -> OwnDepartures:
     at, so_far = stakes.at[observation.line, near.stop], stakes.before[observation.line, near.stop].variance
     timed = prices.timed * near.demand * near.published_gap * at.timed
-    promised = prices.punctuality * near.demand * at.promised
+    too_early, too_late = (prices.punctuality * near.demand * at.promised * share for share in _off_time(near))
     by_probe = OwnDepartures(
         shared=2 * prices.shared * near.demand * near.sharing * (1 - as_own(near)) * at.shared,
         midway=(near.among.ahead[0] + near.among.behind[0]) / 2 + near.dwell - observation.now,
         timed=timed,
         missing=timed * near.missing,
         due=near.due - observation.now,
-        too_early=_EARLY_PRICE * promised,
-        too_late=promised,
+        too_early=too_early,
+        too_late=too_late,
         earliest=near.due - observation.now - _INSIDE * EARLY_S,
         latest=near.due - observation.now + _INSIDE * LATE_S,
         width=jnp.sqrt(so_far - so_far[0] + 1),
@@ -156,7 +165,10 @@ def _at_probes(
     width = _EVEN * jnp.sqrt(around.variance / 4 + (knots[5] - knots[4]) ** 2 / 12)[:, None]
     timed = prices.timed * far.demand * far.published_gap * around.timed
     slope += timed[:, None] * (1 - far.missing[:, None] * _chance(-late, width))
-    off_time = _chance(late - _INSIDE * LATE_S, width) - _EARLY_PRICE * _chance(-late - _INSIDE * EARLY_S, width)
+    too_early, too_late = (share[:, None] for share in _off_time(far))
+    off_time = too_late * _chance(late - _INSIDE * LATE_S, width) - too_early * _chance(
+        -late - _INSIDE * EARLY_S, width
+    )
     return slope + (prices.punctuality * far.demand * around.promised)[:, None] * off_time
 
 

@@ -54,7 +54,9 @@ class Reports(eqx.Module):
         time, *columns = take(self.ring, number % len(self.ring)).T
         due = ~jnp.any(earlier & ((time > sent_by) | (number >= self.sent)), axis=1)
         leaves, structure = jax.tree.flatten(tuple(Write(self.sent, self.sent, table) for table in self.tables))
-        writes = jax.tree.unflatten(structure, [column.astype(leaf.dtype) for column, leaf in zip(columns, leaves, strict=True)])
+        writes = jax.tree.unflatten(
+            structure, [column.astype(leaf.dtype) for column, leaf in zip(columns, leaves, strict=True)]
+        )
 
         def written(write: Write, table: Any) -> Any:
             # Of two writes to one row, XLA may keep either.

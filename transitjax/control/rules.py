@@ -212,6 +212,8 @@ class Linear(Rule):
     layover: float = parameter(0.2, 0, 2)
     cushion_s: float = parameter(0.0, -600, 1200)
     """The hold shrinks as the layover left falls below this."""
+    by_departure: bool = False
+    """Aim at the departure that the hold would give with the usual dwell, so that a long dwell shortens it."""
     capped: bool = _on()
     fastest: bool = _on()
     slow: bool = _on()
@@ -232,4 +234,5 @@ class Linear(Rule):
             ((leader,), (follower,), headway), stop = among_all_lines(observation, 1)
             shared = self.shared_ahead * (headway - (arrival - leader))
             hold += (stop >= 0) * (shared + self.shared_behind * (follower - arrival - headway))
-        return Order(hold_s=hold)
+        until = jnp.where(self.by_departure, observation.usual_departure + hold, NEVER)
+        return Order(hold_s=jnp.where(self.by_departure, NEVER, hold), until=until)

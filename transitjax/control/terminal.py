@@ -53,11 +53,11 @@ class TerminalMPC(MPC):
     """The price of uneven gaps among all lines, where passengers take the first bus."""
     timed: Any = parameter(1.15, 0, 20)
     """The price of keeping timed passengers waiting, or leaving them behind."""
-    punctuality: Any = parameter(2.0, 0, 20)
+    punctuality: Any = parameter(1.1, 0, 20)
     """The price of running outside the on-time window, on a line whose passengers read the timetable."""
     next_trip: Any = parameter(0.3, 0, 20)
     """The price of starting the vehicle's next trip late."""
-    haste: Any = parameter(0.7, 0, 1.5)
+    haste: Any = parameter(0.6, 0, 1.5)
     """The share of the time that top speed would save which buses outside the horizon are expected to save."""
     _stakes: Stakes | None = eqx.field(default=None, repr=False)
 
@@ -164,14 +164,13 @@ def _followable(order: Order, observation: Observation) -> Order:
     wait = observation.published_departure - served.departure
     near = jnp.abs(planned - wait) < jnp.maximum(least / 2, _ON_TIME)
     waits = observation.at_timepoint & ~called & (near | (jnp.minimum(planned, wait) > longest + 1))
-    hold = jnp.where(waits, positive(wait), size)
     # As much longer as it can be shorter, which keeps its mean.
     give = jnp.where(size >= 2 * least, size - least, 0)
     return order._replace(
         hold_s=jnp.where(
             called, size * jnp.sign(planned), jnp.where(waits, observation.hold_left, jnp.minimum(size + give, longest))
         ),
-        speed_change_kmh=slower_by(observation, order.speed_change_kmh, planned - hold),
+        speed_change_kmh=slower_by(observation, order.speed_change_kmh, jnp.where(waits, 0, planned - size)),
         until=jnp.where(waits, observation.published_departure, jnp.where(give > 0, served.departure + size, NEVER)),
     )
 
