@@ -10,9 +10,11 @@ from pathlib import Path
 
 import polars as pl
 
-from benchmarks import simulation, solvers
-from benchmarks.report import machine, print_table
+from benchmarks import simulation
+from benchmarks.report import machine
 from transitjax.files.output import new_file
+from transitjax.report.markdown import print_table
+from transitjax.study import solver_race
 
 Tables = dict[str, pl.DataFrame]
 
@@ -27,7 +29,7 @@ def _growth(table: pl.DataFrame, column: str = "wall_s") -> float:
 
 # What is measured: how, and the least or the most that it may be.
 TARGETS: dict[str, tuple[Callable[[Tables], float], str, float]] = {
-    "lbfgsb's share of the improvement, %": (lambda t: t["solvers"]["improvement_pct"][0], ">=", 100 * solvers.BAR),
+    "lbfgsb's share of the improvement, %": (lambda t: t["solvers"]["improvement_pct"][0], ">=", 100 * solver_race.BAR),
     "times SciPy with exact gradients": (lambda t: _solver(t, "SciPy, exact"), ">=", 30),
     "times jaxopt's better mode": (lambda t: _solver(t, "jaxopt"), ">=", 10),
     "CPU microseconds per closed-loop decision": (lambda t: t["closed loop"]["cpu_us_per_visit"][0], "<=", 125),

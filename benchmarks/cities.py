@@ -21,7 +21,7 @@ from pathlib import Path
 import polars as pl
 
 import transitjax as tj
-from benchmarks.report import print_table
+from transitjax.report.markdown import print_table
 
 CITIES = {
     "annarbor.zip": "2022-01-18",

@@ -16,8 +16,8 @@ import polars as pl
 
 import transitjax as tj
 from benchmarks.one_of import OneOf
-from benchmarks.report import print_table
 from benchmarks.rivals import tuned_rules
+from transitjax.report.markdown import print_table
 from transitjax.study.comparison import show
 from transitjax.study.statistics import change_pct, ratio_estimate
 

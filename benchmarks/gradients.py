@@ -13,8 +13,8 @@ import numpy as np
 import polars as pl
 
 import transitjax as tj
-from benchmarks.report import print_table
 from transitjax.control.parameters import parameters, with_parameters
+from transitjax.report.markdown import print_table
 from transitjax.scenario.network import Components
 from transitjax.simulator.gradient import Levers, score_gradients
 from transitjax.simulator.setting import Setting

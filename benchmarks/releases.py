@@ -21,7 +21,8 @@ import polars as pl
 
 import transitjax as tj
 from benchmarks.networks import with_real_service
-from benchmarks.report import machine, print_table
+from benchmarks.report import machine
+from transitjax.report.markdown import print_table
 
 EXAMPLES = ("crowded", "long-quiet", "pulse", "metronit")
 DAYS = {"none": 512, "even-headway": 512, "mpc": 64, "mpc-terminal": 64}

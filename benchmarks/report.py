@@ -1,10 +1,8 @@
-"""How benchmarks show their figures."""
+"""What benchmarks say of the machine."""
 
 import platform
 from importlib.metadata import version
 from pathlib import Path
-
-import polars as pl
 
 from transitjax.runtime import usable_cores
 
@@ -18,18 +16,3 @@ def processor() -> str:
 def machine() -> dict[str, object]:
     packages = {name: version(name) for name in ("transitjax", "jax", "jaxlib", "jaxopt", "scipy")}
     return {"processor": processor(), "cores": usable_cores(), "python": platform.python_version(), **packages}
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-    return "" if value is None else str(value)
-
-
-def print_table(title: str, table: pl.DataFrame) -> None:
-    """In Markdown."""
-    rows = [table.columns, *([_cell(value) for value in row] for row in table.rows())]
-    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * width for width in widths])
-    lines = (" | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
-    print(f"\n## {title}\n", *(f"| {line} |" for line in lines), sep="\n", flush=True)

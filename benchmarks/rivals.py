@@ -58,7 +58,7 @@ def searched(
     import cma
 
     found = parameters(start)
-    value, low, high = np.array([found[name] for name in steps]).T
+    value, low, high = np.array([found[name][:3] for name in steps]).T
     step = np.array(list(steps.values()))
     # The package needs two dimensions.
     search = cma.CMAEvolutionStrategy(np.zeros(max(len(steps), 2)), 1, {"seed": TUNING_SEED, "verbose": -9})

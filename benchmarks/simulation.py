@@ -17,10 +17,10 @@ import numpy as np
 import polars as pl
 
 import transitjax as tj
-from benchmarks import solvers
 from benchmarks.networks import replicated
 from tests import reference
 from transitjax.simulator.batch import LANES
+from transitjax.study import solver_race
 
 RULE = "even-headway"
 
@@ -140,7 +140,7 @@ def _cached_start(case: Case) -> dict[str, Any]:
 
 def race(network: str) -> dict[str, pl.DataFrame]:
     tj.configure(cores=1)
-    return solvers.measure(network, 1024)
+    return solver_race.measure(network, 1024)
 
 
 def parts(network: str, line: str) -> dict[str, Callable[[], pl.DataFrame]]:

@@ -8,12 +8,14 @@ import typer
 
 from transitjax.cli import (
     advise,
+    benchmark_solvers,
     calibrate,
     check,
     compare,
     example,
     import_gtfs,
     live_demo,
+    retime,
     sensitivities,
     serve,
     sweep,
@@ -28,7 +30,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _module in (compare, check, example, tune, sensitivities, import_gtfs, calibrate, sweep, advise, serve, live_demo):
+_STUDIES = (compare, check, example, tune, retime, sensitivities, sweep, benchmark_solvers)
+for _module in (*_STUDIES, import_gtfs, calibrate, advise, serve, live_demo):
     app.command(_module.__name__.rpartition(".")[2].replace("_", "-"))(_module.command)
 
 

@@ -16,7 +16,7 @@ def command(
     """Rank what passengers would gain from more hold allowance, speed range or capacity, or steadier links."""
     import polars as pl
 
-    from transitjax.study.compare import as_scenario
+    from transitjax.scenario.folder import as_scenario
     from transitjax.study.comparison import show
     from transitjax.study.sensitivities import sensitivities
     from transitjax.study.statistics import Estimate

@@ -11,11 +11,12 @@ def command(
     controller: Spec,
     out: Annotated[Path, typer.Option(metavar="FILE.toml", help="Where to write the tuned controller.")],
     seed: Seed = 0,
-    steps: Annotated[int | None, typer.Option(help="By default 30; down to 5 for a large optimisation.")] = None,
+    steps: Annotated[int | None, typer.Option(help="By default 5 to 800, by the controller and the network.")] = None,
     replications: Annotated[int, typer.Option("--replications", "-n", help="Fresh days for each step.")] = 16,
     check_replications: Annotated[int, typer.Option(help="Days for the final before and after.")] = 64,
     learning_rate: Annotated[float, typer.Option(help="The first step, as a share of a parameter's size.")] = 0.2,
     only: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Tune just this one. Repeat it.")] = None,
+    by: Annotated[str | None, typer.Option(metavar="line|stop", help="Let the numbers differ by line or stop.")] = None,
     json: Json = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -39,6 +40,7 @@ def command(
                 check_replications=check_replications,
                 learning_rate=learning_rate,
                 only=only or None,
+                by=by,  # type: ignore[arg-type]
                 checkpoint=checkpoint,
                 progress=progress,
             )

@@ -15,6 +15,7 @@ from transitjax.errors import InputError
 from transitjax.passengers.smooth import positive
 from transitjax.passengers.timing import running_time, speed_change_for
 from transitjax.passengers.visit import Instruction, Order
+from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import NEVER
 from transitjax.solvers.base import Status
@@ -48,6 +49,14 @@ class Controller(eqx.Module):
         plain = all(isinstance(value, int | float | str | None) or eqx.is_array(value) for value in values)
         return plain and type(self).__module__.startswith(f"{__package__}.")
 
+    @property
+    def _scales(self) -> dict[str, float]:
+        """By parameter, the size of a large change, where its value and range would be a poor guide."""
+        return {}
+
+    def _check_fits(self, scenario: Scenario) -> None:
+        """Raises if it was made for another network."""
+
     def _fixed_structure(self) -> "Controller":
         """A form in which setting an option changes a number, and not the tree, which would recompile."""
         return self
@@ -71,6 +80,10 @@ def parameter(default: float | None, low: float = -np.inf, high: float = np.inf)
 def count(default: int, low: int, high: int) -> Any:
     """A whole number of a controller. Changing it compiles a new program, and tuning leaves it alone."""
     return eqx.field(default=default, static=True, metadata={"range": (low, high)})
+
+
+def switch(default: bool) -> Any:
+    return eqx.field(default=default, kw_only=True)
 
 
 def _number(value: Any) -> Any:

@@ -67,6 +67,15 @@ class Note(NamedTuple):
     crowd: CrowdChange
 
 
+@jax.custom_jvp
+def _hidden_after(times: Array, time: Array) -> Array:
+    return jnp.where(times <= time, times, NEVER)
+
+
+# Whoever reads a hidden time discards it, and masking its derivative too would cost a whole table at every event.
+_hidden_after.defjvp(lambda primals, tangents: (_hidden_after(*primals), tangents[0]))
+
+
 def no_write(shapes: Any) -> Any:
     """A change of these shapes whose indices are past every end, so that applying it does nothing."""
 
@@ -124,7 +133,7 @@ class History(eqx.Module):
         """Only what has been delivered, and with NEVER for each departure after this time."""
 
         def past(seen: Any) -> Any:
-            return seen._replace(departure=jnp.where(seen.departure <= time, seen.departure, NEVER))
+            return seen._replace(departure=_hidden_after(seen.departure, time))
 
         buses, stops, *starts = (self.reports or self).tables
         return self._with((past(buses), past(stops), *starts), reports=None)

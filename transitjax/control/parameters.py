@@ -15,12 +15,14 @@ class Parameter(NamedTuple):
     value: np.ndarray
     low: float
     high: float
+    scale: float
+    """The size of a large change."""
 
-    @property
-    def scale(self) -> float:
-        """The size of a large change: the value itself, kept in proportion to any range."""
-        size, span = float(np.sqrt(np.mean(self.value**2))), self.high - self.low
-        return float(np.clip(size, span / 100, span / 4)) if np.isfinite(span) else size or 1.0
+
+def _usual_scale(value: np.ndarray, span: float) -> float:
+    """The value itself, kept in proportion to any range."""
+    size = float(np.sqrt(np.mean(value**2)))
+    return float(np.clip(size, span / 100, span / 4)) if np.isfinite(span) else size or 1.0
 
 
 def _name(path: tuple[Any, ...]) -> str:
@@ -39,12 +41,13 @@ def _ranges(node: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[str, tuple[
 
 def parameters(controller: Controller) -> dict[str, Parameter]:
     """By name, such as `alpha` or `layers.0.weight`."""
-    ranges = dict(_ranges(controller))
-    return {
-        _name(path): Parameter(np.asarray(leaf, float), *ranges.get(_name(path), (-np.inf, np.inf)))
-        for path, leaf in jax.tree.leaves_with_path(controller)
-        if (isinstance(leaf, float) or eqx.is_inexact_array(leaf)) and np.size(leaf)
-    }
+    ranges, scales, found = dict(_ranges(controller)), controller._scales, {}
+    for path, leaf in jax.tree.leaves_with_path(controller):
+        if (isinstance(leaf, float) or eqx.is_inexact_array(leaf)) and np.size(leaf):
+            name, value = _name(path), np.asarray(leaf, float)
+            low, high = ranges.get(name, (-np.inf, np.inf))
+            found[name] = Parameter(value, low, high, scales.get(name) or _usual_scale(value, high - low))
+    return found
 
 
 def with_parameters(controller: Any, values: Mapping[str, Any]) -> Any:

@@ -2,14 +2,13 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from transitjax.control.base import Controller, parameter, slower_by
+from transitjax.control.base import Controller, parameter, slower_by, switch
 from transitjax.control.neighbours import among_all_lines
 from transitjax.control.observation import Observation
 from transitjax.passengers.smooth import positive
@@ -74,7 +73,7 @@ class Rule(Controller):
 class GapRule(Rule):
     """A law of the gaps around the bus."""
 
-    all_lines: bool = eqx.field(default=False, kw_only=True)
+    all_lines: bool = switch(False)
     """At a shared stop, go by the buses of all lines that its passengers would take."""
 
     def spacing(self, observation: Observation, followers: int = 1) -> "Spacing":
@@ -189,10 +188,6 @@ class Predictive(GapRule):
         return Order(hold_s=self.slack_s + self.gain * (target - (observation.arrival - leader)))
 
 
-def _on() -> Any:
-    return eqx.field(default=True, kw_only=True)
-
-
 class Linear(Rule):
     """A hold that is a weighted sum of what the bus sees. It takes every lever, within the scenario's limits."""
 
@@ -214,10 +209,15 @@ class Linear(Rule):
     """The hold shrinks as the layover left falls below this."""
     by_departure: bool = False
     """Aim at the departure that the hold would give with the usual dwell, so that a long dwell shortens it."""
-    capped: bool = _on()
-    fastest: bool = _on()
-    slow: bool = _on()
-    early: bool = _on()
+    capped: bool = switch(True)
+    fastest: bool = switch(True)
+    slow: bool = switch(True)
+    early: bool = switch(True)
+
+    @property
+    def _scales(self) -> dict[str, float]:
+        gains = dict.fromkeys(("lateness", "ahead", "behind", "shared_ahead", "shared_behind", "layover"), 0.25)
+        return gains | {"constant_s": 20, "slack_s": 4, "load_s": 40, "progress_s": 25, "cushion_s": 100}
 
     def law(self, observation: Observation) -> Order:
         here, arrival, headway = observation.here, observation.arrival, observation.planned_headway

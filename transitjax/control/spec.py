@@ -9,6 +9,7 @@ import numpy as np
 
 from transitjax.control.base import Controller
 from transitjax.control.mpc import MPC
+from transitjax.control.policy import Policy
 from transitjax.control.rules import (
     EvenHeadway,
     ForwardHeadway,
@@ -35,6 +36,7 @@ CONTROLLERS: dict[str, tuple[type[Controller], dict[str, Any]]] = {
     "predictive": (Predictive, {}),
     "self-equalising": (SelfEqualising, {}),
     "linear": (Linear, {}),
+    "policy": (Policy, {}),
     "mpc": (MPC, {"hold": True, "speed": True}),
     "mpc-hold": (MPC, {"hold": True, "speed": False}),
     "mpc-speed": (MPC, {"hold": False, "speed": True}),
@@ -50,7 +52,7 @@ def _choices(word: str, known: Iterable[str]) -> str:
 
 
 def _options(kind: type[Controller]) -> list[dataclasses.Field[Any]]:
-    return [field for field in dataclasses.fields(kind) if not field.name.startswith("_")]
+    return [field for field in dataclasses.fields(kind) if field.init and not field.name.startswith("_")]
 
 
 def make_controller(name: str, options: dict[str, Any]) -> Controller:

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 from transitjax.passengers.smooth import ratio
 from transitjax.passengers.timing import running_time, speed_range
 from transitjax.scenario.network import Components, Network
-from transitjax.scenario.table import Table
+from transitjax.scenario.table import Table, before
 
 # With this share of timed passengers or more, a line runs wholly by its timetable.
 _TIMETABLED_SHARE = 0.4
@@ -82,4 +82,4 @@ def stakes(network: Network, weights: Components, may_hold: ArrayLike, may_chang
         feedback=dwell.boarding * (riders.own + riders.shared),
     )
     at = Table.of(rows)
-    return Stakes(at, Table(jnp.cumsum(at.data, axis=1) - at.data, StakeRow), own, shared, timetabled)
+    return Stakes(at, Table(before(at.data), StakeRow), own, shared, timetabled)

@@ -10,6 +10,7 @@ from transitjax.scenario.folder import load_scenario
 
 def load_adviser(source: str, spec: str) -> Adviser:
     scenario, controller = load_scenario(source), load_controller(spec)
+    controller._check_fits(scenario)
     if isinstance(controller, Rule) and not controller.capped and not isinstance(controller, Timetable):
         warnings.warn(
             "live holds never pass the scenario's max_hold_share; to simulate this rule so, give it capped=true",

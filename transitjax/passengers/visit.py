@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from transitjax.passengers.smooth import positive
+from transitjax.passengers.smooth import positive, with_gradient_of
 from transitjax.scenario.table import NEVER
 
 _ROUNDING = 1e-3
@@ -52,4 +52,5 @@ class Instruction(NamedTuple):
 
     def hold(self, ready: Array) -> Array:
         hold = self.order.hold(ready)
-        return jnp.where(hold < self.shortest - _ROUNDING, 0, hold)
+        # The jump at the shortest hold has no derivative, so it is spread over the holds below it.
+        return with_gradient_of(jnp.where(hold < self.shortest - _ROUNDING, 0, hold), hold)

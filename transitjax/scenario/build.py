@@ -9,14 +9,15 @@ from transitjax.errors import InputError
 from transitjax.scenario import connections
 from transitjax.scenario.blocks import trip_table, vehicle_tables
 from transitjax.scenario.checks import MAX_VISITS
-from transitjax.scenario.curves import arrival_curves
+from transitjax.scenario.curves import Curves, arrival_curves
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import Components, DueRow, DwellTimes, Limits, Network, StopRow
 from transitjax.scenario.periods import break_times, factor_grid
 from transitjax.scenario.published import LineTimes, Publisher, gives_times
 from transitjax.scenario.queues import Queues, as_shares, boarding_rate
 from transitjax.scenario.ridership import ridership
-from transitjax.scenario.table import NEVER, Table, host_row, round_up
+from transitjax.scenario.table import NEVER, Table, before, host_row, round_up
+from transitjax.scenario.traced import slowed
 from transitjax.scenario.trips import bus_slots, plan_trips
 
 
@@ -27,6 +28,10 @@ def build_network(
 
     `starts` replaces the planned trips, and `padding` adds that many spare stops, trips and buses.
     """
+    return build(scenario, disrupted, starts, padding)[0]
+
+
+def build(scenario: Scenario, disrupted: bool, starts: list[np.ndarray] | None, padding: int) -> tuple[Network, Curves]:
     starts = plan_trips(scenario) if starts is None else starts
     lengths = np.array([len(line.stops) for line in scenario.lines])
     trips_by_line = np.array([len(planned) for planned in starts])
@@ -41,7 +46,7 @@ def build_network(
     queues = Queues(scenario, shape[1])
     riders = queues.usual_riders()
     per_headway = riders.sum(axis=2) * np.array([line.headway_s for line in scenario.lines])[:, None, None]
-    usual_riders = np.cumsum(per_headway, axis=1) - per_headway
+    usual_riders = before(per_headway)
     incoming, outgoing = connections.incoming(queues, shape), connections.outgoing(queues, shape)
     partners = connections.partners(queues, shape)
     receives = np.asarray((incoming < len(queues.connections)).any(axis=-1))
@@ -88,7 +93,7 @@ def build_network(
         "partners": Table.of(partners),
         "breaks": np.concatenate([[-NEVER], breaks, np.full(spare + 1, NEVER)]),
         "factors": factors,
-        "slowed": _slowed(stops, factors, dwell.door_s),
+        "slowed": slowed(stops, factors, dwell.door_s),
         "dwell": host_row(DwellTimes, dwell.door_s, dwell.boarding_s, dwell.alighting_s, dwell.doors == "shared"),
         "weights": host_row(Components, **dict(scenario.weights)),
         "limits": host_row(Limits, *limits),
@@ -102,13 +107,7 @@ def build_network(
         walking_groups=connections.walking_groups(queues, starts),
         reports=_reports(scenario),
         search_levels=curves.search_levels,
-    )
-
-
-def _slowed(stops: StopRow, factors: np.ndarray, door_s: float) -> np.ndarray:
-    usual = np.stack([np.asarray(stops.departure - stops.arrival - door_s), stops.run_mean], axis=-1)
-    added = np.einsum("lsk,lskp->lsp", usual, factors - 1)
-    return np.cumsum(added, axis=1) - added
+    ), curves
 
 
 def _reports(scenario: Scenario) -> int:
@@ -145,9 +144,6 @@ def _stops(
         for row, line in zip(values, scenario.lines, strict=True):
             row[: len(line.stops) - 1] = [getattr(stop, field) for stop in line.stops[:-1]]
         return values
-
-    def before(values: np.ndarray) -> np.ndarray:
-        return np.cumsum(values, axis=1) - values
 
     last_stop = np.array([[len(line.stops) - 1] for line in scenario.lines])
     headway, control, dwell = of_line("headway_s"), scenario.control, scenario.dwell

@@ -1,7 +1,8 @@
 """The folder format: `scenario.toml` and a few CSV files."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -78,6 +79,10 @@ def load_scenario(source: str | Path) -> Scenario:
     return scenario
 
 
+def as_scenario(scenario: Scenario | str | Path) -> Scenario:
+    return scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+
+
 def _added_keys(settings: dict[str, Any]) -> list[str]:
     limits = settings["control"] if isinstance(settings.get("control"), dict) else {}
     return ["passengers"] * ("passengers" in settings) + [f"control.{key}" for key in _ADDED_LIMITS if key in limits]
@@ -85,12 +90,20 @@ def _added_keys(settings: dict[str, Any]) -> list[str]:
 
 def save_scenario(scenario: Scenario, folder: str | Path, *, overwrite: bool = False) -> None:
     """Write a scenario as a folder that `load_scenario` reads back, in the lowest format that holds it."""
-    with new_folder(Path(folder), overwrite=overwrite) as draft:
-        write_scenario_files(scenario, draft)
+    with scenario_folder(scenario, Path(folder), overwrite):
+        pass
+
+
+@contextmanager
+def scenario_folder(scenario: Scenario, folder: Path, overwrite: bool, lowest_format: int = 1) -> Iterator[Path]:
+    """Yield a scratch folder that holds the scenario. With any files added to it, it then takes the folder's place."""
+    with new_folder(folder, overwrite=overwrite) as draft:
+        write_scenario_files(scenario, draft, lowest_format)
+        yield draft
         # An optional table left from the scenario that this one replaces would become part of it.
-        stale = [name for name in optional_files(Path(folder)) if not (draft / name).exists()]
+        stale = [name for name in optional_files(folder) if not (draft / name).exists()]
     for name in stale:
-        _file(Path(folder), name).unlink(missing_ok=True)
+        _file(folder, name).unlink(missing_ok=True)
 
 
 def optional_files(folder: Path) -> list[str]:
@@ -102,7 +115,7 @@ def optional_files(folder: Path) -> list[str]:
     return [f"{table}.csv" for table in _OPTIONAL_TABLES if has_trip_times or table != "stop_times"]
 
 
-def write_scenario_files(scenario: Scenario, folder: Path) -> None:
+def write_scenario_files(scenario: Scenario, folder: Path, lowest_format: int = 1) -> None:
     settings = {key: value for key, value in scenario.model_dump().items() if value is not None}
     tables = {table: settings.pop(table) for table in ("lines", "demand", "factors", "disruptions")}
     tables["stops"] = [
@@ -113,7 +126,7 @@ def write_scenario_files(scenario: Scenario, folder: Path) -> None:
     tables["trips"] = [{"line": line["line"], **trip} for line in tables["lines"] for trip in line["trips"]]
     tables["stop_times"] = time_rows(tables["lines"])
     added = any(column in row for table, columns in _ADDED.items() for row in tables[table] for column in columns)
-    version = 2 if added or tables["stop_times"] or _added_keys(settings) else 1
+    version = 2 if added or tables["stop_times"] or _added_keys(settings) else lowest_format
     settings |= {"start": format_time(scenario.start), "end": format_time(scenario.end)}
     (folder / "scenario.toml").write_text(tomli_w.dumps({"format": version, **settings}), encoding="utf-8")
     for table, rows in tables.items():

@@ -7,6 +7,7 @@ are stored together. Everything is a float: whole numbers are exact up to 2**24.
 from typing import Any, Generic, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -29,6 +30,11 @@ def round_up(size: int, least: int = 8) -> int:
     """The next of a few sizes per doubling, so that similar scenarios share a compiled program."""
     step = max(least, 2 ** (max(size, 1).bit_length() - 3))
     return -(-size // step) * step
+
+
+def before(values: Any) -> Any:
+    """[line, stop, ...]: sums over the earlier stops."""
+    return values.cumsum(axis=1) - values
 
 
 def host_row(row_type: Any, *values: Any, **named: Any) -> Any:
@@ -87,9 +93,21 @@ def take(array: Any, index: Any) -> Array:
     return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
+@jax.custom_jvp
 def put(array: Array, index: Any, value: Any) -> Array:
     """`array` with `value` at `index`. An index past the end writes nothing."""
     return array.at[index].set(value, mode="drop", wrap_negative_indices=False)
+
+
+@put.defjvp
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """As a sum, whose transpose reads a row before it writes it. With JAX's own, XLA copies the whole array."""
+    (array, index, _), (old, _, new) = primals, tangents
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return put(*primals), old
+    replaced = old.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    change = jax.lax.optimization_barrier(new - replaced)
+    return put(*primals), old.at[index].add(change, mode="drop", wrap_negative_indices=False)
 
 
 def smallest(values: Float[Array, "*rows n"], count: int) -> tuple[list[Array], list[Array]]:

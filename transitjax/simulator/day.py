@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from transitjax.simulator.setting import Setting, Shortage
 from transitjax.simulator.step import changes, observe
 from transitjax.simulator.world import Change, Today, World, init
 from transitjax.solvers.implicit import SOLUTION
+
+_MOST_EVENTS_KEPT = 40_000
 
 State = tuple[World, Change]
 """A world, and a change that is still to be written to it."""
@@ -73,17 +75,30 @@ def run_day(setting: Setting, controller: Controller, noise: Noise, trajectory: 
 def run_day_reversibly(setting: Setting, controller: Controller, noise: Noise, events: int) -> Day:
     """The same day, for reverse-mode gradients. `events` is `network.events`, or more, as a Python int.
 
-    The day runs in stretches. Only each stretch's first state and the optimiser's solutions are kept,
-    and the backward pass runs the rest again, so memory grows with the square root of the day's length.
+    Under a rule, the rows that each event read are kept, and the backward pass works the event out again from them.
+    An optimiser reads too many, and a long day has too many events. Those run in stretches, of which only the first
+    state and the optimiser's solutions are kept, so that memory grows with the square root of the day's length.
     """
     today, state, advance = begin_day(setting, controller, noise)
-    length = 2 * math.isqrt(events)
+    changing = {leaf.shape for leaf in jax.tree.leaves(state[0])}
+
+    def reads_the_world(primitive: Any, *operands: Any, **_: Any) -> bool:
+        return primitive is jax.lax.gather_p and operands[0].shape in changing
+
+    def event(state: State, _: None) -> tuple[State, None]:
+        return advance(state), None
+
+    stretches = 1 if events <= _MOST_EVENTS_KEPT and not controller._computes_much else math.isqrt(events) // 2 + 1
+    each = event if controller._computes_much else jax.checkpoint(event, policy=reads_the_world, prevent_cse=False)
 
     def stretch(state: State, _: None) -> tuple[State, None]:
-        return jax.lax.scan(lambda state, _: (advance(state), None), state, length=length)
+        return jax.lax.scan(each, state, length=-(-events // stretches))
 
-    keep = jax.checkpoint_policies.save_only_these_names(SOLUTION)
-    state, _ = jax.lax.scan(jax.checkpoint(stretch, policy=keep, prevent_cse=False), state, length=-(-events // length))
+    if stretches == 1:
+        state, _ = stretch(state, None)
+    else:
+        keep = jax.checkpoint_policies.save_only_these_names(SOLUTION)
+        state, _ = jax.lax.scan(jax.checkpoint(stretch, policy=keep, prevent_cse=False), state, length=stretches)
     return end_day(today, state[0].apply(today.beliefs, state[1]))
 
 

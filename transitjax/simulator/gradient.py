@@ -13,7 +13,8 @@ from transitjax.control.base import Controller
 from transitjax.control.parameters import with_parameters
 from transitjax.runtime import VECTOR
 from transitjax.scenario.network import Network
-from transitjax.scenario.table import Table
+from transitjax.scenario.table import Table, before
+from transitjax.scenario.traced import Shifts, shifted
 from transitjax.simulator.batch import join_controller, over_devices, plan_lanes, split_controller
 from transitjax.simulator.day import run_day_reversibly, score
 from transitjax.simulator.noise import draw_noise
@@ -25,12 +26,13 @@ _LANES, _VISITS_PER_DEVICE = 32, 2**17
 
 
 class Levers(NamedTuple):
-    """What a gradient is taken with respect to. Either may be empty."""
+    """What a gradient is taken with respect to. Any may be empty."""
 
     controller: dict[str, Any]
     """Its parameters, by name."""
     stops: dict[str, Any]
     """[line, stop] multipliers of fields of `StopRow`, in the world and in the controller's beliefs alike."""
+    timetable: Shifts | None = None
 
 
 def _scaled(network: Network, multipliers: dict[str, Array]) -> Network:
@@ -38,8 +40,7 @@ def _scaled(network: Network, multipliers: dict[str, Array]) -> Network:
         return network
     rows = network.stops.all
     rows = rows._replace(**{name: getattr(rows, name) * factor for name, factor in multipliers.items()})
-    rows = rows._replace(run_variance=jnp.cumsum(rows.run_sd**2, axis=1) - rows.run_sd**2)
-    return dataclasses.replace(network, stops=Table.of(rows))
+    return dataclasses.replace(network, stops=Table.of(rows._replace(run_variance=before(rows.run_sd**2))))
 
 
 @functools.partial(jax.jit, static_argnames=("rest", "events", "devices"))
@@ -49,7 +50,7 @@ def _gradients(shared: Any, replications: Array, *, rest: Any, events: int, devi
         noise = draw_noise(seed, replication, jnp.asarray(True))
 
         def day_score(levers: Levers) -> tuple[Array, Shortage]:
-            scaled = Setting(*(_scaled(network, levers.stops) for network in setting))
+            scaled = Setting(*(shifted(_scaled(network, levers.stops), levers.timetable) for network in setting))
             controller = with_parameters(join_controller(arrays, rest), levers.controller)
             day = run_day_reversibly(scaled, controller, noise, events)
             return score(scaled.network, day), day.shortage
@@ -68,11 +69,9 @@ def score_gradients(
     devices, lanes = plan_lanes(setting.network, replications, None, most)
     size, end, parts = lanes * len(devices), first + replications, []
     levers = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), levers)
-    # Rounded up as other sizes are, so that similar scenarios share the program.
-    events = -(-int(setting.network.events) // 64) * 64
     while first < end:
         shared, numbers = (setting, arrays, levers, np.uint32(seed)), np.arange(first, first + size, dtype=np.int32)
-        static: dict[str, Any] = {"rest": rest, "events": events, "devices": devices}
+        static: dict[str, Any] = {"rest": rest, "events": setting.steps, "devices": devices}
         program = compiled(_gradients, (shared, numbers), all_ours=controller._is_ours, **static)
         (scores, shortage), gradients = program(shared, numbers)
         if np.any(shortage):

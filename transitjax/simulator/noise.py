@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Bool, Float, UInt32
 
+from transitjax.errors import InputError
 from transitjax.passengers.counts import Draw, normal
 from transitjax.passengers.stop_visit import Draws
 
@@ -58,6 +59,14 @@ class Noise(NamedTuple):
 def draw_noise(seed: Array, replication: Array, random: Array) -> Noise:
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replication)
     return Noise(jax.random.key_data(key), random)
+
+
+def noise_of(key: Array) -> Noise:
+    """From a key of any kind."""
+    words = jax.random.key_data(key)
+    if words.ndim != 1:
+        raise InputError("the key is an array of keys; give one, and map over several with jax.vmap")
+    return Noise(words if len(words) == 2 else jax.random.bits(key, (2,), jnp.uint32), jnp.asarray(True))
 
 
 def lognormal(mean: Float[Array, ""], sd: Float[Array, ""], noise: Noise, z: Array) -> Array:

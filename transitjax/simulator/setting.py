@@ -37,8 +37,17 @@ class Setting(NamedTuple):
             believed = build_network(beliefs or scenario, disrupted=False, starts=starts)
         # Only the world's groups are watched, so an estimate with other walks gets one for every trip.
         groups = 0 if beliefs is None or _walks(beliefs) == _walks(scenario) else network.trips.data.shape[1] + 1
+        return cls.believing(network, believed, groups)
+
+    @classmethod
+    def believing(cls, network: Network, believed: Network, groups: int = 0) -> "Setting":
         believed = dataclasses.replace(as_believed(believed), buses=network.buses)
         return cls(network, believed.with_room(walking_groups=max(groups, network.walking_groups)))
+
+    @property
+    def steps(self) -> int:
+        """The day's events, rounded up as other sizes are, so that similar scenarios share a program."""
+        return -(-int(self.network.events) // 64) * 64
 
     def grown(self, shortage: Shortage) -> "Setting":
         buses = 2 * self.network.buses * bool(np.any(shortage.slots))

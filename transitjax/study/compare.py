@@ -12,7 +12,7 @@ from transitjax.control.rules import Timetable
 from transitjax.control.stored import as_controller
 from transitjax.errors import InputError
 from transitjax.scenario.description import Scenario
-from transitjax.scenario.folder import load_scenario
+from transitjax.scenario.folder import as_scenario
 from transitjax.simulator.batch import MAX_REPLICATIONS, RunStats, check_count, run_batch
 from transitjax.simulator.setting import Setting
 from transitjax.study.comparison import Comparison
@@ -22,10 +22,6 @@ DEFAULT_CONTROLLERS = ("none", "fastest", "even-headway", "mpc")
 MAX_TRAJECTORY_ROWS = 20_000_000
 
 Controllers = Mapping[str, Controller | str] | Iterable[str]
-
-
-def as_scenario(scenario: Scenario | str | Path) -> Scenario:
-    return scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
 
 
 def named_controllers(controllers: Controllers) -> dict[str, Controller]:
@@ -69,6 +65,9 @@ def compare(
     if not timepoints and any(isinstance(controller, Timetable) for controller in named.values()):
         warnings.warn("the scenario has no timepoints, so timetable holds no bus; mark some in stops.csv", stacklevel=2)
     check_count("replications", replications, 1, MAX_REPLICATIONS)
+    for controller in named.values():
+        if isinstance(controller, Controller):
+            controller._check_fits(scenario)
     setting = Setting.of(scenario, beliefs)
     network = jax.device_get(setting.network)
     most = max(1, MAX_TRAJECTORY_ROWS // (network.visits * len(named)))

@@ -21,13 +21,13 @@ from transitjax.model.cost import passenger_time
 from transitjax.model.predict import predict
 from transitjax.scenario.build import build_network
 from transitjax.scenario.description import Scenario
+from transitjax.scenario.folder import as_scenario
 from transitjax.scenario.network import Components
 from transitjax.scenario.table import NEVER, round_up
 from transitjax.scenario.trips import plan_trips
 from transitjax.simulator.batch import join_controller, split_controller
 from transitjax.simulator.setting import as_believed
 from transitjax.solvers.base import Status
-from transitjax.study.compare import as_scenario
 
 _REQUIRED = ("line", "planned_start_s", "sequence", "arrival_s")
 _OPTIONAL = {"departure_s": NEVER, "hold_s": 0, "speed_change_kmh": 0}

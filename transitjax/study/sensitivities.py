@@ -8,10 +8,10 @@ import polars as pl
 from transitjax.control.base import Controller
 from transitjax.control.stored import as_controller
 from transitjax.scenario.description import Scenario
+from transitjax.scenario.folder import as_scenario
 from transitjax.simulator.batch import MAX_SEED, check_count
 from transitjax.simulator.gradient import Levers, score_gradients
 from transitjax.simulator.setting import Setting
-from transitjax.study.compare import as_scenario
 from transitjax.study.statistics import estimate
 
 MAX_REPLICATIONS = 10_000

@@ -38,3 +38,8 @@ def ratio_estimate(parts: np.ndarray, totals: np.ndarray) -> Estimate:
 def change_pct(values: np.ndarray, baseline: np.ndarray) -> Estimate:
     """The change against a baseline that met the same days."""
     return ratio_estimate(100 * (np.asarray(values, float) - baseline), baseline)
+
+
+def clearly_lower(change: Estimate) -> bool:
+    """Whether the whole 95% interval is below zero."""
+    return change.mean is not None and change.ci95 is not None and change.mean + change.ci95 < 0

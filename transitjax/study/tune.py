@@ -4,28 +4,35 @@ import dataclasses
 import hashlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 
 from transitjax.control.base import Controller
+from transitjax.control.local import By, Local, layout_of
 from transitjax.control.mpc import MPC
 from transitjax.control.parameters import Parameter, parameters, with_parameters
+from transitjax.control.policy import Policy
 from transitjax.control.stored import as_controller, save_controller
 from transitjax.errors import InputError
 from transitjax.scenario.description import Scenario
+from transitjax.scenario.folder import as_scenario
 from transitjax.scenario.network import Components
 from transitjax.simulator.batch import MAX_REPLICATIONS, MAX_SEED, check_count
 from transitjax.simulator.gradient import Levers, score_gradients
 from transitjax.simulator.setting import Setting
-from transitjax.study.compare import as_scenario, compare
+from transitjax.study.compare import compare
 from transitjax.study.comparison import Comparison, show
 from transitjax.study.descent import Descent
+from transitjax.study.statistics import clearly_lower
 
 MAX_STEPS = 10_000
-USUAL_STEPS, FEWEST_STEPS = 30, 5
-# An optimiser's step takes about fifty times as long as a rule's, so on a large network it gets fewer.
-_OPTIMISER_EVENTS = 55_000
+FEWEST_STEPS = 5
+# By default: the most steps, and the most events in one day of each step together, which bounds the time taken.
+_OPTIMISER, _RULE, _POLICY = (30, 55_000), (100, 600_000), (800, 1_200_000)
+# How far to go along the way from the start to where the steps ended.
+_LENGTHS = (0.6, 1.0, 1.4)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -41,8 +48,7 @@ class Tuning:
     @property
     def improved(self) -> bool:
         """Whether the whole 95% interval of the paired change is below zero."""
-        change = self.check.summary()["after"]["change_pct"]
-        return change.mean is not None and change.ci95 is not None and change.mean + change.ci95 < 0
+        return clearly_lower(self.check.summary()["after"]["change_pct"])
 
     @property
     def controller(self) -> Controller:
@@ -74,7 +80,7 @@ class Tuning:
         summary, old, new = self.check.summary(), parameters(self.start), parameters(self.tried)
         lines = [f"{self.check.scenario.name}: {len(self.scores)} steps, seed {self.check.seed}", ""]
         lines += [
-            f"{name:<18}{each.value:8.3f} -> {new[name].value:.3f}" for name, each in old.items() if not each.value.ndim
+            f"{name:<24}{each.value:8.3f} -> {new[name].value:.3f}" for name, each in old.items() if not each.value.ndim
         ]
         lines += ["", f"On {self.check.replications.height // 2} days that tuning never saw, with 95% intervals:"]
         lines += [f"{name:<8}{show(summary[name]['weighted_s'], 1)} weighted s per passenger" for name in summary]
@@ -102,6 +108,22 @@ def _job(scenario: Scenario, controller: Controller, *settings: object) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+def _best_length(
+    scenario: Scenario, controller: Controller, start: dict[str, Parameter], end: dict[str, Any], seed: int, days: int
+) -> Controller:
+    """Gradients miss the jumps in a day, so they may stop short or overshoot. Scores on days of their own do not."""
+    # Rounded here, so that what is checked is what a file will hold.
+    rounded = np.vectorize(lambda value: float(f"{value:.5g}"))
+
+    def at(length: float) -> Controller:
+        along = {name: each.value + length * (end[name] - each.value) for name, each in start.items()}
+        return with_parameters(controller, {name: np.clip(rounded(along[name]), *start[name][1:3]) for name in start})
+
+    tried = {str(length): at(length) for length in _LENGTHS}
+    scores = compare(scenario, tried, replications=days, seed=seed).replications.group_by("controller").mean()
+    return tried[scores.sort("weighted_s", "controller")["controller"][0]]
+
+
 def tune(
     scenario: Scenario | str | Path,
     controller: Controller | str | Path,
@@ -112,21 +134,24 @@ def tune(
     check_replications: int = 64,
     learning_rate: float = 0.2,
     only: Iterable[str] | None = None,
+    by: By | None = None,
     checkpoint: str | Path | None = None,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Tuning:
     """Lower the scenario's score. Each step takes `replications` fresh days, which no `compare` ever meets.
 
-    `only` names the parameters to tune. The state is kept in `checkpoint` after each step, and the same
-    call resumes from it. `progress` is called with a label, the work done and its total.
+    `only` names the parameters to tune, and `by` lets them differ by "line" or "stop". The state is kept in
+    `checkpoint` after each step, and the same call resumes from it. `progress` is called with a label, the work
+    done and its total.
     """
     scenario, controller = as_scenario(scenario), as_controller(controller)
     if isinstance(controller, MPC):
         controller = controller.with_weights(Components(**dict(scenario.weights)))
+    controller._check_fits(scenario)
     setting = Setting.of(scenario)
     if steps is None:
-        affordable = _OPTIMISER_EVENTS // int(setting.network.events) if isinstance(controller, MPC) else USUAL_STEPS
-        steps = min(max(affordable, FEWEST_STEPS), USUAL_STEPS)
+        most, events = _OPTIMISER if controller._computes_much else _POLICY if isinstance(controller, Policy) else _RULE
+        steps = min(max(events // setting.steps, FEWEST_STEPS), most)
     check_count("steps", steps, 1, MAX_STEPS)
     check_count("replications", replications, 1, MAX_REPLICATIONS // 100)
     check_count("check_replications", check_replications, 2, MAX_REPLICATIONS)
@@ -134,6 +159,13 @@ def tune(
     if not 0 < learning_rate <= 10:
         raise InputError(f"learning_rate is {learning_rate:g}; give a number above 0 and up to 10")
     start, report = _tunable(controller, only), progress or (lambda *_: None)
+    if by is not None:
+        if by not in ("line", "stop"):
+            raise InputError(f"by is {by!r:.60}; give line or stop")
+        if isinstance(controller, Local):
+            raise InputError("this controller's numbers differ by line or stop already; leave that out to tune them on")
+        controller = Local.of(controller, layout_of(scenario), by, start)
+        start = {name: each for name, each in parameters(controller).items() if name.partition(".")[2] in start}
 
     descent = Descent(start, steps, learning_rate)
     job = _job(scenario, controller, list(start), seed, steps, replications, learning_rate)
@@ -150,11 +182,7 @@ def tune(
             descent.save(Path(checkpoint), job)
         report("steps", step + 1, steps)
 
-    # Rounded here, so that what is checked is what a file will hold.
-    rounded = np.vectorize(lambda value: float(f"{value:.5g}"))
-    tried = with_parameters(
-        controller, {name: np.clip(rounded(descent.values[name]), *start[name][1:]) for name in start}
-    )
+    tried = _best_length(scenario, controller, start, descent.values, (seed + 1) % MAX_SEED, check_replications)
     check = compare(
         scenario,
         {"before": controller, "after": tried},

@@ -1,11 +1,5 @@
-"""Solvers on the same recorded horizon problems, each at its cheapest setting that clears one quality bar.
+"""Solvers on the same recorded horizon problems, each at its cheapest setting that clears one quality bar."""
 
-    python -m benchmarks.solvers [SCENARIO] [--problems N] [--add module:attribute]...
-
-`--add` names a `transitjax.Solver` of your own, or a list of them from cheapest to most thorough.
-"""
-
-import argparse
 import functools
 import gc
 import pkgutil
@@ -19,16 +13,15 @@ import jax
 import numpy as np
 import polars as pl
 
-from benchmarks.problems import pick, record
-from benchmarks.report import print_table
 from transitjax.control.mpc import MPC, SOLVERS, horizon_cost
-from transitjax.runtime import configure
+from transitjax.errors import InputError
 from transitjax.scenario.folder import load_scenario
-from transitjax.simulator.batch import LANES
+from transitjax.simulator.batch import LANES, check_count
 from transitjax.solvers.base import Problem, Solution, Solver, solve, value_and_gradient
 from transitjax.solvers.batching import batch_last
 from transitjax.solvers.lbfgsb import LBFGSB
 from transitjax.solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
+from transitjax.study.problems import pick, record
 
 BAR = 0.995
 """The share of the best known total improvement that a setting must reach."""
@@ -105,7 +98,7 @@ def run(solver: Solver, stacks: list[Problem], batched: bool = False) -> Run:
         seconds = (time.perf_counter() - began) / np.size(found.value)
         columns = np.broadcast_arrays(*map(np.atleast_1d, (found.value, found.start_value, found.evaluations, seconds)))
         rows.append(np.array(columns, float)[:, :count])
-    return Run(*np.concatenate(rows, axis=1), compile_s)
+    return Run._make([*np.concatenate(rows, axis=1), compile_s])
 
 
 def gradient_seconds(stacks: list[Problem], repeats: int = 50) -> float:
@@ -174,13 +167,29 @@ def _firsts(stacks: list[Problem]) -> list[Problem]:
     return [pick(stack, slice(1)) for stack in stacks]
 
 
-def measure(scenario: str, problems: int, added: Sequence[str] = ()) -> dict[str, pl.DataFrame]:
-    gc.disable()  # Its pauses would slow compiling, and the solvers that loop in Python.
-    contenders = dict(CONTENDERS)
-    for name in added:
+def _named(name: str) -> Contender:
+    try:
         own = pkgutil.resolve_name(name)
-        settings = [own] if isinstance(own, Solver) else own
-        contenders[name] = Contender(settings, batched=settings[0].broadcasts)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"solver {name:.60}: {error}; write module:attribute, for a module in this folder") from None
+    settings = list(own) if isinstance(own, list | tuple) else [own]
+    if not settings or not all(isinstance(each, Solver) for each in settings):
+        raise InputError(f"solver {name:.60} is not one; name an instance of a Solver subclass, or a list of them")
+    return Contender(settings, batched=settings[0].broadcasts)
+
+
+def measure(scenario: str, problems: int, added: Sequence[str] = (), peers: bool = True) -> dict[str, pl.DataFrame]:
+    """`added` are written module:attribute. Without `peers`, they meet only our own batched solver."""
+    check_count("problems", problems, 1, 100_000)
+    contenders = dict(list(CONTENDERS.items())[: None if peers else 1]) | {name: _named(name) for name in added}
+    gc.disable()  # Its pauses would slow compiling, and the solvers that loop in Python.
+    try:
+        return _measure(scenario, problems, contenders)
+    finally:
+        gc.enable()
+
+
+def _measure(scenario: str, problems: int, contenders: Mapping[str, Contender]) -> dict[str, pl.DataFrame]:
     stacks = record(load_scenario(scenario), MPC(), problems)
     table, floor = race(stacks, contenders), 1e6 * gradient_seconds(stacks)
     sizes = [
@@ -193,18 +202,3 @@ def measure(scenario: str, problems: int, added: Sequence[str] = ()) -> dict[str
     ]
     cost = {"us_per_batched_gradient": floor, "gradients_per_batched_solve": table["us_per_solve"][0] / floor}
     return {"problems": pl.DataFrame(sizes), "solvers": table, "floor": pl.DataFrame([cost])}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("scenario", nargs="?", default="metronit")
-    parser.add_argument("--problems", type=int, default=1024)
-    parser.add_argument("--add", action="append", default=[], metavar="module:attribute")
-    options = parser.parse_args()
-    configure(cores=1)
-    for title, table in measure(options.scenario, options.problems, options.add).items():
-        print_table(title, table)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,51 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from transitjax.cli.common import Json, Overwrite, ScenarioArgument, Seed, Spec, print_json, progress_bars, start_jax
+
+
+def command(
+    scenario: ScenarioArgument,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the scenario and changes.csv.")],
+    controller: Spec = "timetable",
+    seed: Seed = 0,
+    max_move_s: Annotated[float | None, typer.Option(help="For any time. By default half its line's headway.")] = None,
+    fix: Annotated[list[str] | None, typer.Option(metavar="A,B", help="Lines or routes that stay as they are.")] = None,
+    whole_minutes: Annotated[bool, typer.Option("--whole-minutes", help="Move times by whole minutes.")] = False,
+    steps: int = 40,
+    replications: Annotated[int, typer.Option("--replications", "-n", help="Fresh days for each step.")] = 16,
+    check_replications: Annotated[int, typer.Option(help="Days for the final before and after.")] = 128,
+    json: Json = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Move the published times to save passengers' time, with the same trips and vehicles."""
+    from transitjax.files.output import check_target
+    from transitjax.scenario.folder import load_scenario
+    from transitjax.study.retime import retime
+
+    check_target(out, folder=True, overwrite=overwrite)
+    loaded = load_scenario(scenario)
+    # An id may hold a comma itself.
+    ids = {each for line in loaded.lines for each in (line.line, line.route_id)}
+    fixed = [name for given in fix or () for name in ([given] if given in ids else map(str.strip, given.split(",")))]
+    start_jax()
+    with progress_bars(0) as progress:
+        result = retime(
+            loaded,
+            controller,
+            seed=seed,
+            max_move_s=max_move_s,
+            fixed=fixed,
+            whole_minutes=whole_minutes,
+            steps=steps,
+            replications=replications,
+            check_replications=check_replications,
+            progress=progress,
+        )
+    result.save(out, overwrite=overwrite)
+    if json:
+        print_json(result.to_dict())
+    else:
+        print(result)

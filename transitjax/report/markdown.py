@@ -1,0 +1,17 @@
+"""A data frame as a table in Markdown."""
+
+import polars as pl
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+    return "" if value is None else str(value)
+
+
+def print_table(title: str, table: pl.DataFrame) -> None:
+    rows = [table.columns, *([_cell(value) for value in row] for row in table.rows())]
+    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    lines = (" | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
+    print(f"\n## {title}\n", *(f"| {line} |" for line in lines), sep="\n", flush=True)
