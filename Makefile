@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-all test-oldest lint bench paper
+.PHONY: demo test test-all test-gradients test-oldest lint bench paper
 
 demo: $(VENV)/base
 	$(BIN)/transitjax compare metronit --replications 32
@@ -14,6 +14,9 @@ test: $(VENV)/dev
 
 test-all: $(VENV)/dev
 	$(PYTEST)
+
+test-gradients: $(VENV)/dev
+	$(BIN)/pytest -n 2 -m real_gradients tests/test_gradients.py
 
 # What CI runs on Python 3.11.
 test-oldest: $(VENV)/dev

@@ -41,6 +41,10 @@ INBOUND_CONTROL = {"386", "409", "423", "16049", "3954"}
 
 
 def network(folder: Path, name: str) -> tj.Scenario:
+    if name in FEEDS:
+        date, routes = FEEDS[name]
+        chosen = routes if routes == "all" else routes.split(",")
+        return tj.import_gtfs(folder / "data" / "gtfs" / name, date=date, window=WINDOW, routes=chosen)
     if name == "chicago":
         return tj.calibrate(folder / "data" / "stop-visits" / "chicago", window=WINDOW).scenario
     return tj.load_scenario(name if name in EXAMPLES else folder / "scenarios" / name)
@@ -88,7 +92,7 @@ def on_the_street(chicago: tj.Scenario, slower_kmh: float) -> tj.Scenario:
 
 
 def street(chicago: tj.Scenario) -> None:
-    even = OneOf("even-headway:capped=true,timepoints=true")
+    even = OneOf("even-headway:capped=true,timepoints=true,slow=true")
     for title, slower_kmh in (("holds alone", 0), ("holds and slowing down", chicago.control.slower_kmh)):
         scenario = on_the_street(chicago, slower_kmh)
         controllers = {"timetable": OneOf("timetable"), "even-headway": even, "mpc-terminal": "mpc-terminal"}
@@ -126,9 +130,7 @@ def _street_table(title: str, scenario: tj.Scenario, controllers: dict) -> None:
 
 
 def feed(folder: Path, name: str) -> None:
-    date, routes = FEEDS[name]
-    chosen = routes if routes == "all" else routes.split(",")
-    scenario = tj.import_gtfs(folder / "data" / "gtfs" / name, date=date, window=WINDOW, routes=chosen)
+    scenario = network(folder, name)
     days = DAYS if name == "samtrans.zip" else FEED_DAYS
     result = tj.compare(scenario, ["timetable", "mpc-terminal"], replications=days, seed=SEED, trajectories=days)
     assert result.trajectories is not None
@@ -141,7 +143,7 @@ def feed(folder: Path, name: str) -> None:
         | {"most held, s": held.filter(controller=key)["hold_s"].max(), "budget": scenario.control.max_trip_hold_s}
         for key, figures in result.summary().items()
     ]
-    print_table(f"{name}, routes {routes}", pl.DataFrame(rows))
+    print_table(f"{name}, routes {FEEDS[name][1]}", pl.DataFrame(rows))
 
 
 def main() -> None:

@@ -41,7 +41,9 @@ def learners(name: str) -> None:
         {
             "controller": key,
             "change, %": show(figures["change_pct"], 2),
-            "points ahead of linear": show(ratio_estimate(100 * (scores["linear, tuned"] - scores[key]), scores["none"]), 2),
+            "points ahead of linear": show(
+                ratio_estimate(100 * (scores["linear, tuned"] - scores[key]), scores["none"]), 2
+            ),
             "CPU microseconds a visit": 1e6 * result.runs[key].cpu_s / result.runs[key].visits,
         }
         for key, figures in result.summary().items()
@@ -72,9 +74,14 @@ def env_speed(name: str) -> None:
 
         return jax.lax.scan(step, env.reset(key), length=env.max_steps)[1].sum()
 
-    ways = {"Env": _cpu_s(stepped), "simulate": _cpu_s(lambda key: tj.simulate(env.default_params, policy, key).weighted_s)}
+    ways = {
+        "Env": _cpu_s(stepped),
+        "simulate": _cpu_s(lambda key: tj.simulate(env.default_params, policy, key).weighted_s),
+    }
     seconds = pl.DataFrame([{way: timed() for way, timed in ways.items()} for _ in range(5)]).median()
-    print_table(f"{name}: events a CPU-second, {BATCH} days at once", seconds.select(pl.all().pow(-1) * BATCH * env.max_steps))
+    print_table(
+        f"{name}: events a CPU-second, {BATCH} days at once", seconds.select(pl.all().pow(-1) * BATCH * env.max_steps)
+    )
 
 
 def main() -> None:

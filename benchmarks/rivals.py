@@ -34,21 +34,22 @@ _GAIN_STEP = 0.12
 Score = Callable[[tj.Controller, int], float]
 
 
-def scorer(scenario: tj.Scenario) -> Score:
-    """Weighted seconds per passenger on the nth set of tuning days."""
-    setting, weights = Setting.of(scenario), np.array([value for _, value in scenario.weights])
-
-    days = DAYS if setting.network.events < 4000 else DAYS // 2
+def day_scores(setting: Setting, controller: tj.Controller, first: int, days: int) -> np.ndarray:
+    """Weighted seconds per passenger on some of the tuning days."""
 
     def total(done: Day) -> np.ndarray:
         tally = Tally(*np.asarray(done.tally.data, float).sum(axis=(1, 2)).T)
-        return weights @ np.array(tally.seconds) / tally.journeys
+        return np.array(setting.network.weights) @ np.array(tally.seconds) / tally.journeys
 
-    def score(controller: tj.Controller, nth: int) -> float:
-        batch = run_batch(setting, controller, RunStats(), replications=days, seed=TUNING_SEED, first=nth * days)
-        return float(np.concatenate(list(map(total, batch))).mean())
+    batch = run_batch(setting, controller, RunStats(), replications=days, seed=TUNING_SEED, first=first)
+    return np.concatenate(list(map(total, batch)))
 
-    return score
+
+def scorer(scenario: tj.Scenario) -> Score:
+    """The mean on the nth set of tuning days."""
+    setting = Setting.of(scenario)
+    days = DAYS if setting.network.events < 4000 else DAYS // 2
+    return lambda controller, nth: float(day_scores(setting, controller, nth * days, days).mean())
 
 
 def searched(

@@ -21,7 +21,8 @@ KEYS = [
     *("passengers", "riding_s", "dwell_s", "holding_s", "waiting_s", "transfer_s", "denied_s", "weighted_s"),
     *("change_pct", "denied_passengers", "wait_per_transfer_s", "wait_per_denied_s"),
     *("on_time_pct", "early_pct", "late_pct", "trip_s", "headway_sd_s"),
-    *("start_delay_s", "excess_wait_s", "bunched_pct", "stranded_passengers"),
+    *("start_delay_s", "excess_wait_s", "bunched_pct", "big_gap_pct"),
+    *("holds_per_trip", "hold_s_per_trip", "vehicle_hours", "stranded_passengers"),
 ]
 # The options under which the command shares the program of `networks.run`.
 BATCH = ("--replications", networks.DAYS, "--chunk", networks.DAYS, "--trajectories", 1)

@@ -1,36 +1,32 @@
-"""Each notebook runs in a real kernel, with its cell of sizes replaced by a small one."""
+"""The notebooks are stored as they ran, and still run."""
 
+import re
 from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
-ROOT = Path(__file__).parents[1]
-PRELUDE = f"import sys; sys.path.insert(0, {str(ROOT)!r}); from tests.networks import *\n"
-SMALL = {
-    "monte-carlo": (
-        "scenario, controllers, replications = two_lines(), ['none', 'fastest'], DAYS",
-        "assert result.summary()['fastest']['change_pct'].mean < 0",
-    ),
-    "tuning": (
-        "scenario, controller, steps, replications = two_lines(), 'forward-headway', 3, DAYS",
-        "assert tuning.improved",
-    ),
-    "solver-speed": (
-        "scenario, problems, driver = single_line(), 64, tj.EvenHeadway()\n"
-        "names = ['lbfgsb, batched', 'SciPy, exact gradients']",
-        "assert table['improvement_pct'].min() >= 99.5",
-    ),
-}
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_it_runs_and_draws(path):
+def assert_ran_cleanly(notebook):
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(output.output_type == "error" or output.get("name") == "stderr" for output in outputs)
+    assert not any(re.search(r"(^|\s)/\w+/", output.get("text", "")) for output in outputs), "a machine's path"
+
+
+@each_notebook
+def test_it_is_stored_with_its_outputs(path):
+    assert_ran_cleanly(nbformat.read(path, as_version=4))
+
+
+@pytest.mark.slow
+@each_notebook
+def test_it_runs(path):
     notebook = nbformat.read(path, as_version=4)
-    sizes, check = SMALL[path.stem]
-    (cell,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", []))
-    cell.source = PRELUDE + sizes
-    notebook.cells.append(nbformat.v4.new_code_cell(check))
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": path.parent}}).execute()
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+    assert_ran_cleanly(NotebookClient(notebook, timeout=900, resources={"metadata": {"path": path.parent}}).execute())

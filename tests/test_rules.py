@@ -70,12 +70,25 @@ def predictive(at):
         return max((at.followers[r - 1] - left) / (r + 1) for r in (1, 2, 3)) - (at.arrival - left)
 
 
+def self_equalising(at):
+    if at.last_departure < at.arrival:
+        usual = at.arrival + ROUTE.due_out[at.stop] - ROUTE.due_in[at.stop]
+        return max(-80 + 0.3 * (at.followers[0] - at.arrival), at.last_departure + 0.8 * HEADWAY - usual)
+
+
+def linear(at):
+    gaps = 0.3 * (HEADWAY - (at.arrival - at.leader.arrival_s)) + 0.1 * (at.followers[0] - at.arrival - HEADWAY)
+    return 10 - 0.2 * (at.late + 3 * at.stop) + gaps - 15 * at.stop / 4
+
+
 LAWS = {
     "schedule:slack_s=12": schedule,
     "even-headway": even_headway,
     "forward-headway": forward_headway,
     "simple-control": simple_control,
     "predictive": predictive,
+    "self-equalising:everywhere=true,alpha=0.3,slack_s=-80,separation=0.8": self_equalising,
+    "linear:ahead=0.3,load_s=0,fastest=false,slow=false": linear,
 }
 
 
@@ -101,10 +114,18 @@ def test_none_orders_nothing_and_fastest_only_speed():
     assert not holds.any() and (speeds == 2).all()
 
 
-@pytest.mark.parametrize("name", [spec.partition(":")[0] for spec in LAWS])
+@pytest.mark.parametrize("name", [spec.partition(":")[0] for spec in LAWS][:-1])
 def test_a_rule_changes_speed_only_when_asked(name):
     assert not orders(name)[1].any()
     assert (orders(f"{name}:fastest=true")[1] == 2).all()
+
+
+@pytest.mark.parametrize(("fastest", "base_s"), [(False, 120), (True, 1000 / 32 * 3.6)])
+def test_a_rule_takes_by_slowing_what_it_may_not_hold(fastest, base_s):
+    """It wants 40 s at every stop, and may hold for 30."""
+    steady = tj.Linear(40.0, *[0.0] * 8, fastest=fastest)
+    holds, speeds = orders(steady)
+    assert holds == pytest.approx(30) and 3600 / (30 + speeds) == pytest.approx(base_s + 10, abs=0.01)
 
 
 def test_a_users_own_controller_is_obeyed():

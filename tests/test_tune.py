@@ -9,29 +9,13 @@ import polars as pl
 import pytest
 
 import transitjax as tj
-from benchmarks.gradients import check
-from tests.networks import DAYS, crowded, run, single_line, two_lines
-from transitjax.control.parameters import parameters
+from tests.networks import DAYS, START, crowded, run, single_line, two_lines
+from transitjax.control.local import Local, layout_of
+from transitjax.control.parameters import parameters, with_parameters
 from transitjax.study import tune as tune_module
 
 STORED = Path(__file__).parent / "stored"
 SMALL = {"replications": DAYS, "check_replications": DAYS}
-
-
-@pytest.mark.parametrize("scenario", [two_lines(), crowded()], ids=["transfers", "full buses"])
-def test_a_rules_gradient_equals_central_differences(scenario):
-    table = check(scenario, tj.ForwardHeadway(alpha=0.5, slack_s=15), 8 * DAYS, chunk=DAYS)
-    assert table["agrees"].all(), table
-    assert (table["difference"].abs() > 3 * table["difference_ci95"]).all(), "the check must be able to fail"
-
-
-@pytest.mark.slow
-def test_the_optimisers_gradient_equals_central_differences():
-    """Away from the defaults, where the score is too flat for a wrong gradient to show."""
-    controller = tj.TerminalMPC(buses=2, stops=2, upstream=2, regularity=0.4, holding=2)
-    table = check(single_line(), controller, 8 * DAYS, ["regularity", "holding"], step=0.25, chunk=DAYS)
-    assert table["agrees"].all(), table
-    assert (table["difference"].abs() > 3 * table["difference_ci95"]).all(), "the check must be able to fail"
 
 
 def test_the_command_improves_a_rule_and_writes_a_file_that_compare_takes(cli, tmp_path):
@@ -76,7 +60,7 @@ def test_steps_use_fresh_days_and_stay_in_range(monkeypatch):
     result = tj.tune(two_lines(), "forward-headway:alpha=0.05,slack_s=200", steps=3, learning_rate=10, **SMALL)
     assert np.diff(firsts).tolist() == [DAYS, DAYS]
     assert min(firsts) > result.check.replications["replication"].max()
-    assert all(low <= value <= high for value, low, high in parameters(result.tried).values())
+    assert all(low <= value <= high for value, low, high, _ in parameters(result.tried).values())
 
 
 def test_finding_nothing_better_keeps_the_start():
@@ -141,11 +125,55 @@ def test_sensitivities_equal_the_effect_of_the_change():
 
 
 @pytest.mark.parametrize(
-    "spec", ["fastest", "schedule:slack_s=-3,capped=true", "mpc-hold:stops=4", "mpc-terminal:waiting=3"]
+    "spec", ["fastest", "schedule:slack_s=-3,capped=true", "mpc-hold:stops=4", "mpc-terminal:waiting=3", "linear"]
 )
 def test_a_built_in_controller_survives_a_file(spec, tmp_path):
     tj.save_controller(tj.load_controller(spec), tmp_path / "c.toml")
     assert tj.load_controller(str(tmp_path / "c.toml")) == tj.load_controller(spec)
+
+
+def test_numbers_by_stop_are_stored_used_and_kept_to_their_network(tmp_path):
+    shared = tj.load_controller("forward-headway")
+    local = with_parameters(
+        Local.of(shared, layout_of(two_lines()), "stop"),
+        {"by_line.slack_s": [0, 50], "by_stop.slack_s": np.eye(2, 5, 1)},
+    )
+    tj.save_controller(local, tmp_path / "c.toml")
+    loaded = tj.load_controller(tmp_path / "c.toml")
+    assert eqx.tree_equal(parameters(loaded), parameters(local))
+    visit = {"line": "B", "planned_start_s": START + 60, "sequence": 3, "arrival_s": START + 400}
+    seen = tj.observe(two_lines(), [visit])
+    assert tj.decide(loaded, seen).hold_s == pytest.approx(tj.decide(shared, seen).hold_s + 51, abs=1e-3)
+    with pytest.raises(tj.InputError, match="tuned on other lines"):
+        tj.compare(single_line(), {"c": loaded})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("spec", "by"), [("forward-headway", "stop"), ("policy", None)])
+def test_many_numbers_are_tuned(spec, by, tmp_path):
+    result = tj.tune(two_lines(), spec, by=by, steps=20, **SMALL)
+    result.save(tmp_path / "c.toml")
+    assert result.improved and eqx.tree_equal(
+        parameters(tj.load_controller(tmp_path / "c.toml")), parameters(result.tried)
+    )
+
+
+def test_a_policy_survives_a_file_and_keeps_to_the_limits(tmp_path):
+    policy = tj.Policy(width=4, key=jax.random.key(5))
+    policy = with_parameters(policy, {"last": np.ones_like(policy.last)})
+    tj.save_controller(policy, tmp_path / "c.toml")
+    loaded = tj.load_controller(tmp_path / "c.toml")
+    assert eqx.tree_equal(loaded, policy) and not eqx.tree_equal(policy.first, tj.Policy(width=4).first)
+    visit = {"line": "B", "planned_start_s": START + 60, "sequence": 3, "arrival_s": START + 400}
+    assert tj.decide(loaded, tj.observe(two_lines(), [visit]))[:2] == pytest.approx((30, -5))
+
+
+def test_files_of_format_2_open():
+    policy, local = (tj.load_controller(STORED / f"controller-2-{name}.toml") for name in ("policy", "by-stop"))
+    for name, controller in {"policy": policy, "by-stop": local}.items():
+        for key, values in tomllib.loads((STORED / f"controller-2-{name}.toml").read_text())["parameters"].items():
+            np.testing.assert_allclose(parameters(controller)[key].value, values, rtol=1e-6)
+    assert policy.width == 2 and local.shared.alpha == 0.9 and local.layout == (("A", 3), ("B", 2))
 
 
 def test_a_file_of_format_1_opens():
@@ -159,7 +187,10 @@ def test_a_file_of_format_1_opens():
     ("text", "message"),
     [
         ('controller = "mpc"', "format"),
-        ('format = 2\ncontroller = "mpc"', "newer than this release"),
+        ('format = 3\ncontroller = "mpc"', "newer than this release"),
+        ('format = 1\ncontroller = "policy"', "parameter first is in only one"),
+        ('format = 2\ncontroller = "schedule"\nlines = 3', "number of stops"),
+        ('format = 2\ncontroller = "schedule"\nparameters = 3', "no table"),
         ("format = 1", "no controller"),
         ('format = 1\ncontroller = "mpc"\nbuses = 2', r"under \[options\]"),
         ('format = 1\ncontroller = "mpc"\n[options]\nwaiting = nan', "c.toml: controller mpc: waiting is nan"),

@@ -26,9 +26,9 @@ class Policy(Rule):
     """
 
     width: int = count(16, 1, 512)
-    first: Float[Array, "feature+1 width"] = eqx.field(default=None, init=False)
-    second: Float[Array, "width+1 width"] = eqx.field(default=None, init=False)
-    last: Float[Array, " feature+width+1"] = eqx.field(default=None, init=False)
+    first: Float[Array, "feature+1 width"] = eqx.field(default=None, metadata={"option": False})
+    second: Float[Array, "width+1 width"] = eqx.field(default=None, metadata={"option": False})
+    last: Float[Array, " feature+width+1"] = eqx.field(default=None, metadata={"option": False})
     """The output also sees the features themselves, so that a linear rule is quickly learned."""
     capped: bool = switch(True)
     fastest: bool = switch(True)

@@ -52,7 +52,7 @@ def _choices(word: str, known: Iterable[str]) -> str:
 
 
 def _options(kind: type[Controller]) -> list[dataclasses.Field[Any]]:
-    return [field for field in dataclasses.fields(kind) if field.init and not field.name.startswith("_")]
+    return [field for field in dataclasses.fields(kind) if field.metadata.get("option", True)]
 
 
 def make_controller(name: str, options: dict[str, Any]) -> Controller:

@@ -59,7 +59,7 @@ class TerminalMPC(MPC):
     """The price of starting the vehicle's next trip late."""
     haste: Any = parameter(0.6, 0, 1.5)
     """The share of the time that top speed would save which buses outside the horizon are expected to save."""
-    _stakes: Stakes | None = eqx.field(default=None, repr=False)
+    _stakes: Stakes | None = eqx.field(default=None, repr=False, metadata={"option": False})
 
     @property
     def connection_sd_factor(self) -> Any:
