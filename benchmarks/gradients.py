@@ -7,15 +7,18 @@ Exits with 1 if one is off by more than 15% plus sampling error.
 
 import argparse
 import sys
-from collections.abc import Iterable
+import time
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import polars as pl
 
 import transitjax as tj
+from benchmarks.networks import replicated
 from transitjax.control.parameters import parameters, with_parameters
 from transitjax.report.markdown import print_table
 from transitjax.scenario.network import Components
+from transitjax.simulator.batch import RunStats, run_batch
 from transitjax.simulator.gradient import Levers, score_gradients
 from transitjax.simulator.setting import Setting
 from transitjax.study.statistics import estimate
@@ -49,6 +52,24 @@ def check(
     return pl.DataFrame(rows, columns, orient="row")
 
 
+def cost(scenario: tj.Scenario, controller: tj.Controller, days: int = 16) -> pl.DataFrame:
+    """CPU time of a day's gradient by all parameters, and of the day alone. Medians of three turns, compiling apart."""
+    setting = Setting.of(scenario)
+    levers = Levers({name: each.value for name, each in parameters(controller).items()}, {})
+
+    def timed(work: Callable[[], object]) -> float:
+        began = time.process_time()
+        work()
+        return (time.process_time() - began) / days
+
+    def turn() -> dict[str, float]:
+        forward = timed(lambda: list(run_batch(setting, controller, RunStats(), replications=days, seed=0)))
+        both = timed(lambda: score_gradients(setting, controller, levers, seed=0, first=0, replications=days))
+        return {"forward_cpu_s": forward, "gradient_cpu_s": both, "ratio": both / forward}
+
+    return pl.DataFrame([turn() for _ in range(5)][2:]).median().with_columns(events=setting.steps)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("scenario", nargs="?", default="crowded")
@@ -57,9 +78,14 @@ def main() -> None:
     parser.add_argument("--only", action="append")
     parser.add_argument("--step", type=float, default=0.1, help="of the differences, in a parameter's scale")
     parser.add_argument("--demand", type=float, default=1, help="multiplies it, to fill buses")
+    parser.add_argument("--cost", type=int, metavar="COPIES", help="time a gradient on this many copies instead")
     options = parser.parse_args()
-    tj.configure()
+    tj.configure(cores=1 if options.cost else None)
     scenario = tj.load_scenario(options.scenario).scaled(demand=options.demand)
+    if options.cost:
+        larger = replicated(scenario, options.cost)
+        print_table(f"{options.controller} on {larger.name}", cost(larger, tj.load_controller(options.controller)))
+        return
     table = check(scenario, tj.load_controller(options.controller), options.replications, options.only, options.step)
     print_table(f"{options.controller} on {scenario.name}: weighted seconds per unit", table)
     sys.exit(not table["agrees"].all())

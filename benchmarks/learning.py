@@ -64,23 +64,29 @@ def _cpu_s(day: Callable[[Any], Any]) -> Callable[[], float]:
 
 
 def env_speed(name: str) -> None:
-    """Both read every feature at every visit, and put them through a layer."""
-    env, policy = tj.Env(name), tj.Policy()
-
-    def stepped(key: jax.Array) -> jax.Array:
-        def step(carry: Any, _: None) -> tuple[Any, jax.Array]:
-            seen, state, reward, _, _ = env.step(key, carry[1], jnp.tanh(carry[0] @ policy.first[:-1, :2]))
-            return (seen, state), reward
-
-        return jax.lax.scan(step, env.reset(key), length=env.max_steps)[1].sum()
-
-    ways = {
-        "Env": _cpu_s(stepped),
-        "simulate": _cpu_s(lambda key: tj.simulate(env.default_params, policy, key).weighted_s),
+    """With no control, and with a layer over every feature."""
+    env, policy, rows = tj.Env(name), tj.Policy(), []
+    pairs = {
+        "none": (lambda seen: jnp.zeros(2), "none"),
+        "a network": (lambda seen: jnp.tanh(seen @ policy.first[:-1, :2]), policy),
     }
-    seconds = pl.DataFrame([{way: timed() for way, timed in ways.items()} for _ in range(5)]).median()
+    for title, (act, controller) in pairs.items():
+
+        def stepped(key: jax.Array, act: Callable = act) -> jax.Array:
+            def step(carry: Any, _: None) -> tuple[Any, jax.Array]:
+                seen, state, reward, _, _ = env.step(key, carry[1], act(carry[0]))
+                return (seen, state), reward
+
+            return jax.lax.scan(step, env.reset(key), length=env.max_steps)[1].sum()
+
+        def whole(key: jax.Array, controller: tj.Controller = controller) -> jax.Array:
+            return tj.simulate(env.default_params, controller, key).weighted_s
+
+        ways = {"Env": _cpu_s(stepped), "simulate": _cpu_s(whole)}
+        seconds = pl.DataFrame([{way: timed() for way, timed in ways.items()} for _ in range(5)]).median().row(0)
+        rows.append([title, *(BATCH * env.max_steps / each for each in seconds)])
     print_table(
-        f"{name}: events a CPU-second, {BATCH} days at once", seconds.select(pl.all().pow(-1) * BATCH * env.max_steps)
+        f"{name}: events a CPU-second, {BATCH} days at once", pl.DataFrame(rows, ["control", *ways], orient="row")
     )
 
 

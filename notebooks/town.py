@@ -26,7 +26,10 @@ def write_feed(folder: str | Path) -> Path:
         "agency": ["agency_name,agency_url,agency_timezone", "Invented town,https://example.org,UTC"],
         "calendar": [f"service_id,{week},start_date,end_date", "all,1,1,1,1,1,1,1,20260101,20361231"],
         "routes": ["route_id,route_short_name,route_type", "N,N,3", "S,S,3"],
-        "stops": ["stop_id,stop_name,stop_lat,stop_lon", *(f"{s},{s},{10 + y},{20 + x}" for s, (y, x) in stops.items())],
+        "stops": [
+            "stop_id,stop_name,stop_lat,stop_lon",
+            *(f"{s},{s},{10 + y},{20 + x}" for s, (y, x) in stops.items()),
+        ],
         "trips": ["route_id,service_id,trip_id,direction_id,block_id", *trips],
         "stop_times": ["trip_id,arrival_time,departure_time,stop_id,stop_sequence,timepoint", *times],
     }

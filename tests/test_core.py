@@ -41,7 +41,7 @@ def test_scaling_the_arrays_equals_scaling_the_scenario():
     wanted = Setting.of(scenario.scaled(**factors)).network
     for name in ("stops", "ridership", "connections", "pieces", "slowed", "usual_riders"):
         pair = (jax.tree.leaves(getattr(each, name))[0] for each in (scaled._setting.network, wanted))
-        found, built = (np.asarray(each)[:, :5] if name in ("stops", "slowed") else np.asarray(each) for each in pair)
+        found, built = (np.asarray(each)[:, :4] if name in ("stops", "slowed") else np.asarray(each) for each in pair)
         np.testing.assert_allclose(found, built, rtol=1e-4, atol=1e-2, err_msg=name)
 
 

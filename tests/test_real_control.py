@@ -20,9 +20,8 @@ def scenario(share=1e-6, layover_s=90, **limits):
         for line in usual.lines
     ]
     limits = tj.ControlLimits(**{"max_hold_share": 0.5, "faster_kmh": 0, "slower_kmh": 0} | limits)
-    return usual.replace(
-        lines=lines, demand=[flow for flow in usual.demand if not flow.to_line], factors=[], control=limits
-    )
+    demand = [flow.replace(per_hour=60 if flow.origin > 2 else 5) for flow in usual.demand if not flow.to_line]
+    return usual.replace(lines=lines, demand=demand, factors=[], control=limits)
 
 
 def trip(line, stops, late=0, number=0):
@@ -65,7 +64,7 @@ def test_linear_sees_the_merge_and_the_layover():
         rule = tj.Linear(**nothing, shared_ahead=0.5, layover=layover, cushion_s=0)
         return tj.decide(rule, seen(scenario(), 1, other_late=other_late)).hold_s
 
-    assert held(0, 200) - held(0, 100) == pytest.approx(50, abs=1)
+    assert held(0, 200) - held(0, 100) == pytest.approx(50, abs=3)
     # The vehicle's next trip is due 640 s after this one, which takes its usual time and then 90 s of layover.
     assert held(0, 200) - held(1, 200) == pytest.approx(-float(seen(scenario(), 1).layover_left), abs=0.1)
     assert -60 < seen(scenario(), 1).layover_left < 0

@@ -72,7 +72,7 @@ class TerminalMPC(MPC):
 
     @property
     def _keeps_timetable(self) -> ArrayLike:
-        return True
+        return self.hold
 
     def prepare(self, network: Network) -> Self:
         prepared = copy.copy(self)
@@ -102,7 +102,7 @@ class TerminalMPC(MPC):
 
     def plan(self, observation: Observation) -> tuple[Order, Horizon, Actions]:
         order, horizon, actions = super().plan(observation)
-        return _followable(order, observation), horizon, actions
+        return _followable(order, observation, self.hold, self.speed), horizon, actions
 
     def extended(self, context: HorizonContext) -> Horizon:
         observation, window, _, horizon = context
@@ -149,7 +149,7 @@ class TerminalMPC(MPC):
         return jnp.sum(by_stop * surviving, axis=1) * network.factors_at(line, end, context.observation.now)[0]
 
 
-def _followable(order: Order, observation: Observation) -> Order:
+def _followable(order: Order, observation: Observation, may_hold: ArrayLike, may_slow: ArrayLike) -> Order:
     """The plan is for a departure time, so a dwell that turns out long or short changes the hold.
 
     A hold that is too short to order is made long enough, or left to the speed.
@@ -163,14 +163,14 @@ def _followable(order: Order, observation: Observation) -> Order:
     size = jnp.where((size > least / 2) & (room >= least), jnp.clip(size, least, room), 0)
     wait = observation.published_departure - served.departure
     near = jnp.abs(planned - wait) < jnp.maximum(least / 2, _ON_TIME)
-    waits = observation.at_timepoint & ~called & (near | (jnp.minimum(planned, wait) > longest + 1))
+    waits = observation.at_timepoint & may_hold & ~called & (near | (jnp.minimum(planned, wait) > longest + 1))
     # As much longer as it can be shorter, which keeps its mean.
     give = jnp.where(size >= 2 * least, size - least, 0)
     return order._replace(
         hold_s=jnp.where(
             called, size * jnp.sign(planned), jnp.where(waits, observation.hold_left, jnp.minimum(size + give, longest))
         ),
-        speed_change_kmh=slower_by(observation, order.speed_change_kmh, jnp.where(waits, 0, planned - size)),
+        speed_change_kmh=slower_by(observation, order.speed_change_kmh, jnp.where(waits, 0, planned - size) * may_slow),
         until=jnp.where(waits, observation.published_departure, jnp.where(give > 0, served.departure + size, NEVER)),
     )
 

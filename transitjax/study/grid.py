@@ -165,6 +165,8 @@ def _build(file: _StudyFile, folder: Path) -> Study:
         seed=file.seed,
         chunk=chunk,
     )
+    for entrant in study.entrants.values():
+        entrant.controller._check_fits(study.scenario)
     _within("grid", study.runs, MAX_RUNS, "runs (cases times controllers)", "list fewer values or split the study")
     _within("replications", study.runs * study.replications, MAX_DAYS, "days in all", "lower it or split the study")
     _within("chunk", study.chunks, MAX_CHUNKS, "chunks", "raise it")
