@@ -16,7 +16,7 @@ from transitjax.scenario.table import NEVER
 # An output of 1 asks for this share of a headway.
 _UNIT = 0.25
 # What `tune` takes for a large change of any weight.
-_SCALE = 0.15
+_SCALE = 0.2
 
 
 class Policy(Rule):

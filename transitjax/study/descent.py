@@ -23,7 +23,7 @@ class Descent:
 
     def __init__(self, start: dict[str, Parameter], steps: int, learning_rate: float) -> None:
         self._start = start
-        self._adam = optax.adam(optax.cosine_decay_schedule(learning_rate, steps, 0.1), b1=0.6, b2=0.95)
+        self._adam = optax.adam(optax.cosine_decay_schedule(learning_rate, steps, 0.03), b1=0.6, b2=0.95)
         self.values = {name: each.value for name, each in start.items()}
         self._state = self._adam.init(self.values)
         self.scores: list[float] = []
