@@ -1,7 +1,7 @@
 """Proximal policy optimisation (Schulman et al. 2017) on `tj.Env`, as a rival to gradients through the simulator.
 
-A hold pays off hundreds of steps later, at other buses' visits, which a critic of one bus's features cannot see. So each
-day is played several times over with other actions, and the baseline is the mean return of those plays.
+A hold pays off hundreds of steps later, at other buses' visits, which a critic of one bus's features cannot see. So
+each day is played several times over with other actions, and the baseline is the mean return of those plays.
 """
 
 import time

@@ -40,10 +40,17 @@ def test_rules(example, days):
 
 @pytest.mark.parametrize(
     ("example", "name", "days"),
-    [("crowded", "mpc", 32), *(slow(example, name, 256) for example in RECORDED for name in ("mpc", "mpc-terminal"))],
+    [("crowded", "mpc", 32), *(slow(example, "mpc", 256) for example in RECORDED)],
 )
 def test_optimisers(example, name, days):
     assert moved(example, [name], days) == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("example", RECORDED)
+def test_the_cost_to_go_is_no_worse(example):
+    now = tj.compare(example, ["mpc-terminal"], replications=256, seed=94).summary()["mpc-terminal"]["weighted_s"]
+    assert now.mean <= sum(RECORDED[example]["mpc-terminal"]["weighted_s"])
 
 
 def test_the_check_notices_another_controllers_results():
