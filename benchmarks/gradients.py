@@ -40,7 +40,7 @@ def check(
     exact = score_gradients(Setting.of(scenario), controller, levers, seed=0, first=0, replications=replications)[1]
     rows = []
     for name in only or found:
-        value, low, high = found[name]
+        value, low, high, _ = found[name]
         ends = np.clip(value + step * found[name].scale * np.array([-1, 1]), low, high)
         pair = {str(end): with_parameters(controller, {name: end}) for end in ends}
         scores = tj.compare(scenario, pair, replications=replications, **options).replications["weighted_s"].to_numpy()

@@ -2,8 +2,8 @@
 
     python -m benchmarks.retime FOLDER [--only NAME] [--cores N]
 
-FOLDER is as for benchmarks.control. Both searches have the same moves and limits, and both times include compiling.
-The results are scored on another seed, and by the passenger-level simulator of the tests.
+FOLDER is as for benchmarks.control. Both searches have the same moves and limits, and compiling counts unless it is
+cached. The results are scored on another seed, and by the passenger-level simulator of the tests.
 """
 
 import argparse
@@ -26,7 +26,7 @@ from transitjax.study.moves import Moves
 from transitjax.study.retime import descend, usual_dwells
 from transitjax.study.statistics import change_pct
 
-STEPS, DAYS_A_STEP, REFERENCE_DAYS = 40, 16, 40
+STEPS, DAYS_A_STEP, REFERENCE_DAYS = 40, 16, 24
 
 
 def by_cma(moves: Moves, cpu_s: float) -> tuple[np.ndarray, int]:

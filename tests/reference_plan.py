@@ -1,5 +1,6 @@
 """What the reference simulator works out from a scenario before a day begins: trips, published times and choices."""
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -27,11 +28,23 @@ def choices(scenario, line, origin, destination):
         own = next(spec for spec in scenario.lines if spec.line == line)
         limit = sum(stop.run_mean_s for stop in own.stops[origin:destination]) + own.headway_s / 2
         for spec in scenario.lines:
-            for a, b in itertools.combinations(range(len(spec.stops)), 2):
-                same = (spec.stops[a].stop, spec.stops[b].stop) == (own.stops[origin].stop, own.stops[destination].stop)
-                if same and sum(stop.run_mean_s for stop in spec.stops[a:b]) <= limit:
+            ids = [stop.stop for stop in spec.stops]
+            wanted = own.stops[origin].stop, own.stops[destination].stop
+            places = ([i for i, each in enumerate(ids) if each == stop] if stop in ids else [] for stop in wanted)
+            for a, b in itertools.product(*places):
+                if a < b and sum(stop.run_mean_s for stop in spec.stops[a:b]) <= limit:
                     found.setdefault((spec.line, a), b)
     return found
+
+
+_LATEST = [None, None]
+
+
+def _known_choices(scenario):
+    """`choices`, remembered for as long as the scenario stays the same."""
+    if _LATEST[0] is not scenario:
+        _LATEST[:] = scenario, functools.cache(functools.partial(choices, scenario))
+    return _LATEST[1]
 
 
 @dataclass
@@ -50,10 +63,11 @@ class Plan:
         self.scenario, self.spec, count = scenario, spec, len(spec.stops)
         headways = {line.line: line.headway_s for line in scenario.lines}
         self.boarding_rate, alighting_rate = [0.0] * count, [0.0] * count
+        known = _known_choices(scenario)
         for flow in scenario.demand:
             legs = [(flow.line, flow.origin, flow.destination), (flow.to_line, flow.to_origin, flow.to_destination)]
             for line, origin, destination in legs[: 1 + (flow.to_line is not None)]:
-                rides = choices(scenario, line, origin - 1, destination - 1)
+                rides = known(line, origin - 1, destination - 1)
                 for (taken, on), off in rides.items():
                     if taken == spec.line:
                         rate = flow.per_hour / 3600 / spec.headway_s / sum(1 / headways[each] for each, _ in rides)

@@ -74,7 +74,11 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+# These outgrow the buffers of the program that the others share.
+SLOW = ("bunching and long walks", "no overtaking")
+
+
+@pytest.mark.parametrize("case", [pytest.param(case, marks=[pytest.mark.slow] * (case in SLOW)) for case in CASES])
 def test_the_simulators_agree(case):
     scenario, (spec, policy), days, subject = CASES[case]
     ours = any_rule.run(scenario(), spec, replications=2 * networks.DAYS).replications

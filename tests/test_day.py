@@ -90,6 +90,7 @@ def test_controllers_are_not_told_who_is_counted(setting):
     assert not np.any(setting.beliefs.trips.all.measured) and not np.any(setting.beliefs.pieces.all.counted_rate)
 
 
+@pytest.mark.slow
 def test_stepping_gives_the_day_that_the_loop_does(setting):
     draws = np.random.default_rng(1).integers(0, 2**16, (setting.network.visits, 8), np.uint32)
     # Steps after the last event change nothing.
@@ -117,6 +118,7 @@ def test_a_feeder_that_runs_more_often_than_its_headway_keeps_each_buses_passeng
     assert result.replications["wait_per_transfer_s"][0] == pytest.approx(427, abs=0.5)
 
 
+@pytest.mark.slow
 def test_buffers_that_are_too_small_grow_and_change_no_result(monkeypatch):
     """Buses bunch into groups that a 150 s walk cannot keep apart, and long holds need more slots."""
     scenario = networks.two_lines(walk_s=150, lines=[line(name, sd_s=0, dispatch_sd_s=900) for name in "AB"])

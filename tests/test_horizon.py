@@ -4,7 +4,17 @@ import pytest
 
 from tests.transcription import passenger_seconds, random_case
 from transitjax.model.cost import _margins, _sawtooth, objective, passenger_time
-from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, Hub, OnwardConnections, Stops
+from transitjax.model.horizon import (
+    Actions,
+    CostToGo,
+    Extras,
+    Horizon,
+    Hub,
+    OnwardConnections,
+    Outlook,
+    OwnDepartures,
+    Stops,
+)
 from transitjax.model.predict import predict
 from transitjax.scenario.network import Components, DwellTimes
 
@@ -138,8 +148,19 @@ def test_optional_terms_by_arithmetic():
         plain + 3 * 120**2 / 60 + 0.5 * 30 * (30 / 40) ** 2 * 100
     )
     # Headways of 200 s and 400 s; 20 passengers wait 200 s on average for the next bus, then ride 100 s.
-    later = CostToGo(last=one, uneven=np.array([0.1]), usual_gap=300 * one, left_behind=one, ride=100 * one)
-    assert cost(cost_to_go=later) == pytest.approx(plain + 0.1 * 2 * 100**2 + 20 * (2 * 200 + 100))
+    stop = np.ones(1)
+    own, flat = OwnDepartures(*[0 * stop] * 9, width=stop), Outlook(stop, np.array([-50.0, -20]), 0.0, np.zeros(2))
+    later = CostToGo(one, np.array([0.1]), 300 * one, one, 100 * one, one, own, flat)
+    usual = plain + 0.1 * 2 * 100**2 + 20 * (2 * 200 + 100)
+    assert cost(cost_to_go=later) == pytest.approx(usual)
+    assert cost(cost_to_go=later._replace(by_gap=one / 2)) == pytest.approx(usual - 10 * 100 - 20 * 200)
+    # It leaves 30 s before its time, 10 s too early to be on time, and 40 s from midway between its neighbours.
+    own = own._replace(shared=stop / 10, midway=40 * stop, timed=2 * stop, missing=7 * stop, due=30 * stop)
+    own = own._replace(too_early=3 * stop, earliest=10 * stop, too_late=5 * stop, latest=200 * stop)
+    assert cost(cost_to_go=later._replace(own=own)) == pytest.approx(usual + 160 + (7 - 2) * 30 + 3 * 10)
+    # A slope that rises from -4 to 2 between 50 and 20 s ago, and is level from then on.
+    outlook = flat._replace(first_slope=-4.0, bends=np.array([0.2, -0.2]))
+    assert cost(cost_to_go=later._replace(outlook=outlook)) == pytest.approx(usual - 30 + 2 * 20)
 
 
 def test_a_connection_beyond_the_horizon_costs_what_its_passengers_wait():

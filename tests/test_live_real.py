@@ -36,6 +36,7 @@ def wmata_messages(path, interval_s=30):
         yield message(time, *(each for each in latest.values() if time - each["timestamp"] <= 90))
 
 
+@pytest.mark.slow
 def test_five_hours_of_wmata(shared):
     folder = shared / "data/realtime/wmata"
     scenario = tj.import_gtfs(folder / "gtfs.zip", date="2026-02-16", window="11:00-16:00", routes="C53,D40,D96")

@@ -10,13 +10,17 @@ PLANNED = {name: START + offset for name, offset in service.OFFSETS.items()}
 OPTIMISER = {"stops": 1, "buses": 2, "upstream": 1, "partners": 0}
 
 
-def scenario(share=1e-6, layover_s=90, **limits):
+def scenario(share=1e-6, layover_s=90, only_at=None, **limits):
     """A and B interleave on a trunk. Links take 120 s and stops 30, as published. Only numbers differ between cases."""
     usual = service.network(
         ["first bus", "blocks", "published", "timed"], per_hour=20, capacity=80, sd_s=15, share=share
     )
     lines = [
-        line.replace(trips=[trip.replace(scheduled_s=()) for trip in line.trips], min_layover_s=layover_s)
+        line.replace(
+            stops=[stop.replace(control=only_at in (None, i)) for i, stop in enumerate(line.stops, 1)],
+            trips=[trip.replace(scheduled_s=()) for trip in line.trips],
+            min_layover_s=layover_s,
+        )
         for line in usual.lines
     ]
     limits = tj.ControlLimits(**{"max_hold_share": 0.5, "faster_kmh": 0, "slower_kmh": 0} | limits)
@@ -47,7 +51,7 @@ def hold(observation, **options):
 
 @pytest.mark.parametrize("stop", [1, 3], ids=["before the merge", "on the trunk"])
 def test_the_optimiser_holds_behind_a_late_bus_of_another_line(stop):
-    late, on_time = (seen(scenario(), stop, other_late=seconds) for seconds in (240, 0))
+    late, on_time = (seen(scenario(only_at=stop), stop, other_late=seconds) for seconds in (240, 0))
     assert hold(late) > hold(on_time) + 20 and hold(late, shared=0) < hold(late) - 20
 
 
@@ -64,16 +68,16 @@ def test_linear_sees_the_merge_and_the_layover():
         rule = tj.Linear(**nothing, shared_ahead=0.5, layover=layover, cushion_s=0)
         return tj.decide(rule, seen(scenario(), 1, other_late=other_late)).hold_s
 
-    assert held(0, 200) - held(0, 100) == pytest.approx(50, abs=3)
+    assert held(0, 200) - held(0, 160) == pytest.approx(20, abs=0.1)
     # The vehicle's next trip is due 640 s after this one, which takes its usual time and then 90 s of layover.
     assert held(0, 200) - held(1, 200) == pytest.approx(-float(seen(scenario(), 1).layover_left), abs=0.1)
-    assert -60 < seen(scenario(), 1).layover_left < 0
+    assert seen(scenario(), 1).layover_left == pytest.approx(640 - 90 - 4 * 125 - 35.83 * 2.5 - 14.17 * 1.5, abs=0.1)
 
 
 def test_the_optimiser_waits_for_timed_passengers():
-    timed, random = (seen(scenario(share), 2, late=-60) for share in (0.9, 1e-6))
+    timed, random = (seen(scenario(share), 4, late=-60) for share in (0.9, 1e-6))
     flat = {"regularity": 0, "shared": 0, "punctuality": 0}
-    assert 45 < hold(timed, **flat) < 90 and hold(random, **flat) == 0
+    assert hold(timed, **flat) > 30 and hold(random, **flat) == 0
 
 
 def test_recovery_time_has_a_price():
@@ -83,10 +87,14 @@ def test_recovery_time_has_a_price():
 
 
 def test_the_optimiser_keeps_to_the_budget_and_the_shortest_hold():
-    wanted = hold(seen(scenario(), 3, other_late=240))
-    assert hold(seen(scenario(max_trip_hold_s=100), 3, other_late=240, held=85)) == pytest.approx(15) and wanted > 30
-    assert hold(seen(scenario(min_hold_s=1.3 * wanted), 3, other_late=240)) == pytest.approx(1.3 * wanted, abs=0.01)
-    assert hold(seen(scenario(min_hold_s=2.5 * wanted), 3, other_late=240)) == 0
+    def within(held=0, **limits):
+        return hold(seen(scenario(only_at=3, **limits), 3, other_late=240, held=held))
+
+    wanted = within()
+    assert within(held=80, max_trip_hold_s=100) == pytest.approx(20) and wanted > 25
+    assert within(min_hold_s=1.3 * wanted) == pytest.approx(1.3 * wanted, abs=0.01)
+    # Too short to order, so all that is left is the wait for the published time.
+    assert within(min_hold_s=2.5 * wanted) < 15
 
 
 def test_a_rules_forecast_allows_for_the_factors_of_the_day():

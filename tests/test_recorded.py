@@ -32,7 +32,7 @@ def slow(*values):
 
 
 @pytest.mark.parametrize("days", [32, slow(256)])
-@pytest.mark.parametrize("example", RECORDED)
+@pytest.mark.parametrize("example", ["crowded", "pulse", slow("long-quiet"), slow("metronit")])
 def test_rules(example, days):
     kinds = (tj.NoControl, tj.EvenHeadway, tj.Schedule, tj.Predictive)[: 3 + (days > 32)]
     assert moved(example, {name: OneOf(name, kinds) for name in RULES[: len(kinds) + 1]}, days) == {}

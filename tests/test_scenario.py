@@ -65,7 +65,7 @@ def test_defaults(copy):
     scenario = tj.load_scenario(copy)
     assert scenario.name == "scenario"
     assert dict(scenario.dwell) == {"door_s": 5, "boarding_s": 2.5, "alighting_s": 1.5, "doors": "shared"}
-    assert list(dict(scenario.control).values()) == [0.1, 5, 2, 1, False]
+    assert list(dict(scenario.control).values()) == [0.1, 5, 2, 1, False, None, 0, 0, 0, 0]
     assert list(dict(scenario.weights).values()) == [1, 1, 1, 2, 2, 2]
 
 

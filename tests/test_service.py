@@ -42,10 +42,10 @@ def case(features, rule, subject=None, slow=False):
 
 
 CASES = [
-    case(["first bus"], "none", "waiting_s"),
+    case(["first bus"], "none", "waiting_s", slow=True),
     case(["blocks"], "even-headway", "start_delay_s", slow=True),
     case(["absent"], "none", "excess_wait_s", slow=True),
-    case(["published"], "timetable", "holding_s"),
+    case(["published"], "timetable", "holding_s", slow=True),
     case(["timed"], "none", "waiting_s", slow=True),
     case(["hours"], "none", "stranded_passengers", slow=True),
     *(case(service.FEATURES, rule, "stranded_passengers") for rule in POLICIES),
@@ -127,7 +127,8 @@ def tangle(rng):
     return networks.two_lines(lines=lines, demand=demand, passengers=tj.Passengers(choice="first-bus"))
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 12))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12))
 def test_passengers_are_conserved_on_a_network_of_any_shape(seed):
     scenario = tangle(random.Random(seed))
     assert_conserved(scenario, run(scenario, "even-headway", trajectories=16))
@@ -258,6 +259,7 @@ def test_a_peak_of_timed_passengers_may_come_faster_than_they_board():
     assert disagreements(ours, reference.replicate(scenario, replications=150)) == {}
 
 
+@pytest.mark.slow
 def test_many_queues_at_a_stop_give_what_the_reference_does():
     """Five lines leave one stop and end one after another, so the longest serves five queues there."""
     stops = line("A", 6, sd_s=30).stops

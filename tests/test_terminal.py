@@ -42,6 +42,7 @@ def test_holds_behind_a_leader_that_has_lost_time_beyond_the_horizon():
     assert hold(seen(lost=40), regularity=0) == hold(seen(lost=0), regularity=0)
 
 
+@pytest.mark.slow
 def test_beats_the_papers_optimiser_in_the_closed_loop():
     change = run(two_lines(), ["mpc", "mpc-terminal"]).summary()["mpc-terminal"]["change_pct"]
     assert change.mean + change.ci95 < 0

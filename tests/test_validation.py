@@ -75,6 +75,7 @@ def test_the_command_overwrites_nothing_unasked_and_leaves_no_half_result(cli, t
     assert tj.load_scenario(out).lines[0].stops[0].stop == "A"
     assert "--overwrite" in cli(*command, out)[2]
     assert "holds the records" in cli(*command, tmp_path, "--overwrite")[2]
+    tj.save_scenario(tj.load_scenario(out).replace(control=tj.ControlLimits()), out, overwrite=True)
     (out / "trips.csv").write_text("line,departure\n7-0,07:00\n")
     (out / "stop_times.csv").write_text("my own")
     assert cli(*command, out, "--overwrite")[0] == 0
