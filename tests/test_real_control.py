@@ -17,7 +17,7 @@ def scenario(share=1e-6, layover_s=90, only_at=None, **limits):
     )
     lines = [
         line.replace(
-            stops=[stop.replace(control=only_at in (None, i)) for i, stop in enumerate(line.stops, 1)],
+            stops=[stop.replace(control=only_at in (None, i), timepoint=False) for i, stop in enumerate(line.stops, 1)],
             trips=[trip.replace(scheduled_s=()) for trip in line.trips],
             min_layover_s=layover_s,
         )
@@ -93,8 +93,7 @@ def test_the_optimiser_keeps_to_the_budget_and_the_shortest_hold():
     wanted = within()
     assert within(held=80, max_trip_hold_s=100) == pytest.approx(20) and wanted > 25
     assert within(min_hold_s=1.3 * wanted) == pytest.approx(1.3 * wanted, abs=0.01)
-    # Too short to order, so all that is left is the wait for the published time.
-    assert within(min_hold_s=2.5 * wanted) < 15
+    assert within(min_hold_s=2.5 * wanted) == 0
 
 
 def test_a_rules_forecast_allows_for_the_factors_of_the_day():
