@@ -50,6 +50,11 @@ def test_a_day_that_needs_more_room_is_not_a_number():
     assert np.isnan(days(tj.Network.of(crowded_road), 1.0).weighted_s).any()
 
 
+@pytest.mark.parametrize("controller", [tj.Linear(), tj.Policy()], ids=["linear", "policy"])
+def test_a_controller_may_be_an_argument_of_a_jitted_function(controller):
+    assert jax.eval_shape(tj.simulate, tj.Network.of(single_line()), controller, KEYS[0]).weighted_s.shape == ()
+
+
 @pytest.mark.slow
 def test_the_gradient_by_demand_and_by_a_rules_number_equals_differences():
     network = tj.Network.of(single_line())

@@ -95,7 +95,8 @@ def traceable(controller: Controller) -> Controller:
 
     def convert(leaf: Any) -> Any:
         plain = isinstance(leaf, float | bool) or getattr(leaf, "weak_type", False)
-        return np.asarray(leaf, jnp.result_type(leaf)) if plain else leaf
+        as_array = jnp.asarray if isinstance(leaf, jax.core.Tracer) else np.asarray
+        return as_array(leaf, jnp.result_type(leaf)) if plain else leaf
 
     return jax.tree.map(convert, controller._fixed_structure())
 
