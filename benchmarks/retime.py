@@ -79,7 +79,7 @@ def main() -> None:
     options = parser.parse_args()
     tj.configure(cores=options.cores)
     warnings.simplefilter("ignore", UserWarning)
-    for name in options.only or ["annarbor.zip", "chicago"]:
+    for name in options.only or ["samtrans.zip", "chicago"]:
         study(name, network(options.folder, name))
 
 
