@@ -13,6 +13,7 @@ import transitjax as tj
 from benchmarks.live import closed_loop
 from tests import networks
 from tests.live import NOW, adviser_after, bus, by_vehicle, clock, loopback_feed, message, route
+from transitjax.control.parameters import with_parameters
 from transitjax.live import control_room
 from transitjax.live.simulated import SimulatedAgency
 
@@ -38,6 +39,14 @@ def test_a_bunched_bus_is_held_as_equation_27_says():
 @pytest.mark.parametrize("now", [clock("03:00"), clock("23:59:50"), clock("08:00", day=28)])
 def test_the_time_of_day_does_not_matter(now):
     assert advice_after(three_buses(now))["b"]["hold_s"] == pytest.approx(5, abs=0.2)
+
+
+def test_a_policy_from_a_file_advises(tmp_path):
+    """Its one weight asks for a twentieth of a headway everywhere."""
+    policy = tj.Policy(width=2, fastest=False)
+    tj.save_controller(with_parameters(policy, {"last": np.eye(len(policy.last))[-1] / 5}), tmp_path / "policy.toml")
+    advice = advice_after(three_buses(), controller=str(tmp_path / "policy.toml"))
+    assert advice["b"]["hold_s"] == pytest.approx(route().lines[0].headway_s / 20, abs=0.2)
 
 
 def test_a_bus_on_the_same_link_is_the_leader():

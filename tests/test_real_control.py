@@ -1,5 +1,6 @@
 """Single decisions in real service. Each pair of cases differs in the one thing that should move the order."""
 
+import polars as pl
 import pytest
 
 import transitjax as tj
@@ -115,5 +116,5 @@ def test_in_the_closed_loop_it_beats_the_timetable_within_every_limit():
         result.trajectories.filter(controller="mpc-terminal"),
     )
     assert change.mean + change.ci95 < 0
-    assert 89 < visits.group_by("replication", "line", "trip").sum()["hold_s"].max() < 90.01
+    assert 89 < visits.group_by("replication", "line", "trip").agg(pl.col("hold_s").sum())["hold_s"].max() < 90.01
     assert result.summary()["mpc-terminal"]["start_delay_s"].mean < result.summary()["timetable"]["start_delay_s"].mean
