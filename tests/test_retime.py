@@ -9,7 +9,7 @@ import pytest
 
 import transitjax as tj
 from tests import reference, service
-from tests.networks import END, START, every_pair, line
+from tests.networks import END, START, every_pair, line, timed_transfer
 from transitjax.study.moved_days import MovedDays
 from transitjax.study.moves import Moves
 from transitjax.study.retime import usual_dwells
@@ -47,6 +47,13 @@ def test_the_command_finds_the_best_offset_and_the_reference_confirms_the_gain(c
     assert changes.row(0)[:4] == ("B", "'=t-6", "A1", 1)
     assert changes["new_time"][0][:5] == "06:05" and changes["old_time"][0][:5] == "06:01"
     assert cli(*command)[0] == 2, "the folder is not overwritten unasked"
+
+
+@pytest.mark.slow
+def test_a_transfer_is_made_tight_and_not_missed():
+    """Nothing is uncertain, so no gradient warns of the miss. The walk takes 30 s of the 100."""
+    result = tj.retime(timed_transfer(), check_replications=32)
+    assert result.after.summary()["after"]["wait_per_transfer_s"].mean == pytest.approx(30, abs=3)
 
 
 def test_a_timetable_that_is_best_already_is_kept():

@@ -30,6 +30,8 @@ MAX_STEPS = 10_000
 _LEARNING_RATE = 0.2
 # Timetables are compared after these shares of the steps.
 _CANDIDATES = (0.25, 0.5, 0.75, 1.0)
+# A step has gone over a cliff if its best day is this many of standard deviations above the last step's mean.
+_CLIFF = 3.0
 _SHOWN = ("weighted_s", "waiting_s", "transfer_s", "holding_s", "on_time_pct", "start_delay_s", "passengers")
 _COLUMNS = {
     **{"line": pl.String, "trip_id": pl.String, "stop_id": pl.String, "stop_sequence": pl.Int64},
@@ -105,20 +107,27 @@ def usual_dwells(scenario: Scenario) -> np.ndarray:
 def descend(
     moves: Moves, controller: Controller, seed: int, steps: int, days: int, unit_s: int, progress: Callable[[int], None]
 ) -> np.ndarray:
-    """Rounded moves. A missed transfer is a cliff beside the best offset, so several timetables are scored."""
+    """Rounded moves. A missed transfer is a cliff beside the best offset, which a gradient may not see.
+
+    So a step that scores far worse is taken back and later ones are shorter, and several timetables are scored.
+    """
     simulated, candidates = MovedDays(moves, controller), {}
     descent = Descent({"moves": Parameter(np.zeros(moves.size), -np.inf, np.inf, 1.0)}, steps, _LEARNING_RATE)
-    vector = np.zeros(moves.size)
+    vector, length = np.zeros(moves.size), 1.0
+    last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
     for step in range(1, steps + 1):
         first = MAX_REPLICATIONS + (step + 1) * days
         scores, gradients = simulated.gradients(moves.rounded(vector, 1), 1, seed=seed, first=first, replications=days)
+        if last is not None and scores.min() > last[1].mean() + _CLIFF * last[1].std() and days > 3:
+            (vector, scores, gradients), length = last, length / 2
+        last, descent.values["moves"] = (vector, scores, gradients), vector / moves.scale
         descent.step(scores, {"moves": gradients * moves.scale})
-        vector = moves.allowed(descent.values["moves"] * moves.scale)
-        descent.values["moves"] = vector / moves.scale
+        vector = moves.allowed(vector + length * (descent.values["moves"] * moves.scale - vector))
         if step in [max(round(share * steps), 1) for share in _CANDIDATES]:
-            rounded = moves.rounded(vector, unit_s)
-            scores, _ = simulated.gradients(rounded, unit_s, seed=seed, first=MAX_REPLICATIONS, replications=days)
-            candidates[scores.mean()] = rounded
+            for each in (vector, last[0])[: 1 + (length < 1)]:
+                rounded = moves.rounded(each, unit_s)
+                scores, _ = simulated.gradients(rounded, unit_s, seed=seed, first=MAX_REPLICATIONS, replications=days)
+                candidates[scores.mean()] = rounded
         progress(step)
     return candidates[min(candidates)]
 
