@@ -140,7 +140,7 @@ def test_too_many_reports_on_their_way_are_noticed(monkeypatch):
     late = Setting(*(jax.tree.map(lambda a: a, each) for each in setting))
     object.__setattr__(late.beliefs, "limits", late.beliefs.limits._replace(latency=late.beliefs.limits.latency * 240))
     monkeypatch.setattr(Setting, "grown", lambda _, shortage: shortages.append(shortage) or setting)
-    next(batch.run_batch(late, Witness(), batch.RunStats(), replications=64, seed=0, chunk=64, trajectory=True))
+    next(batch.run_batch(late, Witness(), batch.RunStats(), replications=64, seed=0, chunk=64))
     monkeypatch.undo()
     assert shortages[0].reports.all() and setting.grown(shortages[0]).beliefs.reports == 2 * setting.beliefs.reports
 

@@ -36,29 +36,36 @@ def command(
     By default: timetable if the scenario has timepoints, then none, fastest, even-headway and mpc.
     """
     from transitjax.files.output import check_target
-    from transitjax.study.compare import compare
+    from transitjax.study.compare import Interrupted, compare
 
     for target, folder in ((out, True), (report, False)):
         if target is not None:
             check_target(target, folder=folder, overwrite=overwrite)
     start_jax()
-    with progress_bars(replications) as progress:
-        result = compare(
-            scenario,
-            controller or None,
-            replications=replications,
-            seed=seed,
-            trajectories=trajectories or int(report is not None),
-            noise=noise,
-            chunk=chunk,
-            progress=progress,
-        )
+    interruption = None
+    try:
+        with progress_bars(replications) as progress:
+            result = compare(
+                scenario,
+                controller or None,
+                replications=replications,
+                seed=seed,
+                trajectories=trajectories or int(report is not None),
+                noise=noise,
+                chunk=chunk,
+                progress=progress,
+            )
+    except Interrupted as caught:
+        interruption, result = caught, caught.finished
     if json:
         print_json(result.to_dict())
     else:
         print(result)
     if out is not None:
         result.save(out, overwrite=overwrite)
+    if interruption is not None:
+        typer.echo(f"interrupted: {interruption}{'; no report is written' if report else ''}", err=True)
+        raise interruption
     if report is not None:
         from transitjax.report.page import write_report
 

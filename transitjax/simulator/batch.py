@@ -31,7 +31,7 @@ LANES = 128
 """Replications that one CPU device runs side by side."""
 _LANES_ON_GPU = 4096
 # Bounds the memory that trajectories take.
-_VISITS_PER_CPU_DEVICE = 2**23
+_VISITS_PER_CPU_DEVICE = 2**22
 # Under a rule, time goes to reading and writing tables, so those of all lanes should stay in the processor's cache.
 _STOPS_IN_CACHE = 2**14
 
@@ -72,18 +72,18 @@ def over_devices(day: Callable[[Any, Array], Any], devices: tuple[Any, ...]) -> 
     return jax.shard_map(function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
 
 
-def days(shared: Any, replications: Array, *, rest: Any, trajectory: bool, devices: tuple[Any, ...]) -> Day:
+def days(shared: Any, replications: Array, *, rest: Any, devices: tuple[Any, ...]) -> Day:
     """The whole program. `shared` is (setting, the controller's arrays, seed, random)."""
 
     def one(shared: Any, replication: Array) -> Day:
         setting, arrays, seed, random = shared
         noise = draw_noise(seed, replication, random)
-        return run_day(setting, join_controller(arrays, rest), noise, trajectory)
+        return run_day(setting, join_controller(arrays, rest), noise, trajectory=True)
 
     return over_devices(one, devices)(shared, replications)
 
 
-run_days = jax.jit(days, static_argnames=("rest", "trajectory", "devices"))
+run_days = jax.jit(days, static_argnames=("rest", "devices"))
 
 
 def plan_lanes(
@@ -121,7 +121,6 @@ def run_batch(
     first: int = 0,
     chunk: int | None = None,
     random: bool = True,
-    trajectory: bool = False,
 ) -> Iterator[Day]:
     """Yield days `first`, `first + 1` and so on, as NumPy arrays with a leading replication axis.
 
@@ -144,7 +143,7 @@ def run_batch(
         workers, devices = len(devices), devices[:1]
     size, end, stranded = lanes * len(devices), first + replications, 0.0
     lengths = jax.device_get(setting.network.stops).all.last_stop[:, :1].astype(int) + 1
-    static: dict[str, Any] = {"rest": rest, "trajectory": trajectory, "devices": devices}
+    static: dict[str, Any] = {"rest": rest, "devices": devices}
     while first < end:
         shared = jax.device_put((setting, arrays, np.uint32(seed), np.bool_(random)))
         began = time.perf_counter()

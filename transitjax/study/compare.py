@@ -4,24 +4,29 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
-import jax
-import polars as pl
-
 from transitjax.control.base import Controller
 from transitjax.control.rules import Timetable
 from transitjax.control.stored import as_controller
 from transitjax.errors import InputError
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.folder import as_scenario
-from transitjax.simulator.batch import MAX_REPLICATIONS, RunStats, check_count, run_batch
+from transitjax.simulator.batch import MAX_REPLICATIONS, check_count, run_batch
 from transitjax.simulator.setting import Setting
+from transitjax.study.collect import Collected, comparison
 from transitjax.study.comparison import Comparison
-from transitjax.study.measures import StopTotals, by_replication, by_visit
 
 DEFAULT_CONTROLLERS = ("none", "fastest", "even-headway", "mpc")
 MAX_TRAJECTORY_ROWS = 20_000_000
 
 Controllers = Mapping[str, Controller | str] | Iterable[str]
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with the comparison of the controllers that had finished."""
+
+    def __init__(self, finished: Comparison) -> None:
+        super().__init__(f"only {', '.join(finished.runs)} had finished")
+        self.finished = finished
 
 
 def named_controllers(controllers: Controllers) -> dict[str, Controller]:
@@ -56,6 +61,7 @@ def compare(
     `trajectories` keeps every stop visit of that many days. `noise=False` gives every draw its mean.
     `beliefs` is the scenario as the controllers take it to be. `chunk` is how many replications run at
     a time, and changes no result. `progress` is called with a controller's name and its finished days.
+    After Ctrl-C, the `KeyboardInterrupt` has the comparison so far as `finished`, if any controller had ended.
     """
     scenario = as_scenario(scenario)
     timepoints = any(stop.timepoint for line in scenario.lines for stop in line.stops[:-1])
@@ -69,40 +75,27 @@ def compare(
         if isinstance(controller, Controller):
             controller._check_fits(scenario)
     setting = Setting.of(scenario, beliefs)
-    network = jax.device_get(setting.network)
-    most = max(1, MAX_TRAJECTORY_ROWS // (network.visits * len(named)))
+    most = max(1, MAX_TRAJECTORY_ROWS // (setting.network.visits * len(named)))
     check_count("trajectories", trajectories, 0, most)
-    runs = {name: RunStats() for name in named}
-    tables: dict[str, list[pl.DataFrame]] = {"replications": [], "stops": [], "trajectories": []}
-
-    def keep(table: str, name: str, frame: pl.DataFrame) -> None:
-        tables[table].append(frame.select(pl.lit(name).alias("controller"), pl.all()))
-
-    for name, controller in named.items():
-        done, totals = 0, StopTotals(network)
-        if progress:
-            progress(name, 0)
-        for days in run_batch(
-            setting,
-            controller,
-            runs[name],
-            replications=replications,
-            seed=seed,
-            chunk=chunk,
-            random=noise,
-            trajectory=trajectories > 0,
-        ):
-            keep("replications", name, by_replication(network, days, done))
-            if done < trajectories:
-                keep("trajectories", name, by_visit(scenario, network, days, done, trajectories - done))
-            totals.add(days)
-            done += len(days.stranded)
-            if progress:
-                progress(name, done)
-        keep("stops", name, totals.frame(scenario))
-    visits = pl.concat(tables["trajectories"]) if trajectories else None
     # A result is read long after the call that made it, so it says what was unusual.
     unusual = [] if noise else ["There is no noise: every running time and passenger count takes its mean."]
     unusual += [] if beliefs is None else ["The controllers' beliefs are not the scenario's own figures."]
     scenario = scenario.replace(assumptions=(*scenario.assumptions, *unusual)) if unusual else scenario
-    return Comparison(scenario, int(seed), pl.concat(tables["replications"]), pl.concat(tables["stops"]), visits, runs)
+    finished: dict[str, Collected] = {}
+    try:
+        for name, controller in named.items():
+            collected = Collected(scenario, setting.network, trajectories)
+            if progress:
+                progress(name, 0)
+            for days in run_batch(
+                setting, controller, collected.stats, replications=replications, seed=seed, chunk=chunk, random=noise
+            ):
+                collected.add(days)
+                if progress:
+                    progress(name, collected.days)
+            finished[name] = collected
+    except KeyboardInterrupt:
+        if finished:
+            raise Interrupted(comparison(scenario, seed, finished)) from None
+        raise
+    return comparison(scenario, seed, finished)
