@@ -7,8 +7,7 @@ from transitjax.model.horizon import Actions, CostToGo, Extras, Horizon, OnwardC
 from transitjax.model.predict import Prediction, Visits, predict
 from transitjax.passengers.smooth import blurred_positive, positive
 from transitjax.scenario.network import Components
-
-_CELL_AXES = (0, 1, 2)
+from transitjax.vectors import repeated, summed
 
 
 def _of_bus_ahead(cells: Array, first: Array) -> Array:
@@ -32,7 +31,7 @@ def _by_visit(horizon: Horizon, actions: Actions, visits: Visits) -> Components:
 
 def passenger_time(horizon: Horizon, actions: Actions, prediction: Prediction) -> Components:
     """Passenger-seconds inside the horizon, unweighted."""
-    sums = Components(*(part.sum(_CELL_AXES) for part in _by_visit(horizon, actions, prediction.visits)))
+    sums = Components(*(summed(part, 3) for part in _by_visit(horizon, actions, prediction.visits)))
     return sums._replace(transfer=sums.transfer + prediction.transfer_wait)
 
 
@@ -44,7 +43,7 @@ def _extra_terms(horizon: Horizon, extras: Extras, actions: Actions, visits: Vis
 
 
 def _margins(onward: OnwardConnections, departure: Array, run_change: Array) -> Array:
-    return onward.margin + jnp.sum(onward.departure * departure + onward.run_change * run_change, axis=0)
+    return onward.margin + summed(onward.departure * departure + onward.run_change * run_change)
 
 
 def _sawtooth(onward: OnwardConnections, margin: Array) -> Array:
@@ -55,12 +54,12 @@ def _own_departures(own: OwnDepartures, departure: Array) -> Array:
     timed = own.timed * (departure - own.due) + own.missing * blurred_positive(own.due - departure, own.width)
     off_time = own.too_early * blurred_positive(own.earliest - departure, own.width)
     off_time += own.too_late * blurred_positive(departure - own.latest, own.width)
-    return jnp.sum(own.shared * (departure - own.midway) ** 2 + timed + off_time, axis=0)
+    return summed(own.shared * (departure - own.midway) ** 2 + timed + off_time)
 
 
 def _outlook(outlook: Outlook, leaving: Array) -> Array:
-    past = jnp.sum(outlook.leaves * leaving, axis=0) - outlook.knots
-    return outlook.first_slope * past[0] + jnp.sum(outlook.bends * positive(past) ** 2, axis=0) / 2
+    past = repeated(summed(outlook.leaves * leaving), len(outlook.knots)) - outlook.knots
+    return outlook.first_slope * past[0] + summed(outlook.bends * positive(past) ** 2) / 2
 
 
 def _cost_to_go(horizon: Horizon, later: CostToGo, actions: Actions, visits: Visits) -> Array:
@@ -68,16 +67,18 @@ def _cost_to_go(horizon: Horizon, later: CostToGo, actions: Actions, visits: Vis
     to_next = stops.next_bus - visits.served[:, -1]
     # Signed, so that a bus which is about to overtake still feels its headway.
     gaps = visits.departure - _of_bus_ahead(visits.served, stops.served)
-    squares = jnp.where(horizon.active, (gaps - later.usual_gap) ** 2, 0).sum(1) + (to_next - horizon.headway) ** 2
+    squares = summed(jnp.where(horizon.active, (gaps - later.usual_gap) ** 2, 0).swapaxes(0, 1))
+    squares += (to_next - horizon.headway) ** 2
     gap, denied = positive(to_next), visits.denied[:, -1]
     left = stops.rate * gap * (later.by_gap * weights.waiting * gap / 2 + later.ride)
     left += denied * (weights.denied * gap + later.ride)
-    total = jnp.sum(later.last * later.uneven * squares + later.left_behind * left, axis=(0, 1))
+    total = summed(later.last * later.uneven * squares + later.left_behind * left, 2)
     departure, run_change = visits.departure[:, 1, 0], actions.run_change[:, 1, 0]
     total += _own_departures(later.own, departure) + _outlook(later.outlook, departure + run_change)
     if later.onward is None:
         return total
-    return total + _sawtooth(later.onward, _margins(later.onward, departure[:, None], run_change[:, None])).sum(0)
+    each = (repeated(times, len(later.onward.margin)).swapaxes(0, 1) for times in (departure, run_change))
+    return total + summed(_sawtooth(later.onward, _margins(later.onward, *each)))
 
 
 def objective(horizon: Horizon, actions: Actions) -> Array:
@@ -90,7 +91,7 @@ def objective(horizon: Horizon, actions: Actions) -> Array:
     cells = seconds.weighted(horizon.weights)
     if horizon.extras is not None:
         cells += _extra_terms(horizon, horizon.extras, actions, visits)
-    total = cells.sum(_CELL_AXES) + horizon.weights.transfer * transfer_wait
+    total = summed(cells, 3) + horizon.weights.transfer * transfer_wait
     if horizon.cost_to_go is not None:
         total += _cost_to_go(horizon, horizon.cost_to_go, actions, visits)
     return total

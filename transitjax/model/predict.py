@@ -14,6 +14,7 @@ from transitjax.model.horizon import Actions, ByBus, ByLine, Horizon, Hub, Stops
 from transitjax.passengers.smooth import positive, ratio
 from transitjax.passengers.timing import service_time, stretch, time_to_first_boarding
 from transitjax.passengers.transfers import SAME_INSTANT
+from transitjax.vectors import repeated, row, summed
 
 
 class Visits(NamedTuple):
@@ -98,9 +99,7 @@ def _run_on(arrival: ByBus, active: Array, stop: Stops, actions: Actions, visits
 def _plain_stop(
     horizon: Horizon, arrival: ByBus, riders: Array, index: Array, active: Array, stop: Stops, actions: Actions
 ) -> tuple[tuple[Array, Array], Visits]:
-    # A masked sum, since the derivative of indexing is an update in place, which does not vectorise.
-    column = jax.lax.broadcasted_iota(index.dtype, riders.shape, 0)
-    load, staying = (jnp.where(column == index + i, riders, 0).sum(0) for i in (0, 1))
+    load, staying = row(riders, index), row(riders, index + 1)
 
     def visit(queue: tuple[Array, Array], bus: tuple[Array, ...]) -> tuple[tuple[Array, Array], Visits]:
         (served, denied), (active, arrival, load, staying, hold) = queue, bus
@@ -112,29 +111,30 @@ def _plain_stop(
 
     _, visits = jax.lax.scan(visit, (stop.served, stop.denied), (active, arrival, load, staying, actions.hold))
     # Eqs. 10 and 13-16, and eq. 20's proportional cut: those who board keep the stop's mix of destinations.
-    riders = riders + visits.boarded * stop.staying[:, None]
+    riders = riders + repeated(visits.boarded, len(riders)) * stop.staying[:, None]
     return (_run_on(arrival, active, stop, actions, visits), riders), visits
 
 
 def _from_feeders(by_line: Array, axis: int) -> Array:
     """Each link's value on its feeder line: the partners', then the own line's once for each."""
     own, partners = jnp.split(by_line, [1], axis)
-    return jnp.concatenate([partners, jnp.broadcast_to(own, partners.shape)], axis)
+    return jnp.concatenate([partners] + [own] * partners.shape[axis], axis)
 
 
 def _at_targets(by_line: Array) -> Array:
     """Each link's value on the line that its passengers board."""
-    return jnp.concatenate([jnp.broadcast_to(by_line[:1], by_line[1:].shape), by_line[1:]])
+    own, partners = jnp.split(by_line, [1])
+    return jnp.concatenate([own] * len(partners) + [partners])
 
 
 def _to_targets(by_link: Array) -> ByLine:
     inbound, outbound = jnp.split(by_link, 2)
-    return jnp.concatenate([inbound.sum(0, keepdims=True), outbound])
+    return jnp.concatenate([summed(inbound)[None], outbound])
 
 
 def _in_time(feeders: _Feeders, departure: ByLine) -> Array:
     """Eq. 17's indicator, smoothed: the share of each group that is ready by a departure."""
-    margin = _at_targets(departure) - feeders.ready + SAME_INSTANT
+    margin = repeated(_at_targets(departure), len(feeders.ready)) - feeders.ready + SAME_INSTANT
     return 0.5 + 0.5 * jnp.tanh(0.5 * margin * feeders.sharpness)
 
 
@@ -149,7 +149,7 @@ def _hub_stop(
     stop: Stops,
     actions: Actions,
 ) -> tuple[tuple[Array, Array], Visits, Array]:
-    aboard = hub.aboard + jnp.sum(_from_feeders(boarded_upstream, 2) * hub.bound_for[:, None], axis=0)
+    aboard = hub.aboard + summed(_from_feeders(boarded_upstream, 2) * hub.bound_for[:, None])
     feeder_arrival = _from_feeders(arrival, 1)
     feeders = _Feeders(
         people=jnp.concatenate([jnp.where(_from_feeders(active, 1), aboard, 0), hub.walking]),
@@ -159,7 +159,7 @@ def _hub_stop(
     )
 
     def reached(departure: ByLine) -> ByLine:
-        return _to_targets(jnp.sum(feeders.people * _in_time(feeders, departure), axis=0))
+        return _to_targets(summed(feeders.people * _in_time(feeders, departure)))
 
     def visit(queue: tuple[Array, ...], bus: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple]:
         (served, denied, denied_changing, gone), (active, arrival, load, staying, hold) = queue, bus
@@ -184,12 +184,13 @@ def _hub_stop(
     queue: tuple[Array, ...] = (stop.served, stop.denied, hub.denied_changing, gone)
     buses: tuple[Array, ...] = (active, arrival, riders[index], riders[index + 1], actions.hold)
     (served, *_), (visits, changing, changed) = jax.lax.scan(visit, queue, buses)
-    boarding_times = gone * stop.served + jnp.sum(changing * visits.served, axis=0)
-    riders = riders + (visits.boarded - changed) * hub.staying[0, :, None] + changed * hub.staying[1, :, None]
+    boarding_times = gone * stop.served + summed(changing * visits.served)
+    for boarded, staying in zip((visits.boarded - changed, changed), hub.staying, strict=True):
+        riders += repeated(boarded, len(riders)) * staying[:, None]
 
     # Whoever misses every bus in the horizon waits for the next. Free, that miss would be worth seeking.
     next_bus = _at_targets(stop.next_bus)
     fallback = next_bus + positive(feeders.ready - next_bus)
     missed = feeders.people * (1 - _in_time(feeders, served))
-    wait = boarding_times.sum(0) + jnp.sum(missed * fallback - feeders.people * feeders.since, axis=(0, 1))
+    wait = summed(boarding_times) + summed(missed * fallback - feeders.people * feeders.since, 2)
     return (_run_on(arrival, active, stop, actions, visits), riders), visits, wait

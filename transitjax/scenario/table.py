@@ -73,7 +73,7 @@ class Table(eqx.Module, Generic[Row]):
         return self._unpack(self.data)
 
     def __getitem__(self, index: Any) -> Row:
-        return self._unpack(take(self.data, index))
+        return jax.tree.map(jax.lax.optimization_barrier, self._unpack(take(self.data, index)))
 
     def set(self, index: Any, row: Row) -> Self:
         return type(self)(put(self.data, index, stack(row)), self.row_type)

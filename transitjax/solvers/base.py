@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from transitjax.vectors import summed
+
 Vector = Float[Array, "variable *batch"]
 Objective = Callable[[Vector, Any], Array]
 
@@ -52,7 +54,11 @@ class Solver(eqx.Module):
 
 
 def dot(a: Vector, b: Vector) -> Array:
-    return jnp.sum(a * b, axis=0)
+    return summed(a * b)
+
+
+def _all(flags: Array) -> Array:
+    return summed(jnp.where(flags, 0.0, 1.0)) == 0
 
 
 def value_and_gradient(objective: Objective, x: Vector, args: Any) -> tuple[Array, Vector]:
@@ -64,14 +70,14 @@ def value_and_gradient(objective: Objective, x: Vector, args: Any) -> tuple[Arra
 def solve(solver: Solver, objective: Objective, problem: Problem) -> Solution:
     """Minimise `objective(x, problem.args)`. The result is in the box and no worse than the (clipped) start."""
     start, lower, upper = (jnp.asarray(vector, float) for vector in problem[1:])
-    valid = jnp.all(lower <= upper, axis=0)
+    valid = _all(lower <= upper)
     start = jnp.where(valid, jnp.clip(start, lower, upper), start)
     lower, upper = jnp.where(valid, lower, start), jnp.where(valid, upper, start)
     found = solver.minimise(objective, Problem(problem.args, start, lower, upper))
-    failed = ~(valid & jnp.isfinite(found.value) & jnp.isfinite(found.start_value) & jnp.isfinite(found.x).all(axis=0))
+    failed = ~(valid & jnp.isfinite(found.value) & jnp.isfinite(found.start_value) & _all(jnp.isfinite(found.x)))
     failed |= found.status == Status.FAILED
     inside = jnp.clip(found.x, lower, upper)
-    keep = ~failed & (found.value <= found.start_value) & jnp.isclose(found.x, inside, atol=1e-5).all(axis=0)
+    keep = ~failed & (found.value <= found.start_value) & _all(jnp.abs(found.x - inside) <= 1e-5 * (1 + jnp.abs(inside)))
     return found._replace(
         x=jnp.where(keep, inside, start),
         value=jnp.where(keep, found.value, found.start_value),
