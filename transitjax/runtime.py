@@ -1,6 +1,7 @@
 """Process-wide JAX settings. The command line applies them; importing the library never does."""
 
 import contextlib
+import ctypes
 import os
 import warnings
 from importlib.metadata import version
@@ -12,8 +13,9 @@ VECTOR = 8
 """Floats in a vector register."""
 
 # Unrolled, the solver's short loops are no longer vectorised, and take twice as long to compile and to run.
-# XLA reads this setting only from the environment.
-_NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1"
+# A loop counts as small, and becomes one function, however large the tables of which it touches a few rows.
+# XLA reads these settings only from the environment.
+_LOOPS = f"--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1,xla_cpu_small_while_loop_byte_threshold={2**50}"
 
 
 def usable_cores() -> int:
@@ -22,6 +24,12 @@ def usable_cores() -> int:
 
 def cache_folder() -> Path:
     return Path(os.environ.get("TRANSITJAX_CACHE") or platformdirs.user_cache_dir("transitjax"))
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system. After compiling, glibc would keep up to a gigabyte."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def speed_advice() -> str | None:
@@ -37,11 +45,11 @@ def speed_advice() -> str | None:
 
 
 def configure(*, cores: int | None = None, cache: bool = True) -> None:
-    """Give JAX a CPU device per core, a disk cache and a compiler flag. Call it before any JAX work."""
+    """Give JAX a CPU device per core, a disk cache and two compiler flags. Call it before any JAX work."""
     import jax
 
     if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
-        os.environ["XLA_FLAGS"] = f"{flags} {_NO_UNROLLING}".strip()
+        os.environ["XLA_FLAGS"] = f"{flags} {_LOOPS}".strip()
     wanted = cores or usable_cores()
     try:
         if cores or "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):

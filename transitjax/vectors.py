@@ -4,6 +4,7 @@ XLA compiles `sum(axis=0)` to a loop that takes one element at a time, and is ei
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -29,14 +30,14 @@ def folded(join: Callable[[Array, Array], Array], values: Array) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def summed(values: Array, axes: int = 1) -> Array:
     """Over the first `axes` axes."""
-    values = jnp.reshape(values, (-1, *values.shape[axes:]))
+    values = jnp.reshape(values, (math.prod(values.shape[:axes]), *values.shape[axes:]))
     return jax.lax.optimization_barrier(folded(jnp.add, values)) if len(values) else values.sum(0)
 
 
 @summed.defjvp
 def _(axes: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # A plain sum, whose transpose is a broadcast. That of slices would pad each of them.
-    return summed(*primals, axes), jnp.sum(*tangents, axis=tuple(range(axes)))
+    return summed(*primals, axes), jnp.sum(tangents[0], axis=tuple(range(axes)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -74,9 +74,9 @@ def _hub(observation: Observation, window: Window, lineup: Lineup, stops: Stops,
     walking = observation.crowd.walking[index]
     if network.reports:
         # Until a feeder is seen to arrive, its passengers are counted as on board.
-        seen = walking.ready - link.walk[:, None] <= observation.seen_by
+        seen = walking.ready - link.walk <= observation.seen_by
         walking = walking._replace(people=jnp.where(seen, walking.people, 0))
-    ready = jnp.where(live & (walking.people.T > 0), walking.ready.T - observation.now, 0)
+    ready = jnp.where(live & (walking.people > 0), walking.ready - observation.now, 0)
     so_far = network.stops[window.line, lineup.buses.next_stop - 1].run_variance
     variance = jnp.where(lineup.buses.arrival > 0, positive(window.rows.run_variance[at] - so_far), 0)
     # The deciding bus's own uncertainty blurs every connection that it is to make.
@@ -86,7 +86,7 @@ def _hub(observation: Observation, window: Window, lineup: Lineup, stops: Stops,
         aboard=jnp.where(live, _on_board(observation, window, lineup, feeder, column), 0),
         bound_for=jnp.where(live, bound_for * (1 - stops.changing[:at, feeder]), 0),
         walk=link.walk,
-        walking=jnp.where(live, walking.people.T, 0),
+        walking=jnp.where(live, walking.people, 0),
         walking_ready=ready,
         walking_since=ready - link.walk,
         width=LOGISTIC * jnp.sqrt(variance + LEAST_SD**2),

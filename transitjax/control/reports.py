@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from transitjax.scenario.table import NOWHERE, put, stack, take
+from transitjax.scenario.table import NOWHERE, put, take
 
 AT_ONCE = 8
 """The most reports that arrive between two events. One does on average, and any more come with the next event."""
@@ -29,34 +29,31 @@ class Reports(eqx.Module):
     """Copies of some tables, and the writes that are on their way to them, in a ring."""
 
     tables: tuple[Any, ...]
-    ring: Float[Array, "report 1+column"]
-    """A report's time, and then the leaves of its writes."""
+    times: Float[Array, " report"]
+    ring: tuple[Write, ...]
+    """An array for each field, so that the compiler drops those that a controller does not read."""
     sent: Array
     arrived: Array
 
     @classmethod
     def of(cls, tables: tuple[Any, ...], size: int) -> Self:
-        columns, none = 2 * len(tables) + len(jax.tree.leaves(tables)), jnp.zeros((), jnp.int32)
-        return cls(tables, jnp.zeros((size, 1 + columns)), none, none)
+        none = jnp.zeros((), jnp.int32)
+        ring = jax.tree.map(lambda leaf: jnp.zeros(size, leaf.dtype), tuple(Write(none, none, each) for each in tables))
+        return cls(tables, jnp.zeros(size), ring, none, none)
 
     @property
     def overflowed(self) -> Array:
-        return self.sent - self.arrived > len(self.ring)
+        return self.sent - self.arrived > len(self.times)
 
     def send(self, wanted: Array, time: Array, writes: tuple[Write, ...]) -> Self:
-        ring = put(
-            self.ring, jnp.where(wanted, self.sent % len(self.ring), NOWHERE), stack((time, *jax.tree.leaves(writes)))
-        )
-        return type(self)(self.tables, ring, self.sent + wanted, self.arrived)
+        place = jnp.where(wanted, self.sent % len(self.times), NOWHERE)
+        times, ring = jax.tree.map(lambda old, new: put(old, place, new), (self.times, self.ring), (time, writes))
+        return type(self)(self.tables, times, ring, self.sent + wanted, self.arrived)
 
     def delivered(self, sent_by: Array) -> Self:
         number, earlier = self.arrived + np.arange(AT_ONCE), np.tri(AT_ONCE, dtype=bool)
-        time, *columns = take(self.ring, number % len(self.ring)).T
+        time, writes = jax.tree.map(lambda field: take(field, number % len(self.times)), (self.times, self.ring))
         due = ~jnp.any(earlier & ((time > sent_by) | (number >= self.sent)), axis=1)
-        leaves, structure = jax.tree.flatten(tuple(Write(self.sent, self.sent, table) for table in self.tables))
-        writes = jax.tree.unflatten(
-            structure, [column.astype(leaf.dtype) for column, leaf in zip(columns, leaves, strict=True)]
-        )
 
         def written(write: Write, table: Any) -> Any:
             # Of two writes to one row, XLA may keep either.
@@ -64,4 +61,5 @@ class Reports(eqx.Module):
             stands = due & ~jnp.any(same & due & ~earlier, axis=1)
             return write._replace(line=jnp.where(stands, write.line, NOWHERE)).to(table)
 
-        return type(self)(tuple(map(written, writes, self.tables)), self.ring, self.sent, self.arrived + due.sum())
+        tables = tuple(map(written, writes, self.tables))
+        return type(self)(tables, self.times, self.ring, self.sent, self.arrived + due.sum())

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -73,7 +74,7 @@ class Rule(Controller):
 class GapRule(Rule):
     """A law of the gaps around the bus."""
 
-    all_lines: bool = switch(False)
+    all_lines: bool = eqx.field(default=False, kw_only=True, static=True)
     """At a shared stop, go by the buses of all lines that its passengers would take."""
 
     def spacing(self, observation: Observation, followers: int = 1) -> "Spacing":
@@ -83,12 +84,12 @@ class GapRule(Rule):
             observation.follower_arrivals(followers),
             observation.planned_headway,
         )
-        if observation.network.companions is None:
+        if observation.network.companions is None or not self.all_lines:
             return own
         near, stop = among_all_lines(observation, followers)
         dwell = observation.usual_departure - observation.arrival
         pooled = Spacing(near.ahead[0], near.ahead[0] + dwell, jnp.stack(near.behind), near.headway)
-        return jax.tree.map(lambda a, b: jnp.where(self.all_lines & (stop == observation.stop), a, b), pooled, own)
+        return jax.tree.map(lambda a, b: jnp.where(stop == observation.stop, a, b), pooled, own)
 
 
 class Spacing(NamedTuple):

@@ -57,7 +57,7 @@ class Crowd(eqx.Module):
         buses = (network.shape[0], network.buses)
         none, nobody = (
             jnp.zeros(len(network.queues.data)),
-            jnp.zeros((len(network.connections.data), network.walking_groups)),
+            jnp.zeros((network.walking_groups, len(network.connections.data))),
         )
         return cls(
             riders=jnp.zeros((*buses, 1 + counting, network.destinations.shape[-1])),

@@ -12,6 +12,7 @@ from transitjax.passengers.smooth import computed_once, positive, ratio
 from transitjax.passengers.visit import Visit
 from transitjax.scenario.network import Network, QueueRow, StopRow
 from transitjax.scenario.table import NEVER, NOWHERE, Table, as_index, take
+from transitjax.vectors import summed
 
 
 class Queue(NamedTuple):
@@ -112,5 +113,5 @@ def _admit(queue: Waiting, wanting: Queue, denied: Array) -> Admitted:
         refused=refused,
         people=wanting.denied - denied,
         counted=(1 - refused) * wanting.denied_counted,
-        riders=sum(rest, first).sum(axis=tuple(range(refused.ndim))),
+        riders=summed(sum(rest, first)) if refused.ndim else sum(rest, first),
     )

@@ -35,9 +35,9 @@ def stranded(network: Network, crowd: Crowd) -> Stranded:
     late = between(*(locate(network, jnp.arange(len(since)), queue, time) for time in (since, until)))
 
     walking, target = crowd.walking.all, as_index(network.connections.all.queue)
-    gives_up = later(walking.ready, take(queue.counted_until, target)[:, None]) + take(headway, target)[:, None]
+    gives_up = later(walking.ready, take(queue.counted_until, target)) + take(headway, target)
     changing, transfer = (
-        jnp.zeros_like(headway).at[target].add(each.sum(axis=1), mode="drop")
+        jnp.zeros_like(headway).at[target].add(each.sum(axis=0), mode="drop")
         for each in (walking.counted, walking.counted * gives_up - walking.since)
     )
     return Stranded(

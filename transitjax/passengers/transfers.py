@@ -1,6 +1,5 @@
 """Passengers between two buses: off their feeder, and not yet met by their connection (eqs. 16-17)."""
 
-import functools
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -16,6 +15,7 @@ from transitjax.passengers.smooth import computed_once, positive, ratio, with_gr
 from transitjax.passengers.visit import Visit
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import NEVER, NOWHERE, as_index, put, take
+from transitjax.vectors import folded, summed
 
 SAME_INSTANT = 0.05
 """Seconds. A passenger who reaches the stop as the bus leaves is on it, whatever the rounding."""
@@ -25,7 +25,7 @@ _NEAR_MISS_S = 10.0
 
 
 class Groups(NamedTuple):
-    """Those whom each of a connection's latest feeders set down, oldest first."""
+    """[group, connection]: those whom each of a connection's latest feeders set down, oldest first."""
 
     ready: Array
     """When they reach the connecting stop."""
@@ -42,11 +42,11 @@ class Walking(eqx.Module):
 
     @classmethod
     def of(cls, groups: Groups) -> Self:
-        return cls(jnp.concatenate(groups, axis=-1))
+        return cls(computed_once(jnp.concatenate(groups)).T)
 
     @property
     def all(self) -> Groups:
-        return Groups(*jnp.split(self.rows, len(Groups._fields), axis=-1))
+        return Groups(*map(computed_once, jnp.split(self.rows.T, len(Groups._fields))))
 
     def __getitem__(self, connections: Array) -> Groups:
         return Walking(take(self.rows, connections)).all
@@ -59,16 +59,16 @@ class Inbound(NamedTuple):
     """The connections into the queues that a bus serves."""
 
     connections: Array
-    groups: Groups  # connection group
+    groups: Groups
     joins: list[Bool[Array, "*queue connection"]]
 
     def people(self, share: Array) -> Array:
-        return _over_groups(self.groups.people * share).sum()
+        return summed(self.groups.people * share).sum()
 
     def less(self, share: Array) -> tuple["Inbound", list[Changing]]:
         """Without a share of each group, and what that takes from them, by queue."""
         share = computed_once(share)
-        taken = [computed_once(_over_groups(field * share)) for field in self.groups[1:]]
+        taken = [summed(field * share) for field in self.groups[1:]]
         totals = [Changing(*(jnp.sum(part * joins, axis=-1) for part in taken)) for joins in self.joins]
         return self._replace(groups=_scaled(self.groups, 1 - share)), totals
 
@@ -77,11 +77,6 @@ class WalkingChange(NamedTuple):
     rows: list[tuple[Array, Walking]]
     """Connections and their new groups, to be written in order."""
     overflowed: Array
-
-
-def _over_groups(values: Array) -> Array:
-    """Added one by one: XLA hands a large batch's `sum` to a library on other threads, which costs far more."""
-    return functools.reduce(jnp.add, jnp.unstack(values, axis=-1))
 
 
 def _scaled(groups: Groups, share: Array) -> Groups:
@@ -102,10 +97,10 @@ def inbound(network: Network, walking: Walking, visit: Visit, queues: list[Waiti
     time = jnp.full(len(connections), -NEVER)
     for queue, its in zip(queues, joins, strict=True):
         since = jnp.where(its & queue.unserved[..., None], queue.since[..., None], -NEVER)
-        time = jnp.maximum(time, since.max(axis=tuple(range(queue.since.ndim))))
+        time = jnp.maximum(time, folded(jnp.maximum, since) if queue.since.ndim else since)
     # The oldest group is a merger of many, and bears only the time of its newest part.
-    merged = (jnp.arange(network.walking_groups) == 0) & (time[:, None] > -NEVER / 2)
-    stale = (groups.ready < 0) & (groups.counted <= 0) & (merged | (groups.ready < time[:, None]))
+    merged = (jnp.arange(network.walking_groups)[:, None] == 0) & (time > -NEVER / 2)
+    stale = (groups.ready < 0) & (groups.counted <= 0) & (merged | (groups.ready < time))
     return Inbound(connections, groups._replace(people=computed_once(jnp.where(stale, 0, groups.people))), joins)
 
 
@@ -141,7 +136,7 @@ def set_down(
     if network.rejoining is not None:
         place = take(network.rejoining, call)
         groups = jax.tree.map(
-            lambda left, old: jnp.where(place[:, None] >= 0, take(left, place), old), met.groups, groups
+            lambda left, old: jnp.where(place >= 0, take(left, (slice(None), place)), old), met.groups, groups
         )
     new = computed_once(Groups(visit.arrival + connection.walk, people, counted, counted * visit.arrival))
     rows = [
@@ -149,15 +144,15 @@ def set_down(
         (jnp.where(real, outgoing, NOWHERE), Walking.of(_append(groups, new))),
     ]
     # Merging groups changes nothing only once both have reached the stop.
-    return WalkingChange(rows, jnp.any(real & (groups.ready[:, 1] > visit.arrival)))
+    return WalkingChange(rows, jnp.any(real & (groups.ready[1] > visit.arrival)))
 
 
 def _append(groups: Groups, new: Groups) -> Groups:
     """The two oldest of each connection merge to make room."""
 
     def shift(field: Array, oldest: Array, newest: Array) -> Array:
-        return jnp.concatenate([oldest[:, None], field[:, 2:], newest[:, None]], axis=1)
+        return jnp.concatenate([oldest[None], field[2:], newest[None]])
 
-    ready = jnp.where(groups.people[:, 1] > 0, groups.ready[:, 1], groups.ready[:, 0])
-    sums = (shift(old, old[:, 0] + old[:, 1], added) for old, added in zip(groups[1:], new[1:], strict=True))
+    ready = jnp.where(groups.people[1] > 0, groups.ready[1], groups.ready[0])
+    sums = (shift(old, old[0] + old[1], added) for old, added in zip(groups[1:], new[1:], strict=True))
     return Groups(shift(groups.ready, ready, new.ready), *sums)

@@ -16,7 +16,7 @@ from transitjax.scenario.periods import break_times, factor_grid
 from transitjax.scenario.published import LineTimes, Publisher, gives_times
 from transitjax.scenario.queues import Queues, as_shares, boarding_rate
 from transitjax.scenario.ridership import ridership
-from transitjax.scenario.table import NEVER, Table, before, host_row, round_up
+from transitjax.scenario.table import NEVER, Table, before, host_row, round_up, step_up
 from transitjax.scenario.traced import slowed
 from transitjax.scenario.trips import bus_slots, plan_trips
 
@@ -40,7 +40,7 @@ def build(scenario: Scenario, disrupted: bool, starts: list[np.ndarray] | None, 
             f"scenario {scenario.name!r}: {visits:,} stop visits with warm-up is past the limit of "
             f"{MAX_VISITS:,}; shorten the window or drop lines"
         )
-    shape = len(lengths), round_up(int(lengths.max()) + 1) + padding
+    shape = len(lengths), step_up(int(lengths.max()) + 1, 32, 64) + padding
     padded_visits = round_up(visits, 256) + padding
 
     queues = Queues(scenario, shape[1])

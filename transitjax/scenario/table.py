@@ -32,6 +32,13 @@ def round_up(size: int, least: int = 8) -> int:
     return -(-size // step) * step
 
 
+def step_up(size: int, least: int, most: int, factor: int = 2) -> int:
+    """The next of very few sizes, for padding that costs little. Past `most` it would cost memory."""
+    while least < size:
+        least *= factor
+    return least if least <= most else round_up(size)
+
+
 def before(values: Any) -> Any:
     """[line, stop, ...]: sums over the earlier stops."""
     return values.cumsum(axis=1) - values
@@ -73,6 +80,7 @@ class Table(eqx.Module, Generic[Row]):
         return self._unpack(self.data)
 
     def __getitem__(self, index: Any) -> Row:
+        # Each field is picked out of a batch's rows once. XLA would otherwise do so, element by element, at every use.
         return jax.tree.map(jax.lax.optimization_barrier, self._unpack(take(self.data, index)))
 
     def set(self, index: Any, row: Row) -> Self:

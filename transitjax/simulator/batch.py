@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,25 +14,26 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 from transitjax.control.base import Controller, traceable
+from transitjax.control.simple_rules import in_common_form
 from transitjax.errors import InputError
-from transitjax.runtime import VECTOR
-from transitjax.scenario.network import Network
-from transitjax.scenario.table import round_up
+from transitjax.scenario.table import step_up
 from transitjax.simulator.day import Day, run_day
 from transitjax.simulator.noise import draw_noise
-from transitjax.simulator.programs import compiled
+from transitjax.simulator.plain import plain_calls
+from transitjax.simulator.programs import compiling
 from transitjax.simulator.setting import Setting
 from transitjax.simulator.threads import in_order
 
 MAX_REPLICATIONS = 1_000_000
 MAX_SEED = 2**32 - 1
-LANES = 128
-"""Replications that one CPU device runs side by side."""
+LANES = 16
+"""Days that one CPU device runs side by side: as many as the widest vector holds. More would miss the cache."""
+_LANES_IN_LONG_SOLVES = 64
 _LANES_ON_GPU = 4096
-# Bounds the memory that trajectories take.
+# Bounds the memory that a device's days take.
 _VISITS_PER_CPU_DEVICE = 2**22
-# Under a rule, time goes to reading and writing tables, so those of all lanes should stay in the processor's cache.
-_STOPS_IN_CACHE = 2**14
+# Events in a day, and in a run, up to which compiling takes longer than a program made to measure would save.
+_SHORT_DAY, _SHORT_RUN = 2**15, 2**23
 
 
 @dataclasses.dataclass
@@ -73,12 +73,12 @@ def over_devices(day: Callable[[Any, Array], Any], devices: tuple[Any, ...]) -> 
 
 
 def days(shared: Any, replications: Array, *, rest: Any, devices: tuple[Any, ...]) -> Day:
-    """The whole program. `shared` is (setting, the controller's arrays, seed, random)."""
+    """The whole program. `shared` is (setting, the controller's arrays, seed, random, plain calls)."""
 
     def one(shared: Any, replication: Array) -> Day:
-        setting, arrays, seed, random = shared
+        setting, arrays, seed, random, plain = shared
         noise = draw_noise(seed, replication, random)
-        return run_day(setting, join_controller(arrays, rest), noise, trajectory=True)
+        return run_day(setting, join_controller(arrays, rest), noise, plain)
 
     return over_devices(one, devices)(shared, replications)
 
@@ -86,19 +86,13 @@ def days(shared: Any, replications: Array, *, rest: Any, devices: tuple[Any, ...
 run_days = jax.jit(days, static_argnames=("rest", "devices"))
 
 
-def plan_lanes(
-    network: Network, replications: int, chunk: int | None, lanes: int = LANES
-) -> tuple[tuple[Any, ...], int]:
-    """The devices to use, and the replications that each takes at a time."""
+def plan_lanes(replications: int, chunk: int | None, lanes: int) -> tuple[tuple[Any, ...], int]:
+    """The devices to use, and the replications that each takes at a time: on a CPU, at most `lanes`."""
     devices = tuple(jax.local_devices()[: min(replications, chunk or replications)])
     if chunk is not None:
         return devices, -(-min(chunk, replications) // len(devices))
-    most = _LANES_ON_GPU
-    if devices[0].platform == "cpu":
-        most = int(np.clip(_VISITS_PER_CPU_DEVICE // network.visits, 1, lanes))
-    each = -(-replications // len(devices))
-    lanes = -(-each // -(-each // most))
-    return devices, lanes if lanes < 8 else round_up(lanes)
+    each, most = -(-replications // len(devices)), lanes if devices[0].platform == "cpu" else _LANES_ON_GPU
+    return devices, min(most, step_up(each, 2, _LANES_ON_GPU))
 
 
 def check_count(name: str, value: object, least: int, most: int) -> None:
@@ -106,67 +100,105 @@ def check_count(name: str, value: object, least: int, most: int) -> None:
         raise InputError(f"{name} is {value!r}; give a whole number from {least:,} to {most:,}")
 
 
-def _simulate(program: Any, shared: Any, size: int, end: int, first: int) -> Day:
-    done = program(shared, np.arange(first, first + size, dtype=np.int32))
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[: end - first], done)
+class Batch:
+    """Days `first`, `first + 1` and so on under one controller. Its program compiles from the moment it is made.
 
-
-def run_batch(
-    setting: Setting,
-    controller: Controller,
-    stats: RunStats,
-    *,
-    replications: int,
-    seed: int,
-    first: int = 0,
-    chunk: int | None = None,
-    random: bool = True,
-) -> Iterator[Day]:
-    """Yield days `first`, `first + 1` and so on, as NumPy arrays with a leading replication axis.
-
-    A day depends on the seed and its number alone. What the run takes is added to `stats`.
+    A day depends on the seed and its number alone.
     """
-    check_count("replications", replications, 1, MAX_REPLICATIONS)
-    check_count("seed", seed, 0, MAX_SEED)
-    if chunk is not None:
-        check_count("chunk", chunk, 1, MAX_REPLICATIONS)
-    arrays, rest = split_controller(controller)
-    cached = max(_STOPS_IN_CACHE // math.prod(setting.network.shape) // VECTOR, 1) * VECTOR
-    most = LANES if controller._computes_much else min(cached, LANES)
-    devices, lanes = plan_lanes(setting.network, replications, chunk, most)
-    if chunk is None and not controller._computes_much:
-        # With one lane, XLA copies whole tables at each event, which costs a rule far more than a spare lane.
-        lanes = max(lanes, 2)
-    workers = 1
-    if devices[0].platform == "cpu":
-        # In step, all cores would wait for the slowest. So each runs one device's program, whenever it is free.
-        workers, devices = len(devices), devices[:1]
-    size, end, stranded = lanes * len(devices), first + replications, 0.0
-    lengths = jax.device_get(setting.network.stops).all.last_stop[:, :1].astype(int) + 1
-    static: dict[str, Any] = {"rest": rest, "devices": devices}
-    while first < end:
-        shared = jax.device_put((setting, arrays, np.uint32(seed), np.bool_(random)))
+
+    def __init__(
+        self,
+        setting: Setting,
+        controller: Controller,
+        *,
+        replications: int,
+        seed: int,
+        first: int = 0,
+        chunk: int | None = None,
+        random: bool = True,
+    ) -> None:
+        check_count("replications", replications, 1, MAX_REPLICATIONS)
+        check_count("seed", seed, 0, MAX_SEED)
+        if chunk is not None:
+            check_count("chunk", chunk, 1, MAX_REPLICATIONS)
+        network, events = setting.network, int(setting.network.events)
+        short_run = replications * events <= _SHORT_RUN
+        controller = in_common_form(controller) if short_run and events <= _SHORT_DAY else controller
+        self._arrays, rest = split_controller(controller)
+        # An optimiser packs the days that need a large solve into groups, which are fuller in a larger batch.
+        most = _LANES_IN_LONG_SOLVES if controller._computes_much and network.has_transfers and not short_run else LANES
+        most = min(most, 2 ** max((_VISITS_PER_CPU_DEVICE // network.visits).bit_length() - 1, 1))
+        devices, lanes = plan_lanes(replications, chunk, most)
+        self._workers = 1
+        if devices[0].platform == "cpu":
+            # In step, all cores would wait for the slowest. So each runs one device's program, whenever it is free.
+            self._workers, devices = len(devices), devices[:1]
+            lanes = most if chunk is None and events <= _SHORT_DAY else lanes
+        self._network, self._numbers, self._size = network, range(first, first + replications), lanes * len(devices)
+        self._draws, self._ours = (np.uint32(seed), np.bool_(random)), controller._is_ours
+        self._static: dict[str, Any] = {"rest": rest, "devices": devices}
+        self._by_kind, self._compile_s = events > _SHORT_DAY and not controller._computes_much, 0.0
+        self._compile(setting)
+
+    def _shared(self) -> Any:
+        """Made anew when it is needed, so that batches which wait their turn take no memory."""
+        setting = self._setting.padded(spare_lines=self._ours)
+        plain = plain_calls(setting.network) if self._by_kind else None
+        return jax.device_put((setting, self._arrays, *self._draws, plain))
+
+    def _compile(self, setting: Setting) -> None:
+        began, self._setting = time.perf_counter(), setting
+        arguments = self._shared(), np.zeros(self._size, np.int32)
+        self._program = compiling(run_days, arguments, all_ours=self._ours, **self._static)
+        self._compile_s += time.perf_counter() - began
+
+    def ready(self) -> Any:
+        """Waits for the program."""
         began = time.perf_counter()
-        program = compiled(run_days, (shared, np.zeros(size, np.int32)), all_ours=controller._is_ours, **static)
-        stats.compile_s += time.perf_counter() - began
-        simulate = functools.partial(_simulate, program, shared, size, end)
-        wall, cpu = time.perf_counter(), time.process_time()
-        for done in in_order(simulate, range(first, end, size), workers):
-            if np.any(done.shortage):
-                setting = setting.grown(done.shortage)
-                break
-            stats.visits += int(np.sum(done.ran * lengths))
-            stats.solves += int(done.counters.solves.sum())
-            stats.unconverged += int(done.counters.unconverged.sum())
-            stats.failed += int(done.counters.failed.sum())
-            stranded += float(done.stranded.sum())
-            first += len(done.stranded)
-            yield done
-        stats.wall_s += time.perf_counter() - wall
-        stats.cpu_s += time.process_time() - cpu
-    if stranded / replications >= 0.5:
-        warnings.warn(
-            f"{stranded / replications:,.1f} passengers a day were still waiting after the last bus, and each is "
-            "charged a further headway; if they are many, check capacity against demand",
-            stacklevel=2,
+        program = self._program.result()
+        self._compile_s += time.perf_counter() - began
+        return program
+
+    def _simulate(self, program: Any, shared: Any, first: int) -> Day:
+        done = program(shared, np.arange(first, first + self._size, dtype=np.int32))
+        done = jax.tree.map(lambda leaf: np.asarray(leaf)[: self._numbers.stop - first], done)
+        lines, trips = self._network.trips.data.shape[:2]
+        return done._replace(
+            tally=jax.tree.map(lambda sums: sums[:, :lines], done.tally),
+            ran=done.ran[:, :lines, :trips],
+            trajectory=jax.tree.map(lambda rows: rows[:, : self._network.visits], done.trajectory),
         )
+
+    def run(self, stats: RunStats) -> Iterator[Day]:
+        """Yield the days, as NumPy arrays with a leading replication axis, and add what they took to `stats`."""
+        first, end, stranded = self._numbers.start, self._numbers.stop, 0.0
+        lengths = jax.device_get(self._network.stops).all.last_stop[:, :1].astype(int) + 1
+        while first < end:
+            simulate = functools.partial(self._simulate, self.ready(), self._shared())
+            wall, cpu, shortage = time.perf_counter(), time.process_time(), None
+            for done in in_order(simulate, range(first, end, self._size), self._workers):
+                if np.any(done.shortage):
+                    shortage = done.shortage
+                    break
+                stats.visits += int(np.sum(done.ran * lengths))
+                stats.solves += int(done.counters.solves.sum())
+                stats.unconverged += int(done.counters.unconverged.sum())
+                stats.failed += int(done.counters.failed.sum())
+                stranded += float(done.stranded.sum())
+                first += len(done.stranded)
+                yield done
+            stats.wall_s += time.perf_counter() - wall
+            stats.cpu_s += time.process_time() - cpu
+            if shortage is not None:
+                self._compile(self._setting.grown(shortage))
+        stats.compile_s += self._compile_s
+        if (stranded := stranded / len(self._numbers)) >= 0.5:
+            warnings.warn(
+                f"{stranded:,.1f} passengers a day were still waiting after the last bus, and each is "
+                "charged a further headway; if they are many, check capacity against demand",
+                stacklevel=2,
+            )
+
+
+def run_batch(setting: Setting, controller: Controller, stats: RunStats, **options: Any) -> Iterator[Day]:
+    return Batch(setting, controller, **options).run(stats)

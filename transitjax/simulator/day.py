@@ -14,10 +14,12 @@ from transitjax.passengers.stranded import stranded
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import Table
 from transitjax.simulator.noise import Noise
+from transitjax.simulator.plain import IN_A_ROW, narrowed
 from transitjax.simulator.records import Counters, Tally, Trajectory, tally_stranded
 from transitjax.simulator.setting import Setting, Shortage
 from transitjax.simulator.step import changes, observe
 from transitjax.simulator.world import Change, Today, World, init
+from transitjax.solvers.batching import in_any
 from transitjax.solvers.implicit import SOLUTION
 
 _MOST_EVENTS_KEPT = 40_000
@@ -39,24 +41,33 @@ class Day(NamedTuple):
 def begin_day(
     setting: Setting, controller: Controller, noise: Noise, trajectory: bool = False
 ) -> tuple[Today, State, Callable[[State], State]]:
-    """The day, its state before the first event, and the function that takes a state one event further.
-
-    That function writes first and reads afterwards, because XLA copies a whole array that one iteration of a loop
-    reads and then updates.
-    """
+    """The day, its state before the first event, and the function that takes a state one event further."""
     today, world = init(setting, noise, trajectory)
-    controller = controller.prepare(today.beliefs)
+    change, advance = _events(today, world, controller.prepare(today.beliefs))
+    return today, (world, change), advance
+
+
+def _events(
+    today: Today, world: World, controller: Controller, plain: Array | None = None
+) -> tuple[Change, Callable[[State], State]]:
+    """An empty change, and a function that writes a change and reads the next, at any call or a `plain` one.
+
+    It writes first, because XLA copies a whole array that one iteration of a loop reads and then updates.
+    """
+    taking = (
+        today if plain is None else today._replace(network=narrowed(today.network), beliefs=narrowed(today.beliefs))
+    )
 
     # Jitted so that the step is traced once, for its shapes and for the loop.
     @jax.jit
     def read(world: World) -> Change:
-        return changes(today, world, controller.decide(observe(today, world)), controller._keeps_timetable)
+        return changes(taking, world, controller.decide(observe(today, world)), controller._keeps_timetable, plain)
 
     def advance(state: State) -> State:
         world = state[0].apply(today.beliefs, state[1])
         return world, read(world)
 
-    return today, (world, no_write(read.eval_shape(world))._replace(counters=world.counters)), advance
+    return no_write(read.eval_shape(world))._replace(counters=world.counters), advance
 
 
 def end_day(today: Today, world: World) -> Day:
@@ -66,10 +77,27 @@ def end_day(today: Today, world: World) -> Day:
     return Day(tally, world.counters, shortage, left.people.sum(), today.running, world.trajectory)
 
 
-def run_day(setting: Setting, controller: Controller, noise: Noise, trajectory: bool = False) -> Day:
-    today, state, advance = begin_day(setting, controller, noise, trajectory)
-    world, change = jax.lax.fori_loop(0, setting.network.events, lambda _, state: advance(state), state)
-    return end_day(today, world.apply(today.beliefs, change))
+def run_day(setting: Setting, controller: Controller, noise: Noise, plain: Array | None = None) -> Day:
+    """With every visit's row. `plain` is as `plain_calls` gives it."""
+    today, world = init(setting, noise, trajectory=True)
+    controller = controller.prepare(today.beliefs)
+    change, advance = _events(today, world, controller)
+    if plain is None:
+        # The turn after the last event writes that event's change.
+        world, _ = jax.lax.fori_loop(0, setting.network.events + 1, lambda _, state: advance(state), (world, change))
+        return end_day(today, world)
+    nothing, advance_plainly = _events(today, world, controller, plain)
+
+    def unfinished(carry: tuple[Array, State]) -> Array:
+        return (carry[0] <= setting.network.events) & in_any(~carry[1][0].events.are_over)
+
+    def turn(carry: tuple[Array, State]) -> tuple[Array, State]:
+        turns, (world, change) = carry
+        state = world.apply(today.beliefs, change), nothing
+        return turns + 1, advance(jax.lax.fori_loop(0, IN_A_ROW, lambda _, state: advance_plainly(state), state))
+
+    _, (world, _) = jax.lax.while_loop(unfinished, turn, (jnp.zeros((), jnp.int32), (world, change)))
+    return end_day(today, world)
 
 
 def run_day_reversibly(setting: Setting, controller: Controller, noise: Noise, events: int) -> Day:

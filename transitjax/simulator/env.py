@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Float
 
 from transitjax.control.features import LARGEST, NAMES, features
@@ -17,7 +16,7 @@ from transitjax.control.observation import Observation
 from transitjax.errors import InputError
 from transitjax.passengers.visit import Order
 from transitjax.scenario.description import Scenario
-from transitjax.scenario.table import NEVER, as_index
+from transitjax.scenario.table import as_index
 from transitjax.simulator.core import Network, figures
 from transitjax.simulator.day import end_day
 from transitjax.simulator.events import next_event
@@ -25,6 +24,7 @@ from transitjax.simulator.noise import noise_of
 from transitjax.simulator.setting import Setting
 from transitjax.simulator.step import changes, observe
 from transitjax.simulator.world import Today, World, init
+from transitjax.solvers.batching import in_any
 
 
 class Box(NamedTuple):
@@ -105,15 +105,6 @@ def _order(action: Float[Array, "2"], observation: Observation) -> Order:
     return Order(hold, speed * jnp.where(speed > 0, fastest, -slowest))
 
 
-@custom_vmap
-def _in_any_day(flag: Array) -> Array:
-    """One flag for a whole batch. With one each, a loop or a branch would copy every day's state at every step."""
-    return flag
-
-
-_in_any_day.def_vmap(lambda size, batched, flag: (_in_any_day(flag.any()), False))
-
-
 @jax.jit
 def _step(setting: Setting, state: EnvState, action: Array) -> tuple[Array, EnvState, Array, Array, dict[str, Array]]:
     network, beliefs = (dataclasses.replace(each, **own) for each, own in zip(setting, state._today, strict=False))
@@ -139,13 +130,11 @@ def _step(setting: Setting, state: EnvState, action: Array) -> tuple[Array, EnvS
     world = state._world
     world, cost = written(world, changes(today, world, _order(action, observe(today, world))))
     if network.has_transfers:
-        world, cost = jax.lax.while_loop(lambda carry: _in_any_day(closing(carry[0])), close_doors, (world, cost))
+        world, cost = jax.lax.while_loop(lambda carry: in_any(closing(carry[0])), close_doors, (world, cost))
 
-    was_done, done = state._world.events.line_times.min() > NEVER / 2, world.events.line_times.min() > NEVER / 2
+    was_done, done = state._world.events.are_over, world.events.are_over
     ends = done & ~was_done
-    score = jax.lax.cond(
-        _in_any_day(ends), lambda: figures(setting, end_day(today, world)).weighted_s, lambda: state._score
-    )
+    score = jax.lax.cond(in_any(ends), lambda: figures(setting, end_day(today, world)).weighted_s, lambda: state._score)
     score = jnp.where(ends, score, state._score)
     # The last reward also holds those whom no bus took, and what the day's own number of passengers changes.
     reward = jnp.where(ends, -score - state._paid, -cost / state._expected)

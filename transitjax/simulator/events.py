@@ -81,6 +81,10 @@ class Events(eqx.Module):
         times = stop_gradient(slots.arrival)
         return cls(Table.of(slots), times, times.min(axis=1), free)
 
+    @property
+    def are_over(self) -> Array:
+        return self.line_times.min() > NEVER / 2
+
     def apply(self, change: EventChange) -> Self:
         slots = self.slots.set((change.line, change.bus), change.slot)
         times = put(self.times, (change.line, change.bus), change.time)

@@ -66,7 +66,7 @@ def score_gradients(
     """Scores and gradients with a leading replication axis, and the setting with room enough for them."""
     arrays, rest = split_controller(controller)
     most = int(np.clip(_VISITS_PER_DEVICE // setting.network.visits // VECTOR * VECTOR, VECTOR, _LANES))
-    devices, lanes = plan_lanes(setting.network, replications, None, most)
+    devices, lanes = plan_lanes(replications, None, most)
     size, end, parts = lanes * len(devices), first + replications, []
     levers = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), levers)
     while first < end:

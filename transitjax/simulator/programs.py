@@ -11,7 +11,9 @@ import os
 import pickle
 import platform
 import threading
+import weakref
 from collections.abc import Iterator
+from concurrent.futures import Future
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,9 +23,21 @@ from jax.experimental import serialize_executable
 
 from transitjax.errors import InputError
 from transitjax.files.output import new_file
+from transitjax.runtime import release_memory
+from transitjax.simulator.threads import in_background
 
 _DIGEST = 32
-_COMPILING = threading.Lock()
+_OPTIONS = {
+    # A sum that is handed to this library keeps the loop around it from becoming one function.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # Large sums would be split into windows, which are not vectorised.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_llvm_disable_expensive_passes": True,
+}
+_LOCK = threading.Lock()
+_USUAL: list[float] = []
+_UNDER_WAY: weakref.WeakValueDictionary[Path, Future[Any]] = weakref.WeakValueDictionary()
 
 
 @functools.cache
@@ -68,39 +82,71 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _compile_afresh(lowered: Any) -> Any:
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Those of `_OPTIONS` that this release of XLA knows. None changes more than rounding."""
+    known, trivial = {}, jax.jit(lambda: None).lower()
+    for name, value in _OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            trivial.compile({name: value})
+            known[name] = value
+    return known
+
+
+@contextlib.contextmanager
+def _past_jaxs_cache() -> Iterator[None]:
     """A program that came from JAX's cache serialises without its machine code, so ours stay out of that.
 
     They are never written there, and an option that changes nothing keeps their keys apart from others'.
     """
     setting = "jax_persistent_cache_min_compile_time_secs"
-    usual = jax.config.values[setting]
-    jax.config.update(setting, float("inf"))
+    with _LOCK:
+        _USUAL.append(_USUAL[0] if _USUAL else jax.config.values[setting])
+        jax.config.update(setting, float("inf"))
     try:
-        return lowered.compile({"xla_embed_ir_in_executable": False})
+        yield
     finally:
-        jax.config.update(setting, usual)
+        with _LOCK:
+            usual = _USUAL.pop()
+            if not _USUAL:
+                jax.config.update(setting, usual)
 
 
-@_without_collecting()
-def compiled(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **static: Any) -> Any:
-    """A jitted function compiled for these arguments, and for `static["devices"]`.
-
-    Only a program that is `all_ours` is kept here: the key would not notice an edit to a user's controller.
-    """
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    # JAX's cache may be a bucket's address.
-    if not (all_ours and folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]):
-        return function.lower(*arguments, **static).compile()
-    path = Path(folder, _name(function, arguments, static))
-    with contextlib.suppress(OSError):
-        return _load(path, jax.tree.structure((arguments, {})), static["devices"])
-    with _COMPILING:
-        program = _compile_afresh(function.lower(*arguments, **static))
+def _compile_and_keep(lowered: Any, path: Path) -> Any:
+    with _past_jaxs_cache():
+        program = lowered.compile(compiler_options() | {"xla_embed_ir_in_executable": False})
     code, _, results = serialize_executable.serialize(program)
     # Equinox's tree structures do not survive pickling, but a tree of that structure does.
     stored = pickle.dumps((code, results.unflatten([0] * results.num_leaves)))
     # A cache that cannot be written costs time, and nothing else.
     with contextlib.suppress(InputError), new_file(path, overwrite=True) as draft:
         draft.write_bytes(hashlib.sha256(stored).digest() + stored)
+    release_memory()
     return program
+
+
+@_without_collecting()
+def compiling(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **static: Any) -> Future[Any]:
+    """A jitted function, traced here for these arguments and `static["devices"]`, and compiled in the background.
+
+    Only a program that is `all_ours` is kept here: the key would not notice an edit to a user's controller.
+    """
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    # JAX's cache may be a bucket's address.
+    if not (all_ours and folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]):
+        return in_background(function.lower(*arguments, **static).compile, compiler_options())
+    path = Path(folder, _name(function, arguments, static))
+    if (under_way := _UNDER_WAY.get(path)) is not None and not under_way.done():
+        return under_way
+    with contextlib.suppress(OSError):
+        loaded: Future[Any] = Future()
+        loaded.set_result(_load(path, jax.tree.structure((arguments, {})), static["devices"]))
+        with contextlib.suppress(OSError):
+            os.utime(path)
+        return loaded
+    _UNDER_WAY[path] = future = in_background(_compile_and_keep, function.lower(*arguments, **static), path)
+    return future
+
+
+def compiled(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **static: Any) -> Any:
+    return compiling(function, arguments, all_ours=all_ours, **static).result()

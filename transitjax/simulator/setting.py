@@ -11,6 +11,7 @@ from transitjax.errors import InputError
 from transitjax.scenario.build import build_network
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.network import Network
+from transitjax.scenario.padding import padded
 from transitjax.scenario.table import NEVER, Table
 from transitjax.scenario.trips import plan_trips
 
@@ -48,6 +49,17 @@ class Setting(NamedTuple):
     def steps(self) -> int:
         """The day's events, rounded up as other sizes are, so that similar scenarios share a program."""
         return -(-int(self.network.events) // 64) * 64
+
+    def padded(self, *, spare_lines: bool) -> "Setting":
+        """On the device, in sizes that many scenarios share."""
+        world = jax.device_put(padded(self.network, spare_lines=spare_lines))
+        beliefs = padded(self.beliefs, spare_lines=spare_lines)
+        # Most tables are the same in both, and are kept once.
+        shared = {id(old): new for old, new in zip(*map(jax.tree.leaves, (self.network, world)), strict=True)}
+        leaves = (
+            shared.get(id(old), new) for old, new in zip(*map(jax.tree.leaves, (self.beliefs, beliefs)), strict=True)
+        )
+        return Setting(world, jax.device_put(jax.tree.unflatten(jax.tree.structure(beliefs), leaves)))
 
     def grown(self, shortage: Shortage) -> "Setting":
         buses = 2 * self.network.buses * bool(np.any(shortage.slots))

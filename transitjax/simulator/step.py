@@ -27,9 +27,17 @@ def step(today: Today, world: World, order: Order, keep_timetable: ArrayLike = F
     return world.apply(today.beliefs, changes(today, world, order, keep_timetable))
 
 
-def changes(today: Today, world: World, order: Order, keep_timetable: ArrayLike = False) -> Change:
-    """What `step` writes. It reads only, so that a loop can put the writing first."""
+def changes(
+    today: Today, world: World, order: Order, keep_timetable: ArrayLike = False, only_at: Array | None = None
+) -> Change:
+    """What `step` writes. It reads only, so that a loop can put the writing first.
+
+    `only_at` flags calls, by line and stop. An event at any other changes nothing, and so is still the next.
+    """
     network, event = today.network, next_event(today.network, world.events)
+    if only_at is not None:
+        line = jnp.where(take(only_at, (event.visit.line, event.visit.stop)), event.visit.line, network.shape[0])
+        event = event._replace(visit=event.visit._replace(line=line))
     here, trip = network.stops[event.visit.line, event.visit.stop], network.trips[event.visit.line, event.visit.trip]
     row, decided = as_index(trip.first_visit) + event.visit.stop, event.visit.line < network.shape[0]
     # A call moves a start and nothing else, so all other writes go past the last line.

@@ -3,10 +3,20 @@
 import collections
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
+
+from transitjax.runtime import usable_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+
+_BACKGROUND = ThreadPoolExecutor(usable_cores())
+
+
+def in_background(function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+    """A thread that waits for this can take Ctrl-C, as one inside XLA cannot."""
+    return _BACKGROUND.submit(function, *arguments)
 
 
 def in_order(function: Callable[[Item], Result], items: Iterable[Item], workers: int) -> Iterator[Result]:

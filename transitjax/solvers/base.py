@@ -77,7 +77,9 @@ def solve(solver: Solver, objective: Objective, problem: Problem) -> Solution:
     failed = ~(valid & jnp.isfinite(found.value) & jnp.isfinite(found.start_value) & _all(jnp.isfinite(found.x)))
     failed |= found.status == Status.FAILED
     inside = jnp.clip(found.x, lower, upper)
-    keep = ~failed & (found.value <= found.start_value) & _all(jnp.abs(found.x - inside) <= 1e-5 * (1 + jnp.abs(inside)))
+    keep = (
+        ~failed & (found.value <= found.start_value) & _all(jnp.abs(found.x - inside) <= 1e-5 * (1 + jnp.abs(inside)))
+    )
     return found._replace(
         x=jnp.where(keep, inside, start),
         value=jnp.where(keep, found.value, found.start_value),

@@ -26,6 +26,15 @@ def _with_batch(result: Any) -> tuple[Any, Any]:
     return result, jax.tree.map(lambda _: True, result)
 
 
+@custom_vmap
+def in_any(flag: Array) -> Array:
+    """One flag for a whole batch. With one each, a loop or a branch would copy every member's state at every step."""
+    return flag
+
+
+in_any.def_vmap(lambda size, batched, flag: (in_any(flag.any()), False))
+
+
 def batch_last(function: Function) -> Function:
     """Call `function` once, with the batch as every array's last axis."""
     wrapped = custom_vmap(function)

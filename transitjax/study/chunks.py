@@ -23,6 +23,7 @@ from transitjax.study.measures import by_replication
 from transitjax.study.variations import Variation
 
 _DECIDES_RESULTS = (
+    "vectors",
     "scenario/*",
     "passengers/*",
     "model/*",

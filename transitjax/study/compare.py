@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from transitjax.control.base import Controller
 from transitjax.control.rules import Timetable
@@ -10,7 +11,7 @@ from transitjax.control.stored import as_controller
 from transitjax.errors import InputError
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.folder import as_scenario
-from transitjax.simulator.batch import MAX_REPLICATIONS, check_count, run_batch
+from transitjax.simulator.batch import MAX_REPLICATIONS, Batch, check_count, split_controller
 from transitjax.simulator.setting import Setting
 from transitjax.study.collect import Collected, comparison
 from transitjax.study.comparison import Comparison
@@ -72,8 +73,8 @@ def compare(
         warnings.warn("the scenario has no timepoints, so timetable holds no bus; mark some in stops.csv", stacklevel=2)
     check_count("replications", replications, 1, MAX_REPLICATIONS)
     for controller in named.values():
-        if isinstance(controller, Controller):
-            controller._check_fits(scenario)
+        split_controller(controller)
+        controller._check_fits(scenario)
     setting = Setting.of(scenario, beliefs)
     most = max(1, MAX_TRAJECTORY_ROWS // (setting.network.visits * len(named)))
     check_count("trajectories", trajectories, 0, most)
@@ -81,15 +82,21 @@ def compare(
     unusual = [] if noise else ["There is no noise: every running time and passenger count takes its mean."]
     unusual += [] if beliefs is None else ["The controllers' beliefs are not the scenario's own figures."]
     scenario = scenario.replace(assumptions=(*scenario.assumptions, *unusual)) if unusual else scenario
+    options: dict[str, Any] = {"replications": replications, "seed": seed, "chunk": chunk, "random": noise}
+    # Programs compile side by side, the longest first. None runs meanwhile, which would spoil its timing.
+    slow_first = sorted(named, key=lambda name: not named[name]._computes_much)
+    batches = {name: Batch(setting, named[name], **options) for name in slow_first}
     finished: dict[str, Collected] = {}
     try:
-        for name, controller in named.items():
+        if progress:
+            progress(next(iter(named)), 0)
+        for name in reversed(slow_first):
+            batches[name].ready()
+        for name in named:
             collected = Collected(scenario, setting.network, trajectories)
-            if progress:
+            if progress and finished:
                 progress(name, 0)
-            for days in run_batch(
-                setting, controller, collected.stats, replications=replications, seed=seed, chunk=chunk, random=noise
-            ):
+            for days in batches.pop(name).run(collected.stats):
                 collected.add(days)
                 if progress:
                     progress(name, collected.days)
