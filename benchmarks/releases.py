@@ -1,9 +1,9 @@
-"""CPU time per stop visit against another installation, and with real service's features against without.
+"""Whole commands and CPU time per stop visit against another installation, and what real service's features cost.
 
     git clone . ../before && git -C ../before checkout 94a75d6 && make -C ../before PYTHON=python3.11 .venv/base
     python -m benchmarks.releases --other ../before/.venv/bin/python
 
-The two sides of each ratio are timed in turns, after compiling, and the ratio is the median over the turns.
+The two sides of each ratio are timed in turns, and the ratio is the median over the turns.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from benchmarks.report import machine
 from transitjax.report.markdown import print_table
 
 EXAMPLES = ("crowded", "long-quiet", "pulse", "metronit")
+PARTS = ("commands", "visits", "features")
 DAYS = {"none": 512, "even-headway": 512, "mpc": 64, "mpc-terminal": 64}
 # It uses released names only, so that any release can run it.
 _WORKER = """
@@ -44,50 +46,78 @@ def worker(python: str, folder: str) -> Iterator[Callable[[str, str], Timer]]:
     command, pipe = [os.path.abspath(python), "-W", "ignore", "-c", _WORKER], subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, cwd=folder, env=environment) as process:
 
-        def time(scenario: str, spec: str) -> float:
+        def timed(scenario: str, spec: str) -> float:
             print(json.dumps([scenario, spec, DAYS.get(spec, 64)]), file=process.stdin, flush=True)
             return float(process.stdout.readline())
 
-        yield lambda scenario, spec: lambda: time(scenario, spec)
+        yield lambda scenario, spec: lambda: timed(scenario, spec)
 
 
-def in_turns(base: Timer, ours: Timer, turns: int) -> dict[str, float]:
-    times = np.array([(base(), ours()) for _ in range(turns + 1)])[1:]
-    base_us, us = np.median(times, axis=0)
-    return {"base_us": base_us, "us": us, "ratio": np.median(times[:, 1] / times[:, 0])}
+def in_turns(base: Timer, ours: Timer, turns: int, warm_up: bool = True) -> dict[str, float]:
+    times = np.array([(base(), ours()) for _ in range(turns + warm_up)])[warm_up:]
+    base_time, own_time = np.median(times, axis=0)
+    return {"base": base_time, "ours": own_time, "ratio": np.median(times[:, 1] / times[:, 0])}
+
+
+def command(python: str, folder: str, *options: str, cold: bool) -> Timer:
+    """Wall seconds of `compare metronit --replications 32`."""
+
+    def timed() -> float:
+        environment = os.environ | {"TRANSITJAX_CACHE": tempfile.mkdtemp(dir=folder) if cold else folder}
+        words = [os.path.abspath(python), "-m", "transitjax", "compare", "metronit", "--replications", "32", *options]
+        began = time.perf_counter()
+        subprocess.run(words, check=True, capture_output=True, cwd=folder, env=environment)
+        return time.perf_counter() - began
+
+    return timed
+
+
+def commands(other: str, folder: str, turns: int) -> pl.DataFrame:
+    rows = []
+    for options, cold, count in (((), True, turns), (("-c", "even-headway"), False, 3 * turns)):
+        timers = (command(python, folder, *options, cold=cold) for python in (other, sys.executable))
+        rows.append({"options": " ".join(options), "cold": cold, **in_turns(*timers, count, warm_up=not cold)})
+    return pl.DataFrame(rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.releases", description=__doc__)
     parser.add_argument("--other", help="the Python of another installation; without it, only features are timed")
-    parser.add_argument("--example", action="append", choices=EXAMPLES)
+    parser.add_argument("--only", action="append", choices=PARTS)
+    parser.add_argument("--example", action="append", help="a bundled example, or a scenario's folder")
     parser.add_argument("--controller", "-c", action="append")
     parser.add_argument("--turns", type=int, default=3)
     options = parser.parse_args()
-    examples = list(options.example or EXAMPLES)
+    examples = [os.path.abspath(name) if os.path.isdir(name) else name for name in options.example or EXAMPLES]
+    parts = options.only or PARTS
     print_table("machine", pl.DataFrame([machine()]))
 
     def table(title: str, timers: Callable[[str, str], tuple[Timer, Timer]], networks: list[str]) -> None:
         cases = [(network, spec) for network in networks for spec in options.controller or DAYS]
         rows = []
         for network, spec in cases:
-            rows.append({"network": network, "controller": spec, **in_turns(*timers(network, spec), options.turns)})
+            times = in_turns(*timers(network, spec), options.turns)
+            rows.append({"network": os.path.basename(network), "controller": spec, **times})
             print(rows[-1], file=sys.stderr)
         print_table(title, pl.DataFrame(rows))
 
     with tempfile.TemporaryDirectory() as folder, worker(sys.executable, folder) as ours:
-        if options.other:
+        if options.other and "commands" in parts:
+            print_table("whole commands, s", commands(options.other, folder, options.turns))
+        if options.other and "visits" in parts:
             with worker(options.other, folder) as other:
-                table("against the other (at most 1.5)", lambda *case: (other(*case), ours(*case)), examples)
+                table("CPU microseconds a visit", lambda *case: (other(*case), ours(*case)), examples)
+        if "features" not in parts:
+            return
         # Metronit's lines share stops as they are.
-        networks = {f"{name}, split": (name, True) for name in examples}
+        networks = {f"{os.path.basename(name)}, split": (name, True) for name in examples}
         networks |= {"metronit": ("metronit", False)} if "metronit" in examples else {}
         for name, (example, split) in networks.items():
             for features in (False, True):
                 scenario = with_real_service(tj.load_scenario(example), features, split)
                 tj.save_scenario(scenario, Path(folder, f"{name} {features}"))
         table(
-            "with every feature against without (at most 2)",
+            "with every feature against without, CPU microseconds a visit",
             lambda name, spec: (ours(f"{name} False", spec), ours(f"{name} True", spec)),
             list(networks),
         )

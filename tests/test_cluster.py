@@ -1,6 +1,7 @@
 """Sweeps on a real Dask cluster, started on loopback with the commands that the docs give."""
 
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -52,7 +53,7 @@ def dask(tmp_path_factory):
             process.wait()
 
 
-@pytest.mark.filterwarnings("error:waiting for workers")
+@pytest.mark.filterwarnings("error:waiting")
 def test_two_workers_one_killed_equals_a_local_sweep(dask, tmp_path, cli, monkeypatch):
     study = write_study(tmp_path / "inputs")
     tj.sweep(study, tmp_path / "local")
@@ -77,12 +78,34 @@ def test_two_workers_one_killed_equals_a_local_sweep(dask, tmp_path, cli, monkey
     assert killed and killed[0] < CHUNKS / 2 and len(dask.client.nthreads()) == 1
     assert_same_results(tmp_path / "out", tmp_path / "local")
 
-    # The survivor serves for two more checks, which saves starting and warming up another cluster.
+    # The survivor serves for more checks, which saves starting and warming up another cluster.
     study = write_study(tmp_path / "inputs")
     with monkeypatch.context() as patch:
         patch.setattr(sweep_folder, "software", lambda: {"transitjax": "99"})
         code, _, error = cli("sweep", study, "--out", tmp_path / "newer", "--scheduler", dask.address)
     assert code == 2 and "a worker has transitjax" in error and not chunks(tmp_path / "newer")
+
+    def break_worker():
+        from transitjax.study import chunks
+
+        def run_chunk(_):
+            chunks.run_chunk = real
+            raise ConnectionResetError("its own fault")
+
+        real, chunks.run_chunk = chunks.run_chunk, run_chunk
+
+    dask.client.run(break_worker)
+    code, _, error = cli("sweep", study, "--out", tmp_path / "broken", "--scheduler", dask.address)
+    assert code == 2 and re.search("worker at tcp.* failed with ConnectionResetError: its own fault", error)
+
+    def limit_memory(limit, dask_worker):
+        dask_worker.memory_manager.memory_limit = limit
+
+    dask.client.run(limit_memory, 10**6)
+    with monkeypatch.context() as patch, pytest.raises(tj.InputError, match="every worker is paused for lack of mem"):
+        patch.setattr(cluster, "PATIENCE_S", 0)
+        tj.sweep(study, tmp_path / "paused", scheduler=dask.address)
+    dask.client.run(limit_memory, 10**11)
 
     def lose_scheduler(done, total):
         if done == 3:

@@ -9,6 +9,9 @@ from pathlib import Path
 
 import platformdirs
 
+from transitjax.errors import InputError
+
+CACHE_MB = 1000
 VECTOR = 8
 """Floats in a vector register."""
 
@@ -24,6 +27,24 @@ def usable_cores() -> int:
 
 def cache_folder() -> Path:
     return Path(os.environ.get("TRANSITJAX_CACHE") or platformdirs.user_cache_dir("transitjax"))
+
+
+def prune_cache(folder: Path) -> None:
+    """Delete the programs that were used longest ago, until the rest fit the limit. Other files stay."""
+    text = os.environ.get("TRANSITJAX_CACHE_MB") or str(CACHE_MB)
+    if not text.strip().isdecimal():
+        raise InputError(f"TRANSITJAX_CACHE_MB is {text!r:.40}; give a whole number of megabytes")
+    # In a folder that the user gave to JAX, JAX's own entries may be any program's.
+    patterns, found = ("*.program", "jit_*-cache")[: 1 + (folder == cache_folder())], []
+    for path in (path for pattern in patterns for path in folder.glob(pattern)):
+        with contextlib.suppress(OSError):
+            status = path.stat()
+            found.append((max(status.st_mtime, status.st_atime), status.st_size, path))
+    room = int(text) * 10**6
+    for _, size, path in sorted(found, reverse=True):
+        if (room := room - size) < 0:
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 def release_memory() -> None:
@@ -59,3 +80,4 @@ def configure(*, cores: int | None = None, cache: bool = True) -> None:
             warnings.warn("JAX has already started, so its devices stay; call configure() first", stacklevel=2)
     if cache and not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(cache_folder()))
+        prune_cache(cache_folder())

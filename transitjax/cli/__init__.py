@@ -1,5 +1,7 @@
 """The command line: one thin module per command. Each imports the library only when it runs."""
 
+import gc
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -30,6 +32,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+_INTERRUPTED = 130
 _STUDIES = (compare, check, example, tune, retime, sensitivities, sweep, benchmark_solvers)
 for _module in (*_STUDIES, import_gtfs, calibrate, advise, serve, live_demo):
     app.command(_module.__name__.rpartition(".")[2].replace("_", "-"))(_module.command)
@@ -39,6 +42,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    if arguments is None:
+        # Imports and large scenarios make millions of objects and little garbage.
+        gc.set_threshold(1_000_000)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
@@ -46,3 +52,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except InputError as error:
             print(f"error: {error}", file=sys.stderr)
             sys.exit(2)
+        except SystemExit as ended:
+            if arguments is None and ended.code == _INTERRUPTED:
+                # An orderly exit would wait for the threads that are still inside a compiled program.
+                sys.stdout.flush()
+                sys.stderr.flush()
+                os._exit(_INTERRUPTED)
+            raise

@@ -1,6 +1,10 @@
 """Arguments and output that several commands share."""
 
 import json
+import logging
+import sys
+import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any
@@ -22,6 +26,9 @@ def start_jax() -> None:
     from transitjax.runtime import configure, speed_advice
 
     configure()
+    notes = logging.getLogger("transitjax.simulator.programs")
+    notes.setLevel(logging.INFO)
+    notes.addHandler(_NOTES)
     if advice := speed_advice():
         typer.echo(f"note: {advice}", err=True)
 
@@ -30,30 +37,56 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, indent=1, allow_nan=False))
 
 
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"note: {record.getMessage()}", file=sys.stderr)
+
+
+_NOTES = _Notes()
+
+
+def time_left(marks: list[tuple[float, int]], total: int) -> str:
+    """From the clock and the work done at each report. The first piece of work may include compiling."""
+    (began, before), (now, done) = marks[1 if len(marks) > 2 and marks[1][0] - marks[0][0] > 5 else 0], marks[-1]
+    if done in (before, total) or now == began:
+        return ""
+    seconds = (now - began) * (total - done) / (done - before)
+    return f"about {seconds / 60:,.0f} min left" if seconds > 100 else f"about {max(seconds, 1):.0f} s left"
+
+
 @contextmanager
 def progress_bars(total: int) -> Iterator[Callable[..., None]]:
     """Yield `update(label, done[, total])`: a bar per label on a terminal, and a line per tenth elsewhere."""
+    marks: dict[str, list[tuple[float, int]]] = defaultdict(list)
+
+    def estimate(label: str, done: int, total: int) -> str:
+        marks[label][2:] = []
+        marks[label].append((time.monotonic(), done))
+        return time_left(marks[label], total)
+
+    if not sys.stderr.isatty():
+        tenths: dict[str, int] = {}
+
+        def log(label: str, done: int, total: int = total) -> None:
+            left = estimate(label, done, total)
+            if done and 10 * done // total > tenths.get(label, -1):
+                tenths[label] = 10 * done // total
+                typer.echo(f"{label}: {done}/{total}" + (left and f", {left}"), err=True)
+
+        yield log
+        return
+
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-    console = Console(stderr=True)
-    columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-    bars = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    tasks: dict[str, Any] = {}
-    tenths: dict[str, int] = {}
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    console, tasks = Console(stderr=True), {}
+    bars = Progress(*columns, TextColumn("{task.fields[left]}"), console=console, transient=True, redirect_stdout=False)
 
     def draw(label: str, done: int, total: int = total) -> None:
         if label not in tasks:
-            tasks[label] = bars.add_task(label, total=total)
-        bars.update(tasks[label], completed=done)
+            tasks[label] = bars.add_task(label, total=total, left="")
+        bars.update(tasks[label], completed=done, left=estimate(label, done, total))
 
-    def log(label: str, done: int, total: int = total) -> None:
-        if 10 * done // total > tenths.get(label, 0):
-            tenths[label] = 10 * done // total
-            typer.echo(f"{label}: {done}/{total}", err=True)
-
-    if console.is_terminal:
-        with bars:
-            yield draw
-    else:
-        yield log
+    with bars:
+        yield draw

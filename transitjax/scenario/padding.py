@@ -61,7 +61,7 @@ def padded(network: Network, *, spare_lines: bool) -> Network:
         piece_index=index,
         sharing=sharing,
         buses=step_up(network.buses, 16, 32),
-        reports=network.reports and step_up(network.reports, 1024, 2**20, 4),
+        reports=network.reports and step_up(network.reports, 128, 2**20, 4),
     )
     return _with_spare_lines(network, step_up(lines + 1, 6, 48)) if spare_lines else network
 

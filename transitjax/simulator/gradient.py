@@ -20,6 +20,7 @@ from transitjax.simulator.day import run_day_reversibly, score
 from transitjax.simulator.noise import draw_noise
 from transitjax.simulator.programs import compiled
 from transitjax.simulator.setting import Setting, Shortage
+from transitjax.simulator.threads import in_background
 
 # The backward pass keeps far more per day than a simulation does.
 _LANES, _VISITS_PER_DEVICE = 32, 2**17
@@ -60,6 +61,10 @@ def _gradients(shared: Any, replications: Array, *, rest: Any, events: int, devi
     return over_devices(one, devices)(shared, replications)
 
 
+def _run(program: Any, *arguments: Any) -> Any:
+    return jax.device_get(program(*arguments))
+
+
 def score_gradients(
     setting: Setting, controller: Controller, levers: Levers, *, seed: int, first: int, replications: int
 ) -> tuple[np.ndarray, Levers, Setting]:
@@ -73,11 +78,11 @@ def score_gradients(
         shared, numbers = (setting, arrays, levers, np.uint32(seed)), np.arange(first, first + size, dtype=np.int32)
         static: dict[str, Any] = {"rest": rest, "events": setting.steps, "devices": devices}
         program = compiled(_gradients, (shared, numbers), all_ours=controller._is_ours, **static)
-        (scores, shortage), gradients = program(shared, numbers)
+        (scores, shortage), gradients = in_background(_run, program, shared, numbers).result()
         if np.any(shortage):
             setting = setting.grown(shortage)
             continue
-        parts.append(jax.device_get((scores, gradients)))
+        parts.append((scores, gradients))
         first += size
     scores, gradients = jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=float)[:replications], *parts)
     return scores, gradients, setting

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Bool, Float, UInt32
 
 from transitjax.errors import InputError
 from transitjax.passengers.counts import Draw, normal
+from transitjax.passengers.smooth import computed_once
 from transitjax.passengers.stop_visit import Draws
 
 
@@ -21,8 +21,24 @@ class VisitNoise(NamedTuple):
     """Uniform. An order is followed if this is below the compliance."""
 
 
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+
+
+@jax.jit
+def threefry(key: tuple[Array, Array], number: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 of (0, number), by Salmon et al. (2011). JAX's own is a loop, and slower."""
+    keys = *key, key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA)
+    first, second = keys[0], number + keys[1]
+    for turn in range(1, 6):
+        for bits in _ROTATIONS[1 - turn % 2]:
+            first += second
+            second = first ^ (second << bits | second >> 32 - bits)
+        first, second = first + keys[turn % 3], second + keys[(turn + 1) % 3] + turn
+    return first, second
+
+
 def _word(first: Array, second: Array, number: Array) -> Array:
-    return jnp.bitwise_xor(*threefry2x32_p.bind(first, second, jnp.zeros_like(number), number))
+    return computed_once(jnp.bitwise_xor(*threefry((first, second), number)))
 
 
 class Noise(NamedTuple):
@@ -57,8 +73,9 @@ class Noise(NamedTuple):
 
 
 def draw_noise(seed: Array, replication: Array, random: Array) -> Noise:
-    key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replication)
-    return Noise(jax.random.key_data(key), random)
+    """From the key that `jax.random.fold_in(jax.random.key(seed), replication)` gives."""
+    zero, seed, replication = (jnp.asarray(number).astype(jnp.uint32) for number in (0, seed, replication))
+    return Noise(computed_once(jnp.stack(threefry((zero, seed), replication))), random)
 
 
 def noise_of(key: Array) -> Noise:

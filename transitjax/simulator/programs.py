@@ -7,6 +7,7 @@ import contextlib
 import functools
 import gc
 import hashlib
+import logging
 import os
 import pickle
 import platform
@@ -23,7 +24,7 @@ from jax.experimental import serialize_executable
 
 from transitjax.errors import InputError
 from transitjax.files.output import new_file
-from transitjax.runtime import release_memory
+from transitjax.runtime import prune_cache, release_memory
 from transitjax.simulator.threads import in_background
 
 _DIGEST = 32
@@ -121,6 +122,7 @@ def _compile_and_keep(lowered: Any, path: Path) -> Any:
     # A cache that cannot be written costs time, and nothing else.
     with contextlib.suppress(InputError), new_file(path, overwrite=True) as draft:
         draft.write_bytes(hashlib.sha256(stored).digest() + stored)
+    prune_cache(path.parent)
     release_memory()
     return program
 
@@ -144,6 +146,7 @@ def compiling(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **st
         with contextlib.suppress(OSError):
             os.utime(path)
         return loaded
+    logging.getLogger(__name__).info("compiling a program, which later runs on networks of this size will reuse")
     _UNDER_WAY[path] = future = in_background(_compile_and_keep, function.lower(*arguments, **static), path)
     return future
 

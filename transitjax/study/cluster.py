@@ -23,9 +23,11 @@ if TYPE_CHECKING:
 
 CONNECT_TIMEOUT_S = 10.0
 PATIENCE_S = 10.0
-"""How long there may be no worker before the user is told."""
+"""How long there may be no worker, or only paused ones, before the user is told."""
 _POLL_S = 0.05
 _ADDRESS = re.compile(r"((tcp|tls)://)?(\[[0-9a-fA-F:.]+\]|[\w.-]+):(?P<port>\d{1,5})")
+_NO_WORKERS = "waiting for workers; start them with `dask worker {}`"
+_PAUSED = "waiting: every worker is paused for lack of memory; start them with a higher --memory-limit, or add another"
 _SAME_SOFTWARE = "install the same transitjax[cluster] on the scheduler and every worker"
 
 
@@ -63,11 +65,12 @@ def run_on(client: Any, chunks: "Iterator[Chunk]", software: dict[str, str]) -> 
             if client.status != "running":
                 raise ConnectionError
             if time.monotonic() - counted > 1:
-                threads, counted = sum(client.nthreads().values()), time.monotonic()
+                workers, counted = client.scheduler_info(n_workers=-1)["workers"].values(), time.monotonic()
+                threads = sum(worker["nthreads"] for worker in workers if worker["status"] != "paused")
                 if threads:
                     staffed = counted
                 elif counted - staffed > PATIENCE_S:
-                    warnings.warn(f"waiting for workers; start them with `dask worker {address}`", stacklevel=1)
+                    warnings.warn(_PAUSED if workers else _NO_WORKERS.format(address), stacklevel=1)
                     staffed = float("inf")
             # Enough to keep every worker busy, and few enough that the scheduler's memory stays flat.
             for chunk in itertools.islice(chunks, max(0, 2 * threads + 2 - len(running))):
@@ -93,13 +96,16 @@ def run_on(client: Any, chunks: "Iterator[Chunk]", software: dict[str, str]) -> 
         raise InputError(
             "several workers died on one chunk, most likely for lack of memory; raise their --memory-limit"
         ) from None
-    except Exception as error:  # A worker's exception comes here as it was raised there.
+    except Exception as error:  # From Dask itself, or from a machine that cannot import the task.
         # A result may be on its way when the scheduler goes, before the client has noticed.
         lost = ConnectionError | concurrent.futures.CancelledError | distributed.comm.CommClosedError
         if client.status != "running" or isinstance(error, lost):
             raise InputError(f"the scheduler at {address} was lost; start it and its workers again") from None
-        fault = " ".join(f"{type(error).__name__}: {error}".split())
-        raise InputError(f"the cluster could not run a chunk ({fault:.300}); {_SAME_SOFTWARE}") from None
+        raise InputError(f"the cluster could not run a chunk ({_fault(error)}); {_SAME_SOFTWARE}") from None
+
+
+def _fault(error: Exception) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())[:300]
 
 
 def _work(chunk: bytes, expected: dict[str, str]) -> bytes:
@@ -110,4 +116,11 @@ def _work(chunk: bytes, expected: dict[str, str]) -> bytes:
 
     if software() != expected:
         raise InputError(f"a worker has {described(software())}, not {described(expected)}; {_SAME_SOFTWARE}")
-    return run_chunk(pickle.loads(chunk))
+    try:
+        return run_chunk(pickle.loads(chunk))
+    except InputError:
+        raise
+    except Exception as error:  # As it is, it could pass for a lost connection or a time-out.
+        import distributed
+
+        raise InputError(f"the worker at {distributed.get_worker().address} failed with {_fault(error)}") from None

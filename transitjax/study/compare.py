@@ -88,13 +88,11 @@ def compare(
     batches = {name: Batch(setting, named[name], **options) for name in slow_first}
     finished: dict[str, Collected] = {}
     try:
-        if progress:
-            progress(next(iter(named)), 0)
         for name in reversed(slow_first):
             batches[name].ready()
         for name in named:
             collected = Collected(scenario, setting.network, trajectories)
-            if progress and finished:
+            if progress:
                 progress(name, 0)
             for days in batches.pop(name).run(collected.stats):
                 collected.add(days)
