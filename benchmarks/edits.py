@@ -30,9 +30,12 @@ def program(scenario: tj.Scenario, spec: str = "even-headway", days: int = DAYS)
 
 
 def _with_a_stop(scenario: tj.Scenario, line: tj.Line) -> tj.Scenario:
+    """Halfway along its last link."""
     *others, before, last = line.stops
-    link = {name: getattr(before, name) for name in ("distance_m", "run_mean_s", "run_sd_s")}
-    longer = line.replace(stops=[*others, before, last.replace(**link), tj.Stop(stop="new")])
+    half = {name: getattr(before, name) / 2 for name in ("distance_m", "run_mean_s", "run_sd_s")}
+    at, new = len(others), tj.Stop(stop="new", scheduled_s=before.scheduled_s, **half)
+    trips = [trip.replace(scheduled_s=trip.scheduled_s[: at + 1] + trip.scheduled_s[at:]) for trip in line.trips]
+    longer = line.replace(stops=[*others, before.replace(**half), new, last], trips=trips)
     flow = tj.Demand(line=line.line, origin=1, destination=len(longer.stops), per_hour=5)
     lines = [longer if each is line else each for each in scenario.lines]
     return scenario.replace(lines=lines, demand=[*scenario.demand, flow])
@@ -41,7 +44,7 @@ def _with_a_stop(scenario: tj.Scenario, line: tj.Line) -> tj.Scenario:
 def _with_a_line(scenario: tj.Scenario, line: tj.Line) -> tj.Scenario:
     """A copy on a road of its own."""
     stops = [stop.replace(stop=f"new {stop.stop}", station=None) for stop in line.stops]
-    trips = [trip.replace(trip_id=None, block=None, deadhead_s=0) for trip in line.trips]
+    trips = [trip.replace(trip=None, block=None, deadhead_s=0) for trip in line.trips]
     flows = [flow.replace(line="new") for flow in scenario.demand if flow.line == line.line and not flow.to_line]
     lines = [*scenario.lines, line.replace(line="new", stops=stops, trips=trips)]
     return scenario.replace(lines=lines, demand=[*scenario.demand, *flows])

@@ -141,7 +141,7 @@ def test_changing_a_weight_a_bound_a_seed_or_the_demand_traces_nothing(monkeypat
 def program_arguments(scenario, controller, replications):
     arrays, rest = batch.split_controller(controller)
     shared = (Setting.of(scenario), arrays, np.uint32(0), np.True_, None)
-    return (shared, np.arange(replications, dtype=np.int32)), {"rest": rest, "devices": (None,)}
+    return (shared, (np.arange(replications, dtype=np.int32), {})), {"rest": rest, "devices": (None,)}
 
 
 def test_the_whole_program_lowers_for_cuda_with_no_host_callback():

@@ -53,6 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             print(f"error: {error}", file=sys.stderr)
             sys.exit(2)
         except SystemExit as ended:
+            if arguments is None:
+                gc.freeze()  # The last collection would take a sixth of a short command.
             if arguments is None and ended.code == _INTERRUPTED:
                 # An orderly exit would wait for the threads that are still inside a compiled program.
                 sys.stdout.flush()

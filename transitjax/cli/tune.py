@@ -17,6 +17,9 @@ def command(
     learning_rate: Annotated[float, typer.Option(help="The first step, as a share of a parameter's size.")] = 0.2,
     only: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Tune just this one. Repeat it.")] = None,
     by: Annotated[str | None, typer.Option(metavar="line|stop", help="Let the numbers differ by line or stop.")] = None,
+    slopes: Annotated[
+        str | None, typer.Option(metavar="gradients|differences", help="By default, whichever is sooner.")
+    ] = None,
     json: Json = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -41,6 +44,7 @@ def command(
                 learning_rate=learning_rate,
                 only=only or None,
                 by=by,  # type: ignore[arg-type]
+                slopes=slopes,  # type: ignore[arg-type]
                 checkpoint=checkpoint,
                 progress=progress,
             )

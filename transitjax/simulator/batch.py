@@ -4,16 +4,17 @@ import dataclasses
 import functools
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array
 
 from transitjax.control.base import Controller, traceable
+from transitjax.control.parameters import parameters, with_parameters
 from transitjax.control.simple_rules import in_common_form
 from transitjax.errors import InputError
 from transitjax.scenario.table import step_up
@@ -62,7 +63,7 @@ def join_controller(arrays: Any, rest: Any) -> Controller:
     return eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0]))
 
 
-def over_devices(day: Callable[[Any, Array], Any], devices: tuple[Any, ...]) -> Callable[[Any, Array], Any]:
+def over_devices(day: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> Callable[[Any, Any], Any]:
     """`day(shared, replication)` for an array of replications: side by side on each device, and split over them."""
     function = jax.vmap(day, in_axes=(None, 0))
     if len(devices) == 1:
@@ -72,15 +73,18 @@ def over_devices(day: Callable[[Any, Array], Any], devices: tuple[Any, ...]) -> 
     return jax.shard_map(function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
 
 
-def days(shared: Any, replications: Array, *, rest: Any, devices: tuple[Any, ...]) -> Day:
-    """The whole program. `shared` is (setting, the controller's arrays, seed, random, plain calls)."""
+def days(shared: Any, lanes: Any, *, rest: Any, devices: tuple[Any, ...]) -> Day:
+    """The whole program. `shared` is (setting, the controller's arrays, seed, random, plain calls).
 
-    def one(shared: Any, replication: Array) -> Day:
-        setting, arrays, seed, random, plain = shared
-        noise = draw_noise(seed, replication, random)
-        return run_day(setting, join_controller(arrays, rest), noise, plain)
+    `lanes` is each day's number, and by name any of the controller's parameters that each has its own of.
+    """
 
-    return over_devices(one, devices)(shared, replications)
+    def one(shared: Any, lane: Any) -> Day:
+        (setting, arrays, seed, random, plain), (number, own) = shared, lane
+        controller = with_parameters(join_controller(arrays, rest), own)
+        return run_day(setting, controller, draw_noise(seed, number, random), plain)
+
+    return over_devices(one, devices)(shared, lanes)
 
 
 run_days = jax.jit(days, static_argnames=("rest", "devices"))
@@ -103,7 +107,8 @@ def check_count(name: str, value: object, least: int, most: int) -> None:
 class Batch:
     """Days `first`, `first + 1` and so on under one controller. Its program compiles from the moment it is made.
 
-    A day depends on the seed and its number alone.
+    A day depends on the seed and its number alone. With `variants`, which gives some of an optimiser's single numbers
+    a value by [day, variant], each day is run once for each variant.
     """
 
     def __init__(
@@ -116,15 +121,23 @@ class Batch:
         first: int = 0,
         chunk: int | None = None,
         random: bool = True,
+        variants: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         check_count("replications", replications, 1, MAX_REPLICATIONS)
         check_count("seed", seed, 0, MAX_SEED)
         if chunk is not None:
             check_count("chunk", chunk, 1, MAX_REPLICATIONS)
         network, events = setting.network, int(setting.network.events)
+        self._numbers = np.arange(first, first + replications, dtype=np.int32)
+        if variants:
+            self._numbers = self._numbers.repeat(next(iter(variants.values())).shape[1])
+            replications = len(self._numbers)
         short_run = replications * events <= _SHORT_RUN
         controller = in_common_form(controller) if short_run and events <= _SHORT_DAY else controller
         self._arrays, rest = split_controller(controller)
+        # An optimiser's numbers are always by day, so that trying variants needs no other program.
+        own = parameters(traceable(controller)) if controller._computes_much else {}
+        self._own = {name: each.value for name, each in own.items() if not each.value.ndim} | dict(variants or {})
         # An optimiser packs the days that need a large solve into groups, which are fuller in a larger batch.
         most = _LANES_IN_LONG_SOLVES if controller._computes_much and network.has_transfers and not short_run else LANES
         most = min(most, 2 ** max((_VISITS_PER_CPU_DEVICE // network.visits).bit_length() - 1, 1))
@@ -134,7 +147,7 @@ class Batch:
             # In step, all cores would wait for the slowest. So each runs one device's program, whenever it is free.
             self._workers, devices = len(devices), devices[:1]
             lanes = most if chunk is None and events <= _SHORT_DAY else lanes
-        self._network, self._numbers, self._size = network, range(first, first + replications), lanes * len(devices)
+        self._network, self._size = network, lanes * len(devices)
         self._draws, self._ours = (np.uint32(seed), np.bool_(random)), controller._is_ours
         self._static: dict[str, Any] = {"rest": rest, "devices": devices}
         self._by_kind, self._compile_s = events > _SHORT_DAY and not controller._computes_much, 0.0
@@ -146,9 +159,15 @@ class Batch:
         plain = plain_calls(setting.network) if self._by_kind else None
         return jax.device_put((setting, self._arrays, *self._draws, plain))
 
+    def _lanes(self, first: int) -> Any:
+        """Spare lanes repeat the last day."""
+        places, real = np.arange(first, first + self._size), jnp.result_type(float)
+        own = {name: np.take(values, places, mode="clip").astype(real) for name, values in self._own.items()}
+        return np.take(self._numbers, places, mode="clip"), own
+
     def _compile(self, setting: Setting) -> None:
         began, self._setting = time.perf_counter(), setting
-        arguments = self._shared(), np.zeros(self._size, np.int32)
+        arguments = self._shared(), self._lanes(0)
         self._program = compiling(run_days, arguments, all_ours=self._ours, **self._static)
         self._compile_s += time.perf_counter() - began
 
@@ -160,8 +179,8 @@ class Batch:
         return program
 
     def _simulate(self, program: Any, shared: Any, first: int) -> Day:
-        done = program(shared, np.arange(first, first + self._size, dtype=np.int32))
-        done = jax.tree.map(lambda leaf: np.asarray(leaf)[: self._numbers.stop - first], done)
+        done = program(shared, self._lanes(first))
+        done = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(self._numbers) - first], done)
         lines, trips = self._network.trips.data.shape[:2]
         return done._replace(
             tally=jax.tree.map(lambda sums: sums[:, :lines], done.tally),
@@ -171,7 +190,7 @@ class Batch:
 
     def run(self, stats: RunStats) -> Iterator[Day]:
         """Yield the days, as NumPy arrays with a leading replication axis, and add what they took to `stats`."""
-        first, end, stranded = self._numbers.start, self._numbers.stop, 0.0
+        first, end, stranded = 0, len(self._numbers), 0.0
         lengths = jax.device_get(self._network.stops).all.last_stop[:, :1].astype(int) + 1
         while first < end:
             simulate = functools.partial(self._simulate, self.ready(), self._shared())

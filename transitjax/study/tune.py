@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
@@ -25,12 +25,13 @@ from transitjax.simulator.setting import Setting
 from transitjax.study.compare import compare
 from transitjax.study.comparison import Comparison, show
 from transitjax.study.descent import Descent
+from transitjax.study.differences import score_slopes
 from transitjax.study.statistics import clearly_lower
 
 MAX_STEPS = 10_000
 FEWEST_STEPS = 5
 # By default: the most steps, and the most events in one day of each step together, which bounds the time taken.
-_OPTIMISER, _RULE, _POLICY = (30, 55_000), (100, 600_000), (500, 900_000)
+_OPTIMISER, _RULE, _POLICY = (30, 330_000), (100, 600_000), (500, 900_000)
 # How far to go along the way from the start to where the steps ended.
 _LENGTHS = (0.6, 1.0, 1.4)
 
@@ -108,18 +109,18 @@ def _job(scenario: Scenario, controller: Controller, *settings: object) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+def _along(controller: Controller, start: dict[str, Parameter], end: dict[str, Any], length: float) -> Controller:
+    # Rounded here, so that what is checked is what a file will hold.
+    rounded = np.vectorize(lambda value: float(f"{value:.5g}"))
+    along = {name: each.value + length * (end[name] - each.value) for name, each in start.items()}
+    return with_parameters(controller, {name: np.clip(rounded(along[name]), *start[name][1:3]) for name in start})
+
+
 def _best_length(
     scenario: Scenario, controller: Controller, start: dict[str, Parameter], end: dict[str, Any], seed: int, days: int
 ) -> Controller:
     """Gradients miss the jumps in a day, so they may stop short or overshoot. Scores on days of their own do not."""
-    # Rounded here, so that what is checked is what a file will hold.
-    rounded = np.vectorize(lambda value: float(f"{value:.5g}"))
-
-    def at(length: float) -> Controller:
-        along = {name: each.value + length * (end[name] - each.value) for name, each in start.items()}
-        return with_parameters(controller, {name: np.clip(rounded(along[name]), *start[name][1:3]) for name in start})
-
-    tried = {str(length): at(length) for length in _LENGTHS}
+    tried = {str(length): _along(controller, start, end, length) for length in _LENGTHS}
     scores = compare(scenario, tried, replications=days, seed=seed).replications.group_by("controller").mean()
     return tried[scores.sort("weighted_s", "controller")["controller"][0]]
 
@@ -135,14 +136,16 @@ def tune(
     learning_rate: float = 0.2,
     only: Iterable[str] | None = None,
     by: By | None = None,
+    slopes: Literal["gradients", "differences"] | None = None,
     checkpoint: str | Path | None = None,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Tuning:
     """Lower the scenario's score. Each step takes `replications` fresh days, which no `compare` ever meets.
 
-    `only` names the parameters to tune, and `by` lets them differ by "line" or "stop". The state is kept in
-    `checkpoint` after each step, and the same call resumes from it. `progress` is called with a label, the work
-    done and its total.
+    `only` names the parameters to tune, and `by` lets them differ by "line" or "stop". `slopes` are by default
+    differences for an optimiser's single numbers where passengers change lines, and otherwise gradients. The state
+    is kept in `checkpoint` after each step, and the same call resumes from it. `progress` is called with a label, the
+    work done and its total.
     """
     scenario, controller = as_scenario(scenario), as_controller(controller)
     if isinstance(controller, MPC):
@@ -167,27 +170,45 @@ def tune(
         controller = Local.of(controller, layout_of(scenario), by, start)
         start = {name: each for name, each in parameters(controller).items() if name.partition(".")[2] in start}
 
+    few = not any(each.value.ndim for each in start.values())
+    # With transfers, an optimiser's gradient takes minutes and gigabytes to compile.
+    slow = few and controller._computes_much and setting.network.has_transfers
+    slopes = slopes or ("differences" if slow else "gradients")
+    if slopes not in ("gradients", "differences"):
+        raise InputError(f"slopes is {slopes!r:.60}; give gradients or differences")
+    if slopes == "differences" and not few:
+        raise InputError("differences cannot tell the slopes of whole arrays apart; use gradients")
+
     descent = Descent(start, steps, learning_rate)
-    job = _job(scenario, controller, list(start), seed, steps, replications, learning_rate)
+    job = _job(scenario, controller, list(start), seed, steps, replications, learning_rate, slopes)
     if checkpoint is not None and Path(checkpoint).exists():
         descent.resume(Path(checkpoint), job)
     report("steps", len(descent.scores), steps)
     for step in range(len(descent.scores), steps):
         first = MAX_REPLICATIONS + step * replications
-        scores, gradients, setting = score_gradients(
-            setting, controller, Levers(descent.values, {}), seed=seed, first=first, replications=replications
-        )
-        descent.step(scores, gradients.controller)
+        if slopes == "differences":
+            at = {name: each._replace(value=descent.values[name]) for name, each in start.items()}
+            descent.step(*score_slopes(setting, controller, at, seed=seed, first=first, runs=replications))
+        else:
+            scores, gradients, setting = score_gradients(
+                setting, controller, Levers(descent.values, {}), seed=seed, first=first, replications=replications
+            )
+            descent.step(scores, gradients.controller)
         if checkpoint is not None:
             descent.save(Path(checkpoint), job)
         report("steps", step + 1, steps)
 
-    tried = _best_length(scenario, controller, start, descent.values, (seed + 1) % MAX_SEED, check_replications)
+    chunk = None
+    if slopes == "differences":
+        tried, chunk = _along(controller, start, descent.values, 1), max(replications // 2, 1) * 2
+    else:
+        tried = _best_length(scenario, controller, start, descent.values, (seed + 1) % MAX_SEED, check_replications)
     check = compare(
         scenario,
         {"before": controller, "after": tried},
         replications=check_replications,
         seed=seed,
+        chunk=chunk,
         progress=lambda name, done: report(name, done, check_replications),
     )
     return Tuning(controller, tried, check, descent.scores)
