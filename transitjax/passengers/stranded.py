@@ -10,6 +10,7 @@ from transitjax.passengers.crowd import Crowd
 from transitjax.passengers.smooth import later, positive
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import as_index, take
+from transitjax.vectors import summed
 
 
 class Stranded(NamedTuple):
@@ -37,7 +38,7 @@ def stranded(network: Network, crowd: Crowd) -> Stranded:
     walking, target = crowd.walking.all, as_index(network.connections.all.queue)
     gives_up = later(walking.ready, take(queue.counted_until, target)) + take(headway, target)
     changing, transfer = (
-        jnp.zeros_like(headway).at[target].add(each.sum(axis=0), mode="drop")
+        jnp.zeros_like(headway).at[target].add(summed(each), mode="drop")
         for each in (walking.counted, walking.counted * gives_up - walking.since)
     )
     return Stranded(

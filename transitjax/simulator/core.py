@@ -20,6 +20,7 @@ from transitjax.simulator.batch import check_count, join_controller, split_contr
 from transitjax.simulator.noise import noise_of
 from transitjax.simulator.records import Tally
 from transitjax.simulator.setting import Setting
+from transitjax.vectors import summed
 
 
 class Network(eqx.Module):
@@ -65,8 +66,7 @@ class Day(NamedTuple):
 
 
 def figures(setting: Setting, done: day.Day) -> Day:
-    tally = done.tally.all
-    total, trips = Tally(*(field.sum() for field in tally)), jnp.maximum(tally.visits[:, 0].sum(), 1)
+    total, trips = Tally(*summed(done.tally.data, 2)), jnp.maximum(summed(done.tally.all.visits[:, 0]), 1)
     found = [
         day.score(setting.network, done),
         total.journeys,

@@ -21,6 +21,7 @@ from transitjax.simulator.step import changes, observe
 from transitjax.simulator.world import Change, Today, World, init
 from transitjax.solvers.batching import in_any
 from transitjax.solvers.implicit import SOLUTION
+from transitjax.vectors import summed
 
 _MOST_EVENTS_KEPT = 40_000
 
@@ -132,5 +133,5 @@ def run_day_reversibly(setting: Setting, controller: Controller, noise: Noise, e
 
 def score(network: Network, day: Day) -> Array:
     """Weighted seconds per journey."""
-    tally = day.tally.all
-    return tally.seconds.weighted(network.weights).sum() / jnp.maximum(tally.journeys.sum(), 1)
+    total = Tally(*summed(day.tally.data, 2))
+    return total.seconds.weighted(network.weights) / jnp.maximum(total.journeys, 1)
