@@ -11,7 +11,7 @@ def command(
     controller: Spec,
     out: Annotated[Path, typer.Option(metavar="FILE.toml", help="Where to write the tuned controller.")],
     seed: Seed = 0,
-    steps: Annotated[int | None, typer.Option(help="By default 5 to 500, by the controller and the network.")] = None,
+    steps: Annotated[int | None, typer.Option(help="By default 5 to 2000, by the controller and the network.")] = None,
     replications: Annotated[int, typer.Option("--replications", "-n", help="Fresh days for each step.")] = 16,
     check_replications: Annotated[int, typer.Option(help="Days for the final before and after.")] = 64,
     learning_rate: Annotated[float, typer.Option(help="The first step, as a share of a parameter's size.")] = 0.2,

@@ -10,8 +10,10 @@ from transitjax.control.base import count, switch
 from transitjax.control.features import NAMES, features
 from transitjax.control.observation import Observation
 from transitjax.control.rules import Rule
+from transitjax.passengers.smooth import computed_once
 from transitjax.passengers.visit import Order
 from transitjax.scenario.table import NEVER
+from transitjax.vectors import summed
 
 # An output of 1 asks for this share of a headway.
 _UNIT = 0.25
@@ -66,4 +68,6 @@ class Policy(Rule):
 
 
 def _layer(weights: Array, inputs: Array) -> Array:
-    return jnp.append(inputs, 1) @ weights
+    """Not a matrix product, whose call to a library would keep a day's loop from becoming one function."""
+    inputs = computed_once(inputs)
+    return summed(inputs.reshape(-1, *[1] * (weights.ndim - 1)) * weights[:-1]) + weights[-1]
