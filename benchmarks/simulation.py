@@ -19,7 +19,6 @@ import polars as pl
 import transitjax as tj
 from benchmarks.networks import replicated
 from tests import reference
-from transitjax.simulator.batch import LANES
 from transitjax.study import solver_race
 
 RULE = "even-headway"
@@ -58,9 +57,8 @@ def _set_up(case: Case) -> tj.Scenario:
     return replicated(scenario, case.copies) if case.copies > 1 else scenario
 
 
-def _simulate(case: Case, one_chunk: bool = False) -> dict[str, float]:
-    replications = min(case.replications, case.cores * LANES) if one_chunk else case.replications
-    run = tj.compare(_set_up(case), [case.controller], replications=replications).runs[case.controller]
+def _simulate(case: Case) -> dict[str, float]:
+    run = tj.compare(_set_up(case), [case.controller], replications=case.replications).runs[case.controller]
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
     return dataclasses.asdict(run) | {"peak_gb": peak_gb}
 
@@ -89,7 +87,7 @@ def table(*cases: Case, seconds: float = 2) -> pl.DataFrame:
         if len(cases) > 1:
             # Compiled two at once, before any is timed.
             with ThreadPoolExecutor(2) as threads:
-                firsts = list(threads.map(lambda case: pools[case].submit(_simulate, case, True).result(), cases))
+                firsts = list(threads.map(lambda case: pools[case].submit(_simulate, case).result(), cases))
         while spent[case := min(cases, key=spent.__getitem__)] < seconds:
             began = time.perf_counter()
             runs[case].append(pools[case].submit(_simulate, case).result())

@@ -4,8 +4,7 @@
 their third stop, with one connection each way and up to three different start and end times of periods. Demand,
 capacity, dwell, spreads, offsets and control limits are free. Headways, stop counts and the window set the shapes.
 
-A program is also specific to the controller's class, the replications run at a time, and whether trajectories
-are kept. `run` fixes the last two.
+A program is also specific to the kind of controller, and to the replications run at a time, which `run` fixes.
 """
 
 import jax

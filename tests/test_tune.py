@@ -63,6 +63,12 @@ def test_steps_use_fresh_days_and_stay_in_range(monkeypatch):
     assert all(low <= value <= high for value, low, high, _ in parameters(result.tried).values())
 
 
+def test_differences_bring_an_optimisers_weight_back_towards_the_scenarios(monkeypatch):
+    monkeypatch.setattr(tune_module, "score_gradients", None)
+    result = tj.tune(two_lines(), "mpc:waiting=12", only=["waiting", "denied"], steps=6, **SMALL)
+    assert result.improved and result.controller.waiting < 8
+
+
 def test_finding_nothing_better_keeps_the_start():
     no_holds = two_lines(control=tj.ControlLimits(max_hold_share=0))
     result = tj.tune(no_holds, "forward-headway:capped=true", steps=2, **SMALL)
@@ -130,6 +136,12 @@ def test_sensitivities_equal_the_effect_of_the_change():
 def test_a_built_in_controller_survives_a_file(spec, tmp_path):
     tj.save_controller(tj.load_controller(spec), tmp_path / "c.toml")
     assert tj.load_controller(str(tmp_path / "c.toml")) == tj.load_controller(spec)
+
+
+def test_a_users_numbers_by_line_survive_a_file(tmp_path):
+    local = with_parameters(Local.of(network(0), layout_of(two_lines()), "line"), {"by_line.longest_s": [-5, -9]})
+    tj.save_controller(local, tmp_path / "c.toml")
+    assert eqx.tree_equal(parameters(tj.load_controller(tmp_path / "c.toml", like=network(1))), parameters(local))
 
 
 def test_numbers_by_stop_are_stored_used_and_kept_to_their_network(tmp_path):
@@ -208,6 +220,8 @@ def test_a_bad_file_is_refused(text, message, tmp_path):
     [
         ("none", {}, "no numbers to tune"),
         ("schedule", {"only": ["beta"]}, "choose from slack_s"),
+        ("schedule", {"slopes": "guesses"}, "give gradients or differences"),
+        ("policy", {"slopes": "differences"}, "use gradients"),
         ("schedule", {"steps": 0}, "steps is 0"),
     ],
 )

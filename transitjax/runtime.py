@@ -2,10 +2,12 @@
 
 import contextlib
 import ctypes
+import functools
 import os
 import warnings
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import platformdirs
 
@@ -19,6 +21,28 @@ VECTOR = 8
 # A loop counts as small, and becomes one function, however large the tables of which it touches a few rows.
 # XLA reads these settings only from the environment.
 _LOOPS = f"--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1,xla_cpu_small_while_loop_byte_threshold={2**50}"
+
+_OPTIONS = {
+    # A sum that is handed to this library keeps the loop around it from becoming one function.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # Large sums would be split into windows, which are not vectorised.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Those of `_OPTIONS` that this release of XLA knows. None changes more than rounding."""
+    import jax
+
+    known, trivial = {}, jax.jit(lambda: None).lower()
+    for name, value in _OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            trivial.compile({name: value})
+            known[name] = value
+    return known
 
 
 def usable_cores() -> int:

@@ -26,7 +26,7 @@ def start_jax() -> None:
     from transitjax.runtime import configure, speed_advice
 
     configure()
-    notes = logging.getLogger("transitjax.simulator.programs")
+    notes = logging.getLogger("transitjax.simulator")
     notes.setLevel(logging.INFO)
     notes.addHandler(_NOTES)
     if advice := speed_advice():

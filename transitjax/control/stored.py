@@ -27,14 +27,15 @@ def _arrays(controller: Controller) -> dict[str, Any]:
 
 def _as_tables(controller: Controller) -> dict[str, Any]:
     shared = controller.shared if isinstance(controller, Local) else controller
-    if not (known := describe(shared)):
+    stored: dict[str, Any]
+    if known := describe(shared):
+        stored = {"format": 1, "controller": known[0], "options": known[1]}
+        stored |= {"format": 2, "parameters": arrays} if (arrays := _arrays(controller)) else {}
+    else:
         values = {name: each.value.tolist() for name, each in parameters(controller).items()}
-        return {"format": 1, "class": type(shared).__qualname__, "parameters": values}
-    stored = {"format": 1, "controller": known[0], "options": known[1]}
-    if arrays := _arrays(controller):
-        stored |= {"format": 2, "parameters": arrays}
+        stored = {"format": 1, "class": type(shared).__qualname__, "parameters": values}
     if isinstance(controller, Local):
-        stored["lines"] = [{"line": line, "stops": stops} for line, stops in controller.layout]
+        stored |= {"format": 2, "lines": [{"line": line, "stops": stops} for line, stops in controller.layout]}
     return stored
 
 
@@ -63,7 +64,7 @@ def load_controller(spec: str | Path, *, like: Controller | None = None) -> Cont
     stored = read_settings(path)
     version = take_format(stored, path, FORMAT)
     name, table = ("class", "parameters") if "class" in stored else ("controller", "options")
-    added = {"parameters", "lines"} if version > 1 and name == "controller" else set()
+    added = {"parameters", "lines"} if version > 1 else set()
     try:
         if not isinstance(stored.get(name), str) or not isinstance(stored.get(table, {}), dict):
             raise InputError('this is no controller; it needs a line like controller = "mpc", then [options]')
@@ -75,6 +76,7 @@ def load_controller(spec: str | Path, *, like: Controller | None = None) -> Cont
             raise InputError(
                 f"it holds a {stored[name]:.60}, which is not built in; use load_controller(path, like=an instance)"
             )
+        like = _with_lines(like, stored)
         return _fill(like, parameters(like), stored.get(table, {}), f"`like`; pass a {stored[name]:.60} built alike")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -84,11 +86,17 @@ def _built_in(controller: Controller, stored: dict[str, Any]) -> Controller:
     arrays = stored.get("parameters", {})
     if not isinstance(arrays, dict):
         raise InputError("parameters is no table; write it as [parameters]")
-    if "lines" in stored:
-        by: By = "stop" if any(name.startswith("by_stop.") for name in arrays) else "line"
-        controller = Local.of(controller, _layout(stored["lines"]), by, [name.partition(".")[2] for name in arrays])
+    controller = _with_lines(controller, stored)
     wanted = {name: each for name, each in parameters(controller).items() if each.value.ndim}
     return _fill(controller, wanted, arrays, "the controller; use the file as tune wrote it")
+
+
+def _with_lines(controller: Controller, stored: dict[str, Any]) -> Controller:
+    if "lines" not in stored or isinstance(controller, Local):
+        return controller
+    names = [name for name in stored.get("parameters", {}) if name.startswith(("by_line.", "by_stop."))]
+    by: By = "stop" if any(name.startswith("by_stop.") for name in names) else "line"
+    return Local.of(controller, _layout(stored["lines"]), by, [name.partition(".")[2] for name in names])
 
 
 def _layout(rows: Any) -> Layout:

@@ -4,6 +4,7 @@ Each gather or scatter in a compiled loop is a call of its own, so fields that a
 are stored together. Everything is a float: whole numbers are exact up to 2**24.
 """
 
+import math
 from typing import Any, Generic, Self, TypeVar
 
 import equinox as eqx
@@ -17,6 +18,7 @@ Row = TypeVar("Row", bound=tuple[Any, ...])
 NEVER = 1e7
 """A time later than any event. Finite, since infinities turn gradients into NaN."""
 
+_MANY = 32
 
 NOWHERE = 2**24
 """An index past the end of any table: reading it gives the last row, and writing it does nothing."""
@@ -98,6 +100,13 @@ def take(array: Any, index: Any) -> Array:
         # Always a gather. In one kernel, XLA's CPU backend can mistake JAX's `dynamic_slice.n` for the
         # `dynamic-slice.n` that it makes of a gather, and then fails to compile or calls the wrong one.
         return take(array, tuple(jnp.asarray(part)[None] for part in parts))[0]
+    single = 1 < len(parts) == np.ndim(array) and not any(isinstance(part, slice) for part in parts)
+    if single and math.prod(np.broadcast_shapes(*map(np.shape, parts))) >= _MANY:
+        # XLA would clip and multiply every part anew for each of many single elements.
+        flat: Any = 0
+        for part, size in zip(parts, array.shape, strict=True):
+            flat = flat * size + jnp.clip(part, 0, size - 1)
+        array, index = jnp.ravel(array), jax.lax.optimization_barrier(flat)
     return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -23,7 +24,7 @@ from transitjax.simulator.noise import draw_noise
 from transitjax.simulator.plain import plain_calls
 from transitjax.simulator.programs import compiling
 from transitjax.simulator.setting import Setting
-from transitjax.simulator.threads import in_order
+from transitjax.simulator.threads import in_background, in_order
 
 MAX_REPLICATIONS = 1_000_000
 MAX_SEED = 2**32 - 1
@@ -35,6 +36,8 @@ _LANES_ON_GPU = 4096
 _VISITS_PER_CPU_DEVICE = 2**22
 # Events in a day, and in a run, up to which compiling takes longer than a program made to measure would save.
 _SHORT_DAY, _SHORT_RUN = 2**15, 2**23
+# One part in so many of a long day is run first, to time it.
+_TRIAL = 40
 
 
 @dataclasses.dataclass
@@ -150,7 +153,8 @@ class Batch:
         self._network, self._size = network, lanes * len(devices)
         self._draws, self._ours = (np.uint32(seed), np.bool_(random)), controller._is_ours
         self._static: dict[str, Any] = {"rest": rest, "devices": devices}
-        self._by_kind, self._compile_s = events > _SHORT_DAY and not controller._computes_much, 0.0
+        self._by_kind = events > _SHORT_DAY and not controller._computes_much
+        self._foretold, self._compile_s = events > _SHORT_DAY and controller._computes_much, 0.0
         self._compile(setting)
 
     def _shared(self) -> Any:
@@ -188,12 +192,23 @@ class Batch:
             trajectory=jax.tree.map(lambda rows: rows[:, : self._network.visits], done.trajectory),
         )
 
+    def _foretell(self, program: Any, shared: Any) -> None:
+        """Days that run side by side all end together, so a long wait for the first is estimated from their start."""
+        (network, beliefs), began = shared[0], time.perf_counter()
+        start = dataclasses.replace(network, events=network.events // _TRIAL)
+        in_background(self._simulate, program, (Setting(start, beliefs), *shared[1:]), 0).result()
+        turns = -(-len(self._numbers) // (self._size * self._workers))
+        minutes = (time.perf_counter() - began) * _TRIAL * turns / 60
+        logging.getLogger(__name__).info(f"these days will take about {max(minutes, 1):,.0f} min")
+
     def run(self, stats: RunStats) -> Iterator[Day]:
         """Yield the days, as NumPy arrays with a leading replication axis, and add what they took to `stats`."""
         first, end, stranded = 0, len(self._numbers), 0.0
         lengths = jax.device_get(self._network.stops).all.last_stop[:, :1].astype(int) + 1
         while first < end:
             simulate = functools.partial(self._simulate, self.ready(), self._shared())
+            if self._foretold and not first and logging.getLogger(__name__).isEnabledFor(logging.INFO):
+                self._foretell(*simulate.args)
             wall, cpu, shortage = time.perf_counter(), time.process_time(), None
             for done in in_order(simulate, range(first, end, self._size), self._workers):
                 if np.any(done.shortage):

@@ -24,18 +24,10 @@ from jax.experimental import serialize_executable
 
 from transitjax.errors import InputError
 from transitjax.files.output import new_file
-from transitjax.runtime import prune_cache, release_memory
+from transitjax.runtime import compiler_options, prune_cache, release_memory
 from transitjax.simulator.threads import in_background
 
 _DIGEST = 32
-_OPTIONS = {
-    # A sum that is handed to this library keeps the loop around it from becoming one function.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    # Large sums would be split into windows, which are not vectorised.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_llvm_disable_expensive_passes": True,
-}
 _LOCK = threading.Lock()
 _USUAL: list[float] = []
 _UNDER_WAY: weakref.WeakValueDictionary[Path, Future[Any]] = weakref.WeakValueDictionary()
@@ -81,17 +73,6 @@ def _without_collecting() -> Iterator[None]:
     finally:
         if collecting:
             gc.enable()
-
-
-@functools.cache
-def compiler_options() -> dict[str, Any]:
-    """Those of `_OPTIONS` that this release of XLA knows. None changes more than rounding."""
-    known, trivial = {}, jax.jit(lambda: None).lower()
-    for name, value in _OPTIONS.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            trivial.compile({name: value})
-            known[name] = value
-    return known
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from transitjax.runtime import compiler_options
 from transitjax.solvers.base import Objective, Problem, Solution, Solver, Status
 
 
@@ -50,7 +51,7 @@ def _compiled(objective: Objective, structure: Any, exact: bool) -> Any:
         found, gradient = jax.value_and_grad(value)(x, *leaves)
         return jnp.append(gradient, found)  # One array is one transfer to the host.
 
-    return jax.jit(both if exact else value)
+    return jax.jit(both if exact else value, compiler_options=compiler_options())
 
 
 class ScipyLBFGSB(Solver):

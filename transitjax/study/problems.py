@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from transitjax.control.base import Controller
 from transitjax.control.mpc import MPC
 from transitjax.scenario.description import Scenario
 from transitjax.simulator.day import State, begin_day
@@ -20,10 +19,8 @@ def pick(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def record(
-    scenario: Scenario, optimiser: MPC, count: int, seed: int = 0, driver: Controller | None = None
-) -> list[Problem]:
-    """`count` of the optimiser's problems, at even steps through a day that it (or `driver`) controls.
+def record(scenario: Scenario, optimiser: MPC, count: int, seed: int = 0) -> list[Problem]:
+    """`count` of the optimiser's problems, at even steps through a day that it controls.
 
     They come as stacks along a leading axis, one for each size: without a transfer stop, then with one.
     """
@@ -35,7 +32,7 @@ def record(
     @jax.jit
     def run(setting: Setting) -> tuple[Problem, Problem]:
         noise = draw_noise(jnp.uint32(seed), jnp.int32(0), jnp.asarray(True))
-        today, state, advance = begin_day(setting, driver or optimiser, noise)
+        today, state, advance = begin_day(setting, optimiser, noise)
 
         def one(state: State, _: None) -> tuple[State, tuple[Problem, Problem]]:
             state = jax.lax.fori_loop(0, stride, lambda _, state: advance(state), state)

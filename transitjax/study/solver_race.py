@@ -15,8 +15,9 @@ import polars as pl
 
 from transitjax.control.mpc import MPC, SOLVERS, horizon_cost
 from transitjax.errors import InputError
+from transitjax.runtime import compiler_options
 from transitjax.scenario.folder import load_scenario
-from transitjax.simulator.batch import LANES, check_count
+from transitjax.simulator.batch import check_count
 from transitjax.solvers.base import Problem, Solution, Solver, solve, value_and_gradient
 from transitjax.solvers.batching import batch_last
 from transitjax.solvers.lbfgsb import LBFGSB
@@ -25,6 +26,7 @@ from transitjax.study.problems import pick, record
 
 BAR = 0.995
 """The share of the best known total improvement that a setting must reach."""
+BATCH = 128
 TURNS, SECONDS_PER_TURN = 3, 0.7
 
 
@@ -52,7 +54,6 @@ CONTENDERS = {
 }
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _solve(rest: Any, batched: bool, numbers: Any, problem: Problem) -> Solution:
     solver = eqx.combine(numbers, rest)
     function: Callable[[Problem], Solution] = functools.partial(solve, solver, horizon_cost)
@@ -61,14 +62,19 @@ def _solve(rest: Any, batched: bool, numbers: Any, problem: Problem) -> Solution
     return function(problem)
 
 
+@functools.cache
+def _compiled_solve() -> Any:
+    return jax.jit(_solve, static_argnums=(0, 1), compiler_options=compiler_options())
+
+
 def _calls(stacks: list[Problem], batched: bool) -> list[tuple[Problem, int]]:
     """Arguments that are on the device already, each with the number of problems in it that count."""
     calls = []
     for stack in stacks:
         count = len(stack.start)
-        for first in range(0, count, LANES if batched else 1):
-            rows = np.arange(first, first + LANES) % count if batched else first
-            calls.append((jax.device_put(pick(stack, rows)), min(LANES, count - first) if batched else 1))
+        for first in range(0, count, BATCH if batched else 1):
+            rows = np.arange(first, first + BATCH) % count if batched else first
+            calls.append((jax.device_put(pick(stack, rows)), min(BATCH, count - first) if batched else 1))
     return calls
 
 
@@ -86,7 +92,7 @@ def run(solver: Solver, stacks: list[Problem], batched: bool = False) -> Run:
     function: Callable[[Problem], Solution] = functools.partial(solver.minimise, horizon_cost)
     if solver.traceable:
         numbers, rest = eqx.partition(solver, eqx.is_array_like)
-        function = functools.partial(_solve, rest, batched, jax.device_put(numbers))
+        function = functools.partial(_compiled_solve(), rest, batched, jax.device_put(numbers))
     calls = _calls(stacks, batched)
     began = time.perf_counter()
     for problem in {problem.start.shape: problem for problem, _ in calls}.values():
@@ -111,13 +117,13 @@ def gradient_seconds(stacks: list[Problem], repeats: int = 50) -> float:
 
         return jax.lax.fori_loop(0, repeats, step, problem.start)
 
-    function, total = jax.jit(jax.vmap(batch_last(loop))), 0.0
+    function, total = jax.jit(jax.vmap(batch_last(loop)), compiler_options=compiler_options()), 0.0
     for stack in stacks:
         problem = _calls([stack], True)[0][0]
         jax.block_until_ready(function(problem))
         began = time.perf_counter()
         jax.block_until_ready(function(problem))
-        total += (time.perf_counter() - began) / repeats / LANES * len(stack.start)
+        total += (time.perf_counter() - began) / repeats / BATCH * len(stack.start)
     return total / sum(len(stack.start) for stack in stacks)
 
 
