@@ -6,10 +6,11 @@ from jaxtyping import Array
 from transitjax.control.observation import Observation
 from transitjax.control.window import Lineup, Size, Window
 from transitjax.model.horizon import Actions, Horizon, Hub, Stops
-from transitjax.passengers.smooth import positive, ratio
+from transitjax.passengers.smooth import computed_once, positive, ratio
 from transitjax.passengers.timing import running_time, service_time, speed_range
 from transitjax.scenario.network import Components, ConnectionRow
 from transitjax.scenario.table import NEVER, as_index, take
+from transitjax.vectors import summed
 
 # The scale of a logistic distribution with unit standard deviation.
 LOGISTIC = 0.55
@@ -33,7 +34,7 @@ def feeder_of(partners: int) -> Array:
 def _columns(window: Window) -> Array:
     """[stop + 1, line]: the stops' columns in `Network.destinations`. Nobody rides past the last."""
     stop = jnp.concatenate([window.stop, window.stop[-1:] + 1])
-    return jnp.clip(stop, 0, as_index(window.rows.last_stop[0]) + 1)
+    return computed_once(jnp.clip(stop, 0, as_index(window.rows.last_stop[0]) + 1))
 
 
 def _on_board(observation: Observation, window: Window, lineup: Lineup, line: Array, columns: Array) -> Array:
@@ -152,7 +153,8 @@ def catching_hold(horizon: Horizon, hub: Hub, longest: Array) -> Array:
     done = horizon.arrival[1, 0] + service_time(horizon.dwell, load - staying, waiting)
     need = jnp.where(next_is_hub.ravel(), ready - done, NEVER)
     hold = jnp.minimum(need + 2 * hub.width[:, inbound].ravel(), longest)
-    caught = jnp.minimum(jnp.sum(people * ((need > 0) & (need < hold[:, None])), axis=1), horizon.capacity[0] - staying)
+    people, need, hold = computed_once((people * (need > 0), need, hold))
+    caught = jnp.minimum(summed(people[:, None] * (need[:, None] < hold)), horizon.capacity[0] - staying)
     weights = horizon.weights
     gain = weights.transfer * caught * (horizon.headway[0] - hold)
     gain -= hold * (weights.holding * staying + weights.waiting * waiting)

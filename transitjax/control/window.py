@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from transitjax.control.observation import ForecastBuses, Observation
+from transitjax.passengers.smooth import computed_once
 from transitjax.scenario.network import Network, PartnerRow, StopRow
 from transitjax.scenario.table import NEVER, as_index, smallest
 
@@ -79,11 +80,12 @@ def lay_out(observation: Observation, size: Size, pace: ArrayLike) -> Window:
     exists = (partners.exists > 0) & (hub <= observation.here.last_stop)
     line = jnp.append(observation.line, as_index(partners.line))
     pivot = jnp.append(jnp.where(in_reach, hub, observation.stop), as_index(partners.stop))
-    stop = pivot + jnp.arange(-size.pivot, size.stops)[:, None]
+    line, stop = computed_once((line, pivot + jnp.arange(-size.pivot, size.stops)[:, None]))
     rows = network.stops[line, stop]
     end = pivot.at[0].set(observation.stop) + size.stops
     entry = jnp.maximum(stop[0].at[0].set(observation.stop - size.upstream), 0)
     inside = (stop >= entry) & (stop <= rows.last_stop) & (stop < end) & jnp.append(True, exists & in_reach)
+    entry, inside = computed_once((entry, inside))
     demand, running = (jnp.broadcast_to(each, stop.shape) for each in network.factors_at(line, stop, observation.now))
     return Window(
         *(line, stop, entry, inside, rows, running, running * pace, demand),
@@ -117,7 +119,9 @@ def line_up(observation: Observation, window: Window, fleet: ForecastBuses, size
     renewed = passed[picked] & (jnp.arange(len(slot))[:, None] >= jnp.where(own, 2, 1))
     arrival = jnp.where(exists, jnp.where(renewed, next_start, arrival) - observation.now, 0)
     trip += renewed * observation.network.buses
-    found = HorizonBuses(slot, next_stop * ~renewed, arrival, offset * ~renewed, trip, exists)
+    found = jax.tree.map(
+        computed_once, HorizonBuses(slot, next_stop * ~renewed, arrival, offset * ~renewed, trip, exists)
+    )
     candidates = jax.tree.map(lambda field: field[1:], found)
 
     # Eq. 2: a partner's bus joins if it reaches the hub before the own line's last could have left it.
@@ -127,7 +131,7 @@ def line_up(observation: Observation, window: Window, fleet: ForecastBuses, size
     deadline = jnp.where(candidates.exists[:-1, 0], at_hub[:-1, 0], -NEVER).max() + stay
     joins = candidates.exists & (own | (at_hub <= deadline)) & (jnp.arange(size.buses + 2) <= size.buses)[:, None]
 
-    leaves = candidates.reaches(rows.departure[:, None], factor[:, None])
+    joins, leaves = computed_once((joins, candidates.reaches(rows.departure[:, None], factor[:, None])))
     left_out = candidates.exists & ~joins
     after_last = jnp.where(joins, leaves, 0).max(axis=1) + rows.headway
     next_bus = jnp.where(left_out.any(axis=0), jnp.where(left_out, leaves, NEVER).min(axis=1), after_last)

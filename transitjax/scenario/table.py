@@ -105,8 +105,8 @@ def take(array: Any, index: Any) -> Array:
         # XLA would clip and multiply every part anew for each of many single elements.
         flat: Any = 0
         for part, size in zip(parts, array.shape, strict=True):
-            flat = flat * size + jnp.clip(part, 0, size - 1)
-        array, index = jnp.ravel(array), jax.lax.optimization_barrier(flat)
+            flat = jax.lax.optimization_barrier(flat * size + jax.lax.optimization_barrier(jnp.clip(part, 0, size - 1)))
+        array, index = jnp.ravel(array), flat
     return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
