@@ -1,8 +1,8 @@
 """Import every bus route of four public feeds, count the trips apart from the importer, and simulate each city.
 
-    python -m benchmarks.cities FOLDER [--only NAME]... [--replications N]
+    python -m benchmarks.cities FOLDER [--only NAME]... [--replications N] [-c SPEC]
 
-docs/gtfs.md says where the feeds come from. Each command runs in a process of its own, which gives its time and memory.
+docs/gtfs.md says where the feeds come from. Each comparison starts from a cold cache.
 """
 
 import argparse
@@ -10,8 +10,6 @@ import csv
 import datetime
 import io
 import json
-import os
-import subprocess
 import sys
 import tempfile
 import zipfile
@@ -21,6 +19,7 @@ from pathlib import Path
 import polars as pl
 
 import transitjax as tj
+from benchmarks.commands import command
 from transitjax.report.markdown import print_table
 
 CITIES = {
@@ -72,37 +71,26 @@ def trips_in_feed(feed: Path, date: str) -> int:
     return count
 
 
-def command(*arguments: object) -> tuple[str, float, float]:
-    """Its output, CPU-seconds and peak GB."""
-    with tempfile.TemporaryFile("w+") as out:
-        process = subprocess.Popen(
-            [sys.executable, "-m", "transitjax", *map(str, arguments)], stdout=out, stderr=subprocess.DEVNULL
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            sys.exit(f"transitjax {' '.join(map(str, arguments))} failed")
-        out.seek(0)
-        return out.read(), usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", action="append", choices=CITIES)
-    parser.add_argument("--replications", type=int, default=4)
+    parser.add_argument("--replications", type=int, default=32)
+    parser.add_argument("--controller", "-c", default="timetable")
     options, found = parser.parse_args(), []
     for name in options.only or CITIES:
         with tempfile.TemporaryDirectory() as out:
-            feed, when = options.folder / name, ("--date", CITIES[name], "--window", "07:00-09:00")
-            _, import_s, import_gb = command("import-gtfs", feed, *when, "--routes", "all", "--out", out)
+            feed, when = options.folder.absolute() / name, ("--date", CITIES[name], "--window", "07:00-09:00")
+            imported = command("import-gtfs", feed, *when, "--routes", "all", "--out", out)
             lines = tj.load_scenario(out).lines
-            text, _, compare_gb = command("compare", out, "-c", "timetable", "-n", options.replications, "--json")
-        run = json.loads(text)["controllers"]["timetable"]["run"]
+            ran = command("compare", out, "-c", options.controller, "-n", options.replications, "--json")
+        run = json.loads(ran.output)["controllers"][options.controller]["run"]
         trips = sum(START <= trip.departure < END for line in lines for trip in line.trips)
         found.append(
             {"feed": name, "lines": len(lines), "trips": trips, "in_feed": trips_in_feed(feed, CITIES[name])}
-            | {"import_cpu_s": import_s, "import_gb": import_gb, "compile_s": run["compile_s"]}
-            | {"cpu_s_per_day": run["cpu_s"] / options.replications, "compare_gb": compare_gb}
+            | {"import_cpu_s": imported.cpu_s, "import_gb": imported.peak_gb, "compile_s": run["compile_s"]}
+            | {"cpu_s_per_day": run["cpu_s"] / options.replications, "us_per_visit": 1e6 * run["cpu_s"] / run["visits"]}
+            | {"compare_wall_s": ran.wall_s, "compare_gb": ran.peak_gb}
         )
         print(found[-1], file=sys.stderr)
     print_table("whole cities", pl.DataFrame(found))

@@ -8,12 +8,12 @@ The two sides of each ratio are timed in turns, and the ratio is the median over
 
 import argparse
 import contextlib
+import functools
 import json
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -21,12 +21,13 @@ import numpy as np
 import polars as pl
 
 import transitjax as tj
+from benchmarks.commands import command
 from benchmarks.networks import with_real_service
 from benchmarks.report import machine
 from transitjax.report.markdown import print_table
 
 EXAMPLES = ("crowded", "long-quiet", "pulse", "metronit")
-PARTS = ("commands", "visits", "features")
+PARTS = ("commands", "visits", "tuning", "features")
 DAYS = {"none": 512, "even-headway": 512, "mpc": 64, "mpc-terminal": 64}
 # It uses released names only, so that any release can run it.
 _WORKER = """
@@ -59,24 +60,25 @@ def in_turns(base: Timer, ours: Timer, turns: int, warm_up: bool = True) -> dict
     return {"base": base_time, "ours": own_time, "ratio": np.median(times[:, 1] / times[:, 0])}
 
 
-def command(python: str, folder: str, *options: str, cold: bool) -> Timer:
-    """Wall seconds of `compare metronit --replications 32`."""
-
-    def timed() -> float:
-        environment = os.environ | {"TRANSITJAX_CACHE": tempfile.mkdtemp(dir=folder) if cold else folder}
-        words = [os.path.abspath(python), "-m", "transitjax", "compare", "metronit", "--replications", "32", *options]
-        began = time.perf_counter()
-        subprocess.run(words, check=True, capture_output=True, cwd=folder, env=environment)
-        return time.perf_counter() - began
-
-    return timed
-
-
 def commands(other: str, folder: str, turns: int) -> pl.DataFrame:
+    """Wall seconds of `compare metronit --replications 32`: cold, and cached with one rule."""
     rows = []
-    for options, cold, count in (((), True, turns), (("-c", "even-headway"), False, 3 * turns)):
-        timers = (command(python, folder, *options, cold=cold) for python in (other, sys.executable))
-        rows.append({"options": " ".join(options), "cold": cold, **in_turns(*timers, count, warm_up=not cold)})
+    for options, cache, count in (((), None, turns), (("-c", "even-headway"), folder, 3 * turns)):
+        run = functools.partial(command, "compare", "metronit", "--replications", 32, *options, cache=cache)
+        timers = (lambda run=run, python=python: run(python=python).wall_s for python in (other, sys.executable))
+        rows.append({"options": " ".join(options), "cold": not cache, **in_turns(*timers, count, bool(cache))})
+    return pl.DataFrame(rows)
+
+
+def tuning(other: str) -> pl.DataFrame:
+    """`tune metronit -c mpc-terminal`, cold, once on each side."""
+    rows = []
+    for name, python in (("ours", sys.executable), ("base", other)):
+        ran = command("tune", "metronit", "-c", "mpc-terminal", "--out", "tuned.toml", "--json", python=python)
+        found = json.loads(ran.output)
+        rows.append({"side": name, "steps": found["steps"], "change_pct": found["change_pct"]["mean"]})
+        rows[-1] |= {"wall_s": ran.wall_s, "cpu_s": ran.cpu_s, "peak_gb": ran.peak_gb}
+        print(rows[-1], file=sys.stderr)
     return pl.DataFrame(rows)
 
 
@@ -104,6 +106,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, worker(sys.executable, folder) as ours:
         if options.other and "commands" in parts:
             print_table("whole commands, s", commands(options.other, folder, options.turns))
+        if options.other and "tuning" in parts:
+            print_table("tuning", tuning(options.other))
         if options.other and "visits" in parts:
             with worker(options.other, folder) as other:
                 table("CPU microseconds a visit", lambda *case: (other(*case), ours(*case)), examples)
