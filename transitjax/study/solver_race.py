@@ -19,14 +19,13 @@ from transitjax.runtime import compiler_options
 from transitjax.scenario.folder import load_scenario
 from transitjax.simulator.batch import check_count
 from transitjax.solvers.base import Problem, Solution, Solver, solve, value_and_gradient
-from transitjax.solvers.batching import batch_last
 from transitjax.solvers.lbfgsb import LBFGSB
 from transitjax.solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
 from transitjax.study.problems import pick, record
 
 BAR = 0.995
 """The share of the best known total improvement that a setting must reach."""
-BATCH = 128
+BATCH = 32
 TURNS, SECONDS_PER_TURN = 3, 0.7
 
 
@@ -57,9 +56,7 @@ CONTENDERS = {
 def _solve(rest: Any, batched: bool, numbers: Any, problem: Problem) -> Solution:
     solver = eqx.combine(numbers, rest)
     function: Callable[[Problem], Solution] = functools.partial(solve, solver, horizon_cost)
-    if batched:
-        function = jax.vmap(batch_last(function) if solver.broadcasts else function)
-    return function(problem)
+    return (jax.vmap(function) if batched and not solver.broadcasts else function)(problem)
 
 
 @functools.cache
@@ -67,14 +64,16 @@ def _compiled_solve() -> Any:
     return jax.jit(_solve, static_argnums=(0, 1), compiler_options=compiler_options())
 
 
-def _calls(stacks: list[Problem], batched: bool) -> list[tuple[Problem, int]]:
+def _calls(stacks: list[Problem], batched: bool, batch_is_last: bool) -> list[tuple[Problem, int]]:
     """Arguments that are on the device already, each with the number of problems in it that count."""
     calls = []
     for stack in stacks:
         count = len(stack.start)
         for first in range(0, count, BATCH if batched else 1):
             rows = np.arange(first, first + BATCH) % count if batched else first
-            calls.append((jax.device_put(pick(stack, rows)), min(BATCH, count - first) if batched else 1))
+            some = pick(stack, rows)
+            some = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1).copy(), some) if batch_is_last else some
+            calls.append((jax.device_put(some), min(BATCH, count - first) if batched else 1))
     return calls
 
 
@@ -93,7 +92,7 @@ def run(solver: Solver, stacks: list[Problem], batched: bool = False) -> Run:
     if solver.traceable:
         numbers, rest = eqx.partition(solver, eqx.is_array_like)
         function = functools.partial(_compiled_solve(), rest, batched, jax.device_put(numbers))
-    calls = _calls(stacks, batched)
+    calls = _calls(stacks, batched, batched and solver.broadcasts)
     began = time.perf_counter()
     for problem in {problem.start.shape: problem for problem, _ in calls}.values():
         jax.block_until_ready(function(problem))
@@ -117,9 +116,9 @@ def gradient_seconds(stacks: list[Problem], repeats: int = 50) -> float:
 
         return jax.lax.fori_loop(0, repeats, step, problem.start)
 
-    function, total = jax.jit(jax.vmap(batch_last(loop)), compiler_options=compiler_options()), 0.0
+    function, total = jax.jit(loop, compiler_options=compiler_options()), 0.0
     for stack in stacks:
-        problem = _calls([stack], True)[0][0]
+        problem = _calls([stack], True, True)[0][0]
         jax.block_until_ready(function(problem))
         began = time.perf_counter()
         jax.block_until_ready(function(problem))
