@@ -21,6 +21,16 @@ class Scenario(ScenarioParts):
         check_scenario(self)
         return self
 
+    def _simulated(self) -> tuple[object, ...]:
+        """A stored comparison leaves `live_timetable` out, and is still of the same scenario."""
+        return tuple(value for name, value in self if name != "live_timetable")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and self._simulated() == other._simulated()
+
+    def __hash__(self) -> int:
+        return hash(self._simulated())
+
     def __repr__(self) -> str:
         return f"<Scenario {self.name!r}: {len(self.lines)} lines, {len(self.demand)} passenger flows>"
 

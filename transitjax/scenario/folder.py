@@ -14,6 +14,7 @@ from transitjax.files.output import new_folder, unguarded, write_csv
 from transitjax.files.settings import read_settings, take_format
 from transitjax.files.tables import ROW, read_table
 from transitjax.files.times import format_time
+from transitjax.scenario import live_timetable
 from transitjax.scenario.checks import LINK, MAX_FLOWS, MAX_VISITS
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.record import Place, RecordError
@@ -65,6 +66,7 @@ def load_scenario(source: str | Path) -> Scenario:
         raise InputError(f"{path}, key {key}: belongs in {key}.csv; move it there")
     # As text, so that `start = 7` is questioned rather than read as seven seconds past midnight.
     settings |= {key: str(settings[key]) for key in ("start", "end") if key in settings}
+    settings["live_timetable"] = live_timetable.read_text(_file(folder, live_timetable.FILE))
     tables = {table: _read_rows(folder, table, version) for table in _COLUMNS}
     _nest(folder, tables)
     attach_times(folder / "stop_times.csv", tables["stop_times"], tables["lines"])
@@ -112,7 +114,8 @@ def optional_files(folder: Path) -> list[str]:
         has_trip_times = read_settings(_file(folder, "scenario.toml")).get("format") != 1
     except InputError:
         has_trip_times = False
-    return [f"{table}.csv" for table in _OPTIONAL_TABLES if has_trip_times or table != "stop_times"]
+    tables = [f"{table}.csv" for table in _OPTIONAL_TABLES if has_trip_times or table != "stop_times"]
+    return [*tables, live_timetable.FILE]
 
 
 def write_scenario_files(scenario: Scenario, folder: Path, lowest_format: int = 1) -> None:
@@ -129,6 +132,8 @@ def write_scenario_files(scenario: Scenario, folder: Path, lowest_format: int = 
     version = 2 if added or tables["stop_times"] or _added_keys(settings) else lowest_format
     settings |= {"start": format_time(scenario.start), "end": format_time(scenario.end)}
     (folder / "scenario.toml").write_text(tomli_w.dumps({"format": version, **settings}), encoding="utf-8")
+    if scenario.live_timetable is not None:
+        (folder / live_timetable.FILE).write_text(scenario.live_timetable, encoding="utf-8")
     for table, rows in tables.items():
         if rows:
             required, optional = _columns_of(table)

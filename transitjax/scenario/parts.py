@@ -186,3 +186,5 @@ class ScenarioParts(Record):
     assumptions: tuple[str, ...] = ()
     timezone: Id | None = None
     passengers: Passengers = _format_2(Passengers())
+    live_timetable: str | None = Field(default=None, exclude=True, repr=False)
+    """The text of a `LiveTimetable`. It changes no simulated result, so dumps and their digests leave it out."""
