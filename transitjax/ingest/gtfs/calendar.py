@@ -1,12 +1,15 @@
 """Which services run on a date, from `calendar.txt`, `calendar_dates.txt` or both."""
 
 import datetime
+from collections import defaultdict
+from typing import Any
 
 import polars as pl
 
 from transitjax.errors import InputError
 from transitjax.files.tables import TextTable
-from transitjax.ingest.gtfs.feed import Feed
+from transitjax.ingest.gtfs.feed import Feed, among
+from transitjax.scenario.live_timetable import Days
 
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _ADDED, _REMOVED = 1, 2
@@ -44,6 +47,14 @@ class Calendar:
         )
         added, removed = (self._days.filter(date=day, exception_type=kind)["service_id"] for kind in (_ADDED, _REMOVED))
         return sorted({*weekly["service_id"], *added} - {*removed})
+
+    def days_of(self, services: pl.Series) -> dict[str, Days]:
+        found: dict[str, dict[str, Any]] = {name: defaultdict(list) for name in services.unique().sort()}
+        for name, first, last, *days in sorted(self._weeks.filter(among("service_id", services)).rows()):
+            found[name]["weeks"].append((first, last, "".join(map(str, days))))
+        for name, day, kind in sorted(self._days.filter(among("service_id", services)).rows()):
+            found[name]["added" if kind == _ADDED else "removed"].append(day)
+        return {name: Days(**fields) for name, fields in found.items()}
 
     def advice(self, day: datetime.date) -> str:
         """The feed's dates, and the nearest one to `day` that has service."""

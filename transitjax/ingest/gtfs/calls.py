@@ -12,10 +12,17 @@ _OPTIONAL = f"arrival_time departure_time {_NUMBERS} {_ON_DEMAND}"
 _NOT_AVAILABLE = 1
 
 
-def read_calls(feed: Feed, trips: pl.Series) -> tuple[pl.DataFrame, pl.DataFrame]:
+def _of(trips: pl.Series) -> pl.Expr:
+    return among("trip_id", trips) | pl.col("trip_id").is_null()
+
+
+def read_stop_times(feed: Feed, trips: pl.Series) -> TextTable:
+    return feed.table("stop_times", "trip_id stop_id stop_sequence", _OPTIONAL, _of(trips))
+
+
+def read_calls(feed: Feed, stop_times: TextTable, trips: pl.Series) -> tuple[pl.DataFrame, pl.DataFrame]:
     """These trips' calls in order, and the stops that they use."""
-    keep = among("trip_id", trips) | pl.col("trip_id").is_null()
-    table = feed.table("stop_times", "trip_id stop_id stop_sequence", _OPTIONAL, keep)
+    table = stop_times.where(_of(trips))
     in_zone = pl.col("stop_id").is_null() & pl.coalesce("location_id", "location_group_id").is_not_null()
     on_demand = in_zone | pl.coalesce("start_pickup_drop_off_window", "end_pickup_drop_off_window").is_not_null()
     if (flexible := table.frame.filter(on_demand)).height:

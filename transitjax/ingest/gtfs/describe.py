@@ -10,6 +10,7 @@ from transitjax.ingest.gtfs.assumed import Assumed
 from transitjax.ingest.gtfs.blocks import Run, chain_at_terminals, follow_blocks
 from transitjax.ingest.gtfs.demand import assume_demand, service_times
 from transitjax.ingest.gtfs.distances import DETOUR
+from transitjax.ingest.gtfs.every_day import live_timetable
 from transitjax.ingest.gtfs.feed import Feed, counted, note, some
 from transitjax.ingest.gtfs.lines import headway_of, link_lengths, make_line, positions
 from transitjax.ingest.gtfs.published import TIMEPOINT_EVERY_S, Published, published
@@ -19,7 +20,7 @@ from transitjax.ingest.gtfs.transfers import Calling, find_transfers
 
 
 def describe(feed: Feed, routes: pl.DataFrame, service: Service, assumed: Assumed) -> dict[str, Any]:
-    lines, stops, _ = service
+    lines, stops = service.lines, service.stops
     by_id = {route["route_id"]: route for route in routes.iter_rows(named=True)}
     about = [by_id[line.route] for line in lines]
     labels = [route["short_name"] or route["long_name"] or route["route_id"] for route in about]
@@ -29,7 +30,7 @@ def describe(feed: Feed, routes: pl.DataFrame, service: Service, assumed: Assume
     ]
     headways = [headway_of(line) for line in lines]
     places = [positions(line, own) for line, own in zip(lines, stops, strict=True)]
-    lengths, guessed = link_lengths(feed, lines, places)
+    lengths, guessed, roads = link_lengths(feed, lines, places)
 
     per_hour = np.array([assumed.per_hour(headway) for headway in headways])
     # A line that does not run in the window neither gives nor takes transfers.
@@ -56,7 +57,8 @@ def describe(feed: Feed, routes: pl.DataFrame, service: Service, assumed: Assume
     assumptions = assumed.sentences(demand) + on_vehicles + _on_times(service, times)
     if guessed:
         assumptions.append(f"distances: {DETOUR:g} times the straight line on {counted(guessed, 'link')}")
-    return {"lines": described, "demand": demand, "assumptions": assumptions}
+    timetable = service.every_day and live_timetable(feed, service.every_day, roads)
+    return {"lines": described, "demand": demand, "assumptions": assumptions, "live_timetable": timetable}
 
 
 def _vehicles(

@@ -75,8 +75,11 @@ def read_shapes(feed: Feed, ids: list[str]) -> dict[str, np.ndarray]:
     }
 
 
-def shape_lengths(shape: np.ndarray, stops: np.ndarray, straight: np.ndarray) -> np.ndarray:
-    """Metres along the shape between stops. They are placed in order, since a loop passes some places twice."""
+def shape_links(shape: np.ndarray, stops: np.ndarray, straight: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Metres along the shape between stops, and each link's points: NaN and none where it cannot be believed.
+
+    The stops are placed in order, since a loop passes some places twice.
+    """
     shape = shape[np.unique(np.linspace(0, len(shape) - 1, _SHAPE_POINTS).astype(int))]
 
     def flat(positions: np.ndarray) -> np.ndarray:
@@ -103,7 +106,12 @@ def shape_lengths(shape: np.ndarray, stops: np.ndarray, straight: np.ndarray) ->
             along[stop] = reach[stop, side]
         if stop and not stays[stop, side]:
             side = int(totals[stop - 1, :side].argmin())
-    return _believable(np.diff(along), straight)
+    metres, marks = _believable(np.diff(along), straight), np.append(0, np.cumsum(lengths))
+    roads = []
+    for start, length in zip(along[:-1], metres, strict=True):
+        at = np.array([start, *marks[(marks > start) & (marks < start + length)], start + length] if length > 0 else [])
+        roads.append(np.column_stack([np.interp(at, marks, np.unwrap(degrees, period=360)) for degrees in shape.T]))
+    return metres, roads
 
 
 def _believable(lengths: np.ndarray, straight: np.ndarray) -> np.ndarray:

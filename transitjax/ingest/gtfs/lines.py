@@ -1,6 +1,7 @@
 """The parts of a line: its stops, its headway and its links."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -12,7 +13,7 @@ from transitjax.ingest.gtfs.distances import (
     DETOUR,
     SHORTEST_LINK_M,
     read_shapes,
-    shape_lengths,
+    shape_links,
     stated_lengths,
     straight_m,
 )
@@ -22,6 +23,9 @@ from transitjax.ingest.gtfs.published import Published
 from transitjax.scenario.review import BURST_S
 
 _LONGEST_LINK_M = 500_000
+
+Roads = dict[tuple[str, str], np.ndarray]
+"""By the ids of two stops, the latitudes and longitudes between them."""
 
 
 def stops_of(line: Pattern, stops: pl.DataFrame) -> pl.DataFrame:
@@ -49,17 +53,19 @@ def headway_of(line: Pattern) -> float:
     return float(np.clip(round(spread if np.ptp(times) < BURST_S and gap < spread / 3 else gap), 10, 24 * 3600))
 
 
-def link_lengths(feed: Feed, lines: list[Pattern], places: list[np.ndarray]) -> tuple[list[np.ndarray], int]:
-    """Each line's links in metres, and how many of them are guessed from straight lines."""
+def link_lengths(feed: Feed, lines: list[Pattern], places: list[np.ndarray]) -> tuple[list[np.ndarray], int, Roads]:
+    """Each line's links in metres, how many of them are guessed from straight lines, and the shapes of the others."""
     straight = [straight_m(own[:-1], own[1:]) for own in places]
     lengths = stated_lengths([line.by_trip("travelled")[line.typical] for line in lines], straight)
-    wanted = {
-        i: shape
-        for i, line in enumerate(lines)
-        if np.isnan(lengths[i]).any() and (shape := line.trips["shape_id"][int(line.typical.argmax())])
-    }
-    shapes = read_shapes(feed, list(wanted.values()))
-    guessed = 0
+    wanted = {i: shape for i, line in enumerate(lines) if (shape := line.trips["shape_id"][int(line.typical.argmax())])}
+    try:
+        shapes = read_shapes(feed, list(wanted.values()))
+    except InputError as error:
+        if any(np.isnan(lengths[i]).any() for i in wanted):
+            raise
+        note(f"live advice will take links to be straight: {error}")
+        shapes = {}
+    guessed, roads = 0, Roads()
     for i, line in enumerate(lines):
         for link in np.flatnonzero(straight[i] * DETOUR > _LONGEST_LINK_M):
             raise InputError(
@@ -67,11 +73,12 @@ def link_lengths(feed: Feed, lines: list[Pattern], places: list[np.ndarray]) -> 
                 f"{straight[i][link] / 1000:,.0f} km apart; correct stop_lat and stop_lon in stops.txt"
             )
         if wanted.get(i) in shapes:
-            along = shape_lengths(shapes[wanted[i]], places[i], straight[i])
+            along, points = shape_links(shapes[wanted[i]], places[i], straight[i])
+            roads |= {link: road for link, road in zip(pairwise(line.stops), points, strict=True) if len(road)}
             lengths[i] = np.where(np.isnan(lengths[i]), along, lengths[i])
         guessed += int(np.isnan(lengths[i]).sum())
         lengths[i] = np.where(np.isnan(lengths[i]), DETOUR * straight[i], lengths[i]).clip(SHORTEST_LINK_M).round()
-    return lengths, guessed
+    return lengths, guessed, roads
 
 
 def positions(line: Pattern, stops: pl.DataFrame) -> np.ndarray:

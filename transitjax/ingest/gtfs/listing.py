@@ -22,7 +22,7 @@ def list_routes(
     """
     when, feed = When.parse(date, window), Feed(path, encoding)
     routes, calendar = of_modes(read_routes(feed), all_modes), Calendar(feed)
-    trips, _ = read_trips(feed, calendar, routes.with_columns(asked=pl.lit("any route")), when)
+    trips = read_trips(feed, calendar, routes.with_columns(asked=pl.lit("any route")), when)[0]
     ends = trip_ends(feed, trips["trip_id"])
     if bare := trips.filter(~among("trip_id", ends["trip_id"]))["trip_id"].n_unique():
         note(f"left out {counted(bare, 'trip')} with no rows in stop_times.txt")

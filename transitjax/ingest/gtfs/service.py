@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import polars as pl
 
+from transitjax.errors import InputError
 from transitjax.ingest.gtfs.calendar import Calendar
-from transitjax.ingest.gtfs.calls import read_calls
+from transitjax.ingest.gtfs.calls import read_calls, read_stop_times
+from transitjax.ingest.gtfs.every_day import EveryDay, note_no_other_days
 from transitjax.ingest.gtfs.feed import Feed, among, counted, note, some
 from transitjax.ingest.gtfs.lines import stops_of
 from transitjax.ingest.gtfs.listing import trip_ends
@@ -18,12 +20,19 @@ class Service(NamedTuple):
     stops: list[pl.DataFrame]
     others: pl.DataFrame
     """What `follow_blocks` takes."""
+    every_day: EveryDay | None
 
 
 def read_service(feed: Feed, routes: pl.DataFrame, when: When) -> Service:
     calendar = Calendar(feed)
-    trips, elsewhere = read_trips(feed, calendar, routes, when)
-    calls, stops = read_calls(feed, trips["trip_id"])
+    trips, elsewhere, on_any_day = read_trips(feed, calendar, routes, when)
+    try:
+        every_day = EveryDay(calendar, on_any_day, stop_times := read_stop_times(feed, on_any_day["trip_id"]))
+    except InputError as error:
+        # The rows of all days may be past a limit which those of this one are within.
+        every_day, stop_times = None, read_stop_times(feed, trips["trip_id"])
+        note_no_other_days(error)
+    calls, stops = read_calls(feed, stop_times, trips["trip_id"])
     trips = trips.join(calls.group_by("trip_id").agg(first_times("departure")), on="trip_id")
     leaving = departures(feed, trips.join(describe_trips(calls), on="trip_id"))
     # Where no trip of a route allows a journey, the feed misuses the columns.
@@ -45,4 +54,4 @@ def read_service(feed: Feed, routes: pl.DataFrame, when: When) -> Service:
         sharing = sharing.join(trip_ends(feed, sharing["trip_id"]), on="trip_id").drop_nulls("first_time")
         timed = sharing.with_columns(departure=pl.col("first_time") + pl.col("shift"), duration=0.0, carries=True)
         others.append(timed.filter(when.inside(MARGIN)).select(columns))
-    return Service(lines, [stops_of(line, stops) for line in lines], pl.concat(others))
+    return Service(lines, [stops_of(line, stops) for line in lines], pl.concat(others), every_day)

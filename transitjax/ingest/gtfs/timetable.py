@@ -52,8 +52,8 @@ class When(NamedTuple):
         return pl.col("departure").is_between(max(0, self.start - margin), self.end + margin, closed="left")
 
 
-def read_trips(feed: Feed, calendar: Calendar, routes: pl.DataFrame, when: When) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """A row for each trip and service day: of these routes, and of the others.
+def read_trips(feed: Feed, calendar: Calendar, routes: pl.DataFrame, when: When) -> tuple[pl.DataFrame, ...]:
+    """A row for each trip and service day: of these routes, and of the others. Then these routes' trips of any day.
 
     `shift` puts a trip's times on the date's clock: yesterday's 24:30 is 00:30.
     """
@@ -85,14 +85,14 @@ def read_trips(feed: Feed, calendar: Calendar, routes: pl.DataFrame, when: When)
         services = some(undated["service_id"].unique(maintain_order=True))
         note(f"{table.name}: left out {counted(undated.height, 'trip')} whose service is in no calendar ({services})")
     # A table that has been through pandas has 1.0 for 1.
-    trips = everything.frame.with_columns(pl.col("direction_id").str.replace(r"^([01])[.,]0+$", "${1}"))
-    trips = trips.join(running, on="service_id", maintain_order="left_right")
+    listed = everything.frame.with_columns(pl.col("direction_id").str.replace(r"^([01])[.,]0+$", "${1}"))
+    trips = listed.join(running, on="service_id", maintain_order="left_right")
     trips = trips.unique(["trip_id", "shift"], keep="first", maintain_order=True)
     # A block lasts one service day.
     day = (pl.col("shift") / DAY).round().cast(pl.Int64)
     block = pl.when(day == 0).then("block_id").otherwise(pl.format("{} (day {})", "block_id", day))
     trips = trips.with_columns(block=block).drop(ROW, "service_id", "block_id")
-    return trips.filter(keep), trips.filter(~keep)
+    return trips.filter(keep), trips.filter(~keep), listed.filter(keep)
 
 
 def _warn_of_unknown_routes(feed: Feed, trips: TextTable) -> None:
