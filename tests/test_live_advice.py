@@ -12,14 +12,11 @@ import pytest
 import transitjax as tj
 from benchmarks.live import closed_loop
 from tests import networks
-from tests.live import NOW, adviser_after, bus, by_vehicle, clock, loopback_feed, message, route
+from tests.live import NOW, advice_after, adviser_after, bus, by_vehicle, clock, loopback_feed, message, route
 from transitjax.control.parameters import with_parameters
-from transitjax.live import control_room
+from transitjax.control.replay import empty_history
+from transitjax.live.agenda import Question
 from transitjax.live.simulated import SimulatedAgency
-
-
-def advice_after(*messages, **options):
-    return by_vehicle(adviser_after(*messages, **options).advice().advice)
 
 
 # `a` left stop 2 at -20 s, so it arrived at -30 s. `b` will arrive at +50 s and be ready at +60 s. `c` will arrive
@@ -33,7 +30,7 @@ def test_a_bunched_bus_is_held_as_equation_27_says():
     assert advice["b"]["hold_s"] == pytest.approx(5, abs=0.2)
     assert [advice["b"][key] for key in ("line", "stop", "sequence", "speed_kmh")] == ["north", "n2", 3, 36]
     assert (advice["b"]["arrival"], advice["b"]["expires"]) == (NOW + 50, NOW + 90)
-    assert advice["a"]["hold_s"] == 0
+    assert (advice["b"]["depart_at"], advice["a"]["hold_s"]) == (NOW + 65, 0)
 
 
 @pytest.mark.parametrize("now", [clock("03:00"), clock("23:59:50"), clock("08:00", day=28)])
@@ -50,14 +47,14 @@ def test_a_policy_from_a_file_advises(tmp_path):
 
 
 def test_a_bus_on_the_same_link_is_the_leader():
-    # They will reach stop 3 at +20 s and +50 s, and `c` at +270 s. Midway is +145 s, and `b` is ready at +60 s.
-    advice = advice_after(message(NOW, bus("b", 2.5), bus("a", 2.8), bus("c", 0.5)))
-    assert (advice["a"]["hold_s"], advice["b"]["hold_s"]) == (0, pytest.approx(85, abs=0.2))
+    # They will reach stop 3 at +20 s and +50 s, and `c`, held 10 s on the way, at +280 s. Midway is +150 s.
+    advice = advice_after(message(NOW, bus("b", 2.5), bus("a", 2.8), bus("c", 0.5)), notice_s=0)
+    assert [advice[name]["hold_s"] for name in "abc"] == pytest.approx([0, 90, 10], abs=0.2)
 
 
 def test_leader_means_order_on_the_road():
     before = message(NOW - 30, bus("b", 2.45), bus("a", 2.4), bus("c", 0.2))
-    advice = advice_after(before, message(NOW, bus("b", 2.5), bus("a", 2.8), bus("c", 0.5)))
+    advice = advice_after(before, message(NOW, bus("b", 2.5), bus("a", 2.8), bus("c", 0.5)), notice_s=0)
     assert (advice["a"]["hold_s"], advice["b"]["hold_s"]) == (0, pytest.approx(85, abs=0.2))
 
 
@@ -65,8 +62,9 @@ def test_a_standing_bus_is_told_what_is_left_of_its_hold():
     # Its leader came at -60 s and its follower will at +160 s, so it leaves at +50 s.
     first = message(NOW, bus("a", 2.5), bus("b", 2), bus("c", 0.5))
     later = message(NOW + 30, bus("a", 2.8), bus("b", 2), bus("c", 0.8))
-    assert advice_after(first)["b"]["hold_s"] == pytest.approx(40, abs=0.2)
-    assert advice_after(first, later)["b"]["hold_s"] == pytest.approx(20, abs=0.2)
+    assert advice_after(first, notice_s=0)["b"]["hold_s"] == pytest.approx(40, abs=0.2)
+    left = advice_after(first, later, notice_s=0)["b"]
+    assert (left["hold_s"], left["depart_at"], left["at_stop"]) == (pytest.approx(20, abs=0.2), NOW + 50, True)
 
 
 def test_orders_stay_in_bounds_whatever_the_rule_asks():
@@ -77,7 +75,8 @@ def test_orders_stay_in_bounds_whatever_the_rule_asks():
     crowd = message(NOW, *(bus(f"v{i}", km) for i, km in enumerate(np.linspace(0.1, 5.9, 30))))
     advice = adviser_after(crowd, scenario=scenario, controller="even-headway:alpha=2,fastest=true").advice()
     assert (len(advice.advice), len(advice.skipped)) == (25, 5) and "already has 25" in advice.skipped[0]["reason"]
-    assert all(0 <= row["hold_s"] <= 30 * (row["stop"] != "n2") and row["speed_kmh"] == 38 for row in advice.advice)
+    assert all(0 <= row["hold_s"] <= 30 and row["stop"] != "n2" for row in advice.advice)
+    assert {row["speed_kmh"] for row in advice.advice if row["stop"] != "n6"} == {38}
     close = message(NOW, bus("b", 2.5), bus("a", 2.8), bus("c", 0.5))
     assert advice_after(close, scenario=scenario)["b"]["hold_s"] == 30
 
@@ -85,7 +84,7 @@ def test_orders_stay_in_bounds_whatever_the_rule_asks():
 def test_no_hold_at_a_stop_that_the_trip_skips():
     skip = {"trip": {"trip_id": "north11"}, "stop_time_update": [{"stop_id": "n3", "schedule_relationship": "SKIPPED"}]}
     buses = bus("b", 2.5, "north11"), bus("a", 2.8), bus("c", 0.5)
-    assert advice_after(message(NOW, *buses, updates=[skip]))["b"]["hold_s"] == 0
+    assert advice_after(message(NOW, *buses, updates=[skip | {"timestamp": NOW - 600}]))["b"]["stop"] == "n4"
 
 
 def test_loads_come_from_the_gap_ahead_or_from_a_counter():
@@ -106,13 +105,12 @@ def test_visits_noted_side_by_side_give_the_history_of_noting_them_in_turn(monke
     buses = [at(line, stop) for line, stops in (("A", (2, 3, 5)), ("B", (2, 5))) for stop in stops]
     adviser = adviser_after(message(NOW, *buses), message(NOW + 60, *buses), scenario=networks.two_lines())
 
-    def history():
-        return adviser.room._history(adviser.tracker.buses(), [[], []], adviser.tracker.origin)[1]
-
-    together = history()
-    one_by_one = lambda entries: np.arange(len(entries))[:, None].repeat(control_room._LANES, 1)  # noqa: E731
-    monkeypatch.setattr(adviser.room, "_rounds", one_by_one)
-    jax.tree.map(np.testing.assert_array_equal, together, history())
+    room, tracker = adviser.room, adviser.tracker
+    network, fleet = room._today(adviser.buses(), np.ones(2), 0, 0), room._fleet(adviser.buses(), tracker.origin)
+    visits = room._agenda.stages(fleet, [Question(1, 0, 5)], tracker.now - tracker.origin)[0].visits
+    together = room._note(network, empty_history(network), fleet, visits)
+    monkeypatch.setattr(room._agenda, "rounds", lambda visits, lanes: np.arange(len(visits))[:, None].repeat(lanes, 1))
+    jax.tree.map(np.testing.assert_array_equal, together, room._note(network, empty_history(network), fleet, visits))
     assert together.crowd.riders[..., -8:].sum() > 0 and together.crowd.walking.all.ready.any()
 
 
@@ -139,8 +137,9 @@ def test_the_loop_closed_through_messages_keeps_the_gain():
     scenario, spec = route(demand=demand, lines=lines, end="08:00"), "even-headway:alpha=1,capped=true"
     table = tj.compare(scenario, ["even-headway:alpha=0", spec], replications=1).replications
     none, direct = table["weighted_s"]
-    agency = SimulatedAgency(scenario, dt.date(2025, 6, 3))
-    assert not any(advice.skipped for advice, _ in closed_loop(agency, spec))
+    agency = SimulatedAgency(scenario, dt.date(2025, 6, 3), gps_error_m=20)
+    reasons = {row["reason"] for advice, _ in closed_loop(agency, spec, 30) for row in advice.skipped}
+    assert reasons <= {"it has finished its trip"}
     assert direct < 0.97 * none
     assert (none - agency.score()) / (none - direct) == pytest.approx(1, abs=0.2)
 
@@ -167,7 +166,10 @@ def test_advise_prints_json_or_a_table(advise):
     assert all(row.keys() >= {"vehicle", "line", "stop", "hold_s", "speed_kmh"} for row in result["advice"])
     assert [sorted(row) for row in result["skipped"]] == [["reason", "vehicle"]]
     out = advise(last, options=())[1]
-    assert "b north n2 5 36.0" in " ".join(out.split()) and "skipped depot?[2J: " in out
+    assert (
+        "b north n2 5 36.0 08:01:05 bus ahead is only 80 s away" in " ".join(out.split())
+        and "skipped depot?[2J: " in out
+    )
 
 
 @pytest.mark.parametrize(
@@ -185,12 +187,30 @@ def test_advise_refuses_bad_input(advise, feeds, cause):
     assert (code, out) == (2, "") and cause in err.splitlines()[-1]
 
 
+def test_advise_remembers_earlier_orders_and_takes_a_notice(advise):
+    def of_b(*feeds, options=()):
+        return by_vehicle(json.loads(advise(*feeds, options=("--json", *options))[1])["advice"])["b"]
+
+    close = message(NOW + 40, bus("a", 2.6), bus("b", 1.9), bus("c", 0.9))
+    assert (of_b(close)["stop"], of_b(close, options=("--notice", "5"))["stop"]) == ("n3", "n2")
+    assert [of_b(three_buses(), close)[key] for key in ("stop", "depart_at")] == ["n2", NOW + 65]
+    code, _, err = advise(close, options=("--notice", "nan"))
+    assert code == 2 and "--notice is nan" in err
+
+
+def test_advise_records_the_visits(advise, tmp_path):
+    advise(three_buses(), message(NOW + 100, bus("b", 2.4)), options=("--record", tmp_path / "visits"))
+    (_, visit) = (tmp_path / "visits" / "stop_visits.csv").read_text().splitlines()
+    assert ",b,n2," in visit
+
+
 @pytest.mark.filterwarnings("always")
 def test_advise_gets_past_a_bad_message_in_a_recording(advise):
     code, out, err = advise(three_buses()[:-3], three_buses())
     assert (code, len(json.loads(out)["advice"])) == (0, 3) and "0.pb is truncated" in err
 
 
+@pytest.mark.filterwarnings("ignore:the scenario lists only")
 def test_a_url_answers_to_the_clock(advise):
     with loopback_feed(three_buses(int(time.time()))) as feed:
         assert len(json.loads(advise(feed.url)[1])["advice"]) == 3

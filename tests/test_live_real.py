@@ -1,59 +1,36 @@
 """Recorded feeds of four agencies, against scenarios imported from their GTFS."""
 
-import csv
-import json
-from collections import Counter, defaultdict
+from collections import Counter
 
 import pytest
+from google.protobuf import text_format
 from google.transit import gtfs_realtime_pb2 as gtfs
 
 import transitjax as tj
-from tests.live import adviser_after, message, route
+from benchmarks import live_replay
+from tests.live import advised, adviser_after, route, tracker_after
 from transitjax.live.message import read_message
 
 # What the importer says of these timetables is not under test.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-def wmata_messages(path, interval_s=30):
-    """The recording is one row a report. A polled feed would show each vehicle's latest."""
-    rows = defaultdict(list)
-    with path.open() as file:
-        for row in csv.DictReader(file):
-            row = {key.split(".", 1)[-1]: value for key, value in row.items()}
-            report = {
-                "vehicle": {"id": row["vehicle.id"]},
-                "trip": {key: row[f"trip.{key}"] for key in ("trip_id", "route_id", "start_time", "start_date")},
-                "position": {key: float(row[f"position.{key}"] or 0) for key in ("latitude", "longitude", "bearing")},
-                "stop_id": row["stop_id"],
-                **{key: int(float(row[key])) for key in ("timestamp", "current_stop_sequence", "current_status")},
-            }
-            report["trip"]["direction_id"] = int(float(row["trip.direction_id"]))
-            rows[-(-report["timestamp"] // interval_s) * interval_s].append(report)
-    latest = {}
-    for time in sorted(rows):
-        latest |= {each["vehicle"]["id"]: each for each in sorted(rows[time], key=lambda each: each["timestamp"])}
-        yield message(time, *(each for each in latest.values() if time - each["timestamp"] <= 90))
-
-
 @pytest.mark.slow
 def test_five_hours_of_wmata(shared):
     folder = shared / "data/realtime/wmata"
-    scenario = tj.import_gtfs(folder / "gtfs.zip", date="2026-02-16", window="11:00-16:00", routes="C53,D40,D96")
-    adviser, outcomes, stops_off = adviser_after(scenario=scenario), Counter(), Counter()
-    lines = {line.line: line for line in scenario.lines}
-    for i, data in enumerate(wmata_messages(folder / "vehicle-positions.csv")):
-        read = read_message(data, "wmata")
-        adviser.take(read)
-        outcomes.update(reason is None for reason in adviser.tracker.reasons.values())
-        if i % 10 == 0:
-            named = {report.vehicle: report.sequence for report in read.reports}
-            for row in adviser.advice().advice:
-                line = lines[row["line"]]
-                assert 0 <= row["hold_s"] <= 0.1 * line.headway_s + 0.01 and row["speed_kmh"] > 0
-                numbers = [stop.stop_sequence for stop in line.stops]
-                if named[row["vehicle"]] in numbers:
-                    stops_off[row["sequence"] - 1 - numbers.index(named[row["vehicle"]])] += 1
+    adviser = adviser_after(scenario=tj.import_gtfs(folder / "gtfs.zip", **live_replay.IMPORTED))
+    tracker, outcomes, stops_off = adviser.tracker, Counter(), Counter()
+    headways = {line.line: line.headway_s for line in adviser.scenario.lines}
+    for data in live_replay.messages(folder):
+        adviser.take(read_message(data, "wmata"))
+        advice = adviser.advice()
+        outcomes.update([True] * len(advice.advice) + [False] * len(advice.skipped))
+        for row in advice.advice:
+            assert row["hold_s"] == 0 or 15 <= row["hold_s"] <= 0.1 * headways[row["line"]] + 0.01
+            track = tracker.tracks[row["vehicle"]]
+            assert sum(told.hold for told in track.told.values()) <= 300.01
+            if track.report.sequence in track.run.course.numbers:
+                stops_off[track.stop - track.run.course.numbers[track.report.sequence]] += 1
     print(f"advised {outcomes[True]:,} of {outcomes.total():,}; stops past the one named: {dict(stops_off)}")
     assert outcomes[True] >= 0.9 * outcomes.total() > 10_000
     # The agency's own stop is the one that a bus is bound for, or has just left.
@@ -61,21 +38,42 @@ def test_five_hours_of_wmata(shared):
 
 
 @pytest.mark.parametrize(
-    ("agency", "imported", "least"),
+    ("agency", "imported", "count"),
     [
-        ("caltrain", {"date": "2023-11-07", "window": "12:00-20:00", "routes": "L1,L3,L4,L5,B7"}, 10),
+        # A morning of another day. One train starts in an hour, and one has gone past the end of the morning's lines.
+        ("caltrain", {"date": "2023-11-01", "window": "06:00-10:00", "routes": "L1,L3,L4,L5,B7"}, 12),
         ("redding", {"date": "2025-06-08", "window": "12:00-16:00", "routes": "24"}, 1),
         ("mbta", None, 0),
     ],
 )
-def test_every_vehicle_gets_advice_or_a_reason(shared, cli, tmp_path, agency, imported, least):
+def test_every_vehicle_is_tracked_or_has_a_reason(shared, agency, imported, count):
     folder = shared / "data/realtime" / agency
-    tj.save_scenario(
-        tj.import_gtfs(next(folder.glob("*.zip")), all_modes=True, **imported) if imported else route(), tmp_path / "it"
-    )
-    updates, positions = sorted(folder.glob("*.pb"))
-    code, out, _ = cli("advise", tmp_path / "it", updates, positions, "-c", "even-headway:capped=true", "--json")
-    result = json.loads(out)
-    vehicles = [entity.vehicle.vehicle.id for entity in gtfs.FeedMessage.FromString(positions.read_bytes()).entity]
-    assert code == 0 and sorted(row["vehicle"] for row in result["advice"] + result["skipped"]) == sorted(vehicles)
-    assert len(result["advice"]) >= least and all(row["reason"] for row in result["skipped"])
+    scenario = tj.import_gtfs(next(folder.glob("*.zip")), all_modes=True, **imported) if imported else route()
+    updates, positions = (path.read_bytes() for path in sorted(folder.glob("*.pb")))
+    tracker = tracker_after(updates, positions, scenario=scenario)
+    assert set(tracker.reasons) == {each.vehicle.vehicle.id for each in gtfs.FeedMessage.FromString(positions).entity}
+    assert len(advised(tracker)) == count == sum(reason is None for reason in tracker.reasons.values())
+
+
+@pytest.mark.parametrize(
+    ("case", "stops"),
+    [
+        ("late-advice", {"a": "s6", "b": "s5"}),
+        ("layover-shown-as-go", {"a": "s8", "b": "s2", "c": "s1"}),
+        ("trip-id-only-saturday", {"a": "s10", "b": "s4"}),
+        ("cancelled-tomorrow", {"a": "s10", "b": "s4"}),
+        ("stop-sequence-per-trip", {"b": "s4"}),
+        ("sparse-trip-update", {"b": "s4"}),
+        ("shared-label", {"e1": "s10", "e2": "s4"}),
+        ("assigned-stop", {"b": "s4"}),
+        ("stale-skipped-stop", {"a": "s5", "b": "s5"}),
+        ("passing-point", {"a": "s5", "b": "s5"}),
+    ],
+)
+def test_small_cases_are_advised_for_the_right_stop(shared, case, stops):
+    feed = next(path for name in (case, "plain") if (path := shared / "cases/gtfs" / name).exists())
+    scenario = tj.import_gtfs(feed, date="2026-03-03", window="07:00-09:00", routes="R")
+    data = text_format.Parse((shared / "cases/live" / f"{case}.txtpb").read_text(), gtfs.FeedMessage())
+    adviser = adviser_after(data.SerializeToString(), scenario=scenario)
+    focus = adviser.dispatcher.focus(adviser.buses(), adviser.tracker.now)
+    assert {each.bus.track.report.vehicle: scenario.lines[0].stops[each.stop].stop for each in focus} == stops

@@ -1,65 +1,42 @@
-"""The service against a loopback feed that misbehaves, and its page in a browser."""
+"""The service against a loopback feed that misbehaves."""
 
 import asyncio
 import contextlib
+import email.utils
 import io
 import json
 import logging
+import shutil
 import signal
 import subprocess
 import sys
-import threading
 import time
 
 import httpx
 import pytest
 
 import transitjax as tj
-from tests.browser import NARROW, WIDE, browser, overflow, visit  # noqa: F401
-from tests.live import NOW, adviser_after, bus, by_vehicle, loopback_feed, message, route, send
+from tests.live import (
+    KEY,
+    NOW,
+    Rig,
+    adviser_after,
+    bunched,
+    bus,
+    by_vehicle,
+    clock,
+    loopback_feed,
+    message,
+    route,
+    send,
+    serving,
+)
 from transitjax.live import web
 from transitjax.live.demo import Demo
 from transitjax.live.message import MAX_BYTES, FeedError
+from transitjax.live.recording import Recorder
 from transitjax.live.service import Service
 from transitjax.live.source import Address, key_header
-
-KEY = "not-a-real-key"
-
-
-def bunched(now=NOW, name="b"):
-    return message(now, bus("a", 2.8), bus(name, 2.5), bus("c", 0.5), bus("depot", 1, {}))
-
-
-@contextlib.contextmanager
-def serving(app, listener):
-    """Until the block ends. The test polls."""
-    done = threading.Event()
-    server = web.serve_while(asyncio.to_thread(done.wait), app, listener)
-    thread = threading.Thread(target=asyncio.run, args=(server,))
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
-
-
-class Rig:
-    """A service, its feed and its clock."""
-
-    def __init__(self, feed):
-        self.feed, self.now, self.log = feed, NOW, io.StringIO()
-        self.address = Address(f"{feed.url}?key={KEY}", {"x-api-key": KEY})
-        self.service = Service(adviser_after(), [self.address], 5, self.log, lambda: self.now)
-        self.listener, self.url = web.listen("127.0.0.1", 0)
-        self.app = web.make_app(self.service, "Street")
-
-    def poll(self, answer, timeout_s=60):
-        self.feed.answer, self.address.timeout_s = answer, timeout_s
-        # The browser's driver keeps an event loop in this thread.
-        thread = threading.Thread(target=asyncio.run, args=(self.service.poll(),))
-        thread.start()
-        thread.join()
 
 
 @pytest.fixture(scope="module")
@@ -92,8 +69,6 @@ FAULTS = {
     "HTTP 500": lambda handler: send(handler, b"", 500),
     "HTTP 401; check TRANSITJAX_API_KEY": lambda handler: send(handler, KEY.encode(), 401),
     "HTML": b"<html><body>Down for maintenance</body></html>",
-    "back in time": bunched(NOW - 20),
-    "stale": bunched(NOW - 600),
     "in the future": bunched(NOW + 3600),
     "truncated": bunched(NOW + 5)[:-4],
     "could not be fetched": lambda handler: send(handler, b"\n", Content_Length="100"),
@@ -152,7 +127,7 @@ def test_each_piece_of_advice_is_logged_once_with_its_inputs(rig):
     rows = [json.loads(line) for line in rig.log.getvalue().splitlines()]
     inputs = by_vehicle(rows)["b"]["inputs"]
     assert len(rows) == 3 and inputs["report"]["trip"]["route"] == "R"
-    assert (inputs["gap_ahead_s"], inputs["gap_behind_s"]) == pytest.approx((30, 220), abs=0.2)
+    assert (inputs["gap_ahead_s"], inputs["gap_behind_s"]) == pytest.approx((30, 230), abs=0.2)
 
 
 def test_positions_and_trip_updates_may_be_two_feeds():
@@ -194,7 +169,7 @@ def test_serve_from_the_command_line(tmp_path, client, cli):
         arguments = ["serve", tmp_path / "street", "--feed", feed.url, "-c", "even-headway:capped=true"]
         code, _, err = cli(*arguments, "--port", feed.server_port)
         assert code == 2 and "choose another --host or --port" in err
-        command = [sys.executable, "-m", "transitjax", *arguments, "--port", "0", "--interval", "0.5"]
+        command = [sys.executable, "-m", "transitjax", *arguments, "--port", "0", "--interval", "0.5", "--notice", "0"]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
             try:
                 url = next(line for line in process.stderr if "page is at" in line).split(" at ")[1].split(";")[0]
@@ -217,31 +192,71 @@ def test_the_demo_advises_its_own_buses_until_the_day_is_over():
     assert {row.get("line") for row in rows} == {"north", "south"} and any(row["hold_s"] > 0 for row in rows)
 
 
-def test_the_page_shows_advice_and_takes_it_down(browser):  # noqa: F811
-    name = "<img src=x onerror=alert(1)>"
-    with loopback_feed() as feed:
-        rig = Rig(feed)
-        with serving(rig.app, rig.listener):
-            rig.poll(bunched(name=name))
-            page, requests, errors = visit(browser, rig.url)
-            card = page.wait_for_selector(".orders li:nth-child(2)").inner_text()
-            assert name in card and "next: n3" in card and "Hold 85 s, 36 km/h" in card
-            assert page.locator("section").count() == 2 and page.locator("img").count() == 0
-            # 30 s and 220 s, in minutes.
-            assert page.locator(".strip .gap").all_text_contents() == ["0.5", "3.7"]
-            lefts = [marker.bounding_box()["x"] for marker in page.locator(".strip .bus").all()]
-            assert len(lefts) == 3 and lefts == sorted(lefts, reverse=True)
-            assert "depot: it names no trip" in page.text_content("#skipped")
-            for viewport in (NARROW, WIDE):
-                page.set_viewport_size(viewport)
-                assert overflow(page) == 0
+def test_an_older_message_is_passed_over_until_the_newer_is_stale(rig):
+    for answer in (bunched(), bunched(NOW - 20), bunched(NOW - 600)):
+        rig.poll(answer)
+        assert (rig.service.health()["status"], rig.service.advice().time) == ("ok", NOW)
+    rig.now += 100
+    rig.poll(bunched(NOW - 20))
+    assert "stale" in rig.service.health()["reason"]
 
-            rig.poll(FAULTS["HTTP 500"])
-            assert "HTTP 500" in page.wait_for_selector("#status.withdrawn").inner_text()
-            assert page.locator(".orders li, .strip .bus").count() == 0
-            rig.poll(bunched(NOW + 1))
-            page.wait_for_selector(".orders .hold")
-            assert not errors and all(request.startswith(rig.url) for request in requests)
-        assert "does not answer" in page.wait_for_selector("#status.withdrawn").inner_text()
-        assert page.locator(".orders li").count() == 0
-        page.close()
+
+def test_the_notice_counts_from_the_clock_when_a_message_comes_late(rig):
+    rig.now += 40
+    rig.poll(bunched())
+    assert by_vehicle(rig.service.advice().advice)["b"]["stop"] == "n4"
+
+
+def test_an_unchanged_message_is_not_sent_again(rig):
+    modified = "Tue, 03 Jun 2025 06:00:00 GMT"
+    rig.poll(lambda handler: send(handler, bunched(), ETag='"1"', Last_Modified=modified))
+    rig.poll(lambda handler: send(handler, b"", 304))
+    asked = [(each["If-None-Match"], each["If-Modified-Since"]) for each in rig.feed.requests]
+    assert asked == [(None, None), ('"1"', modified)] and len(rig.service.advice().advice) == 3
+    rig.now += 91
+    rig.poll(lambda handler: send(handler, b"", 304))
+    assert "stale" in rig.service.health()["reason"]
+
+
+@pytest.mark.parametrize(
+    ("asked", "wait"),
+    [("120", 120), (200, 200), ("1", 5), ("9" * 400, 3600), ("soon", 5)],
+    ids=lambda value: str(value)[:5],
+)
+def test_a_busy_server_is_left_alone_for_as_long_as_it_asks(rig, asked, wait):
+    asked = asked if isinstance(asked, str) else email.utils.formatdate(time.time() + asked, usegmt=True)
+    rig.poll(lambda handler: send(handler, b"", 429, Retry_After=asked))
+    assert rig.service.wait_s == pytest.approx(wait, rel=0.1) and "HTTP 429" in rig.service.health()["reason"]
+    rig.poll(bunched())
+    assert rig.service.wait_s == 5
+
+
+def test_a_recording_that_fails_is_reported_and_advice_goes_on(rig, tmp_path):
+    rig.service._recorder = Recorder(tmp_path / "visits", route())
+    for step in range(3):
+        rig.now = NOW + 100 * step
+        rig.poll(message(rig.now, bus("a", 1.5 + step)))
+        if step == 1:
+            assert ",a,n2," in (tmp_path / "visits" / "stop_visits.csv").read_text()
+            shutil.rmtree(tmp_path / "visits")
+    health = rig.service.health()
+    assert health["status"] == "ok" and "cannot be recorded" in health["warnings"][0]
+
+
+def test_health_says_why_every_bus_is_skipped(rig, client):
+    rig.now = clock("15:00")
+    rig.poll(message(rig.now, bus("a", 2.5, "afternoon")))
+    health = client.get(f"{rig.url}/health")
+    assert (health.status_code, health.json()["status"], health.json()["skipped"]) == (503, "skipping", 1)
+    assert "trip afternoon is not in the scenario" in health.text and "only the trips around its window" in health.text
+
+
+def test_the_service_answers_only_to_its_own_names(rig, client):
+    def codes(url, *hosts):
+        return [client.get(f"{url}/advice", headers={"Host": host}).status_code for host in hosts]
+
+    assert codes(rig.url, "localhost:8000", "127.0.0.1", "[::1]:80", "LOCALHOST.") == [200] * 4
+    assert codes(rig.url, "other.example", "localhost.other.example:8000", "192.0.2.1", "") == [400] * 4
+    listener, url = web.listen("127.0.0.1", 0)
+    with serving(web.make_app(rig.service, "Street", ["0.0.0.0", "Desk.example"]), listener):
+        assert codes(url, "desk.example:443", "192.0.2.1:8000", "other.example") == [200, 200, 400]

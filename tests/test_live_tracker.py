@@ -9,24 +9,26 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import transitjax as tj
-from tests.live import NOW, adviser_after, bus, clock, line, message, route
+from tests.live import (
+    NOW,
+    advised,
+    arrival,
+    bus,
+    clock,
+    line,
+    message,
+    on_line,
+    route,
+    to_start,
+    tracker_after,
+    update,
+    where,
+)
 from transitjax.live.message import MAX_BYTES, FeedError, read_message
 
 ANY_DIRECTION = {"route_id": "R"}
-
-
-def tracker_after(*messages, **options):
-    return adviser_after(*messages, **options).tracker
-
-
-def advised(tracker):
-    return {each.track.report.vehicle: each for on_line in tracker.buses() for each in on_line if each.advised}
-
-
-def where(tracker, vehicle="a"):
-    assert tracker.reasons[vehicle] is None
-    track = advised(tracker)[vehicle].track
-    return tracker.scenario.lines[track.line].stops[track.stop].stop, track.standing
+# Hourly outside its timetable, which is quick to lay out.
+SPARSE = route(lines=[each.replace(headway_s=3600) for each in route().lines])
 
 
 GOOD = message(NOW, bus("a", 2.5), bus("b", 1.5))
@@ -80,6 +82,11 @@ def test_an_ordinary_message_reads_as_a_clean_one(data):
         (bus("a", 2.5, ANY_DIRECTION, stop_id="n3"), ("n3", False)),
         (bus("a", 6, ANY_DIRECTION), ("s0", True)),
         (bus("a", 2.01), ("n2", True)),
+        (bus("a", 1.99, speed=8, stop_id="n2", current_status="STOPPED_AT"), ("n2", False)),
+        (bus("a", 2.05, speed=8, stop_id="n2", current_status="STOPPED_AT"), ("n3", False)),
+        (bus("a", 2.05, speed=0, stop_id="n2", current_status="STOPPED_AT"), ("n2", True)),
+        (bus("a", 0.1, "north13"), ("n0", True)),
+        (bus("a", None, "north11", stop_id="bay 2", current_stop_sequence=30), ("n3", False)),
         (bus("a", 2.01, stop_id="n3"), ("n3", False)),
         (bus("a", 2.12, stop_id="n2", current_status="STOPPED_AT"), ("n3", False)),
         (bus("a", 0.3, stop_id="n0"), ("n0", True)),
@@ -133,7 +140,7 @@ def test_visits_between_reports_share_the_time_as_the_schedule_does():
     tracker = tracker_after(message(NOW, bus("a", 1.5)), message(NOW + 110, bus("a", 3.5)))
     found = advised(tracker)["a"]
     assert [time - NOW for time in found.track.times] == pytest.approx([-170, -160, -60, -50, 25, 30, 80, 85], abs=0.1)
-    assert found.arrival - NOW == pytest.approx(160, abs=0.1)
+    assert arrival(tracker) == pytest.approx(50, abs=0.1)
 
 
 @pytest.mark.parametrize(("km", "reason"), [(1.2, "jumped back 1,300 m"), (5.9, "jumped 3,400 m ahead")])
@@ -149,10 +156,42 @@ def test_one_jump_is_a_glitch_and_two_are_believed(km, reason):
 
 def test_a_bus_that_vanishes_runs_on_for_five_minutes_unadvised():
     tracker = tracker_after(message(NOW, bus("a", 1.5)), message(NOW + 220))
-    (ghost,) = tracker.buses()[0]
-    assert (ghost.advised, ghost.track.stop, ghost.arrival - NOW) == (False, 4, pytest.approx(270, abs=0.1))
+    (ghost,) = (each for each in on_line(tracker) if each.track)
+    assert (ghost.advised, ghost.stop, ghost.arrivals[4] - NOW) == (False, 4, pytest.approx(270, abs=0.1))
     tracker.take(read_message(message(NOW + 330), "feed"))
-    assert [each.arrival for each in tracker.buses()[0]] == [None]
+    assert [each.stop for each in on_line(tracker) if each.track] == [None]
+
+
+def test_an_empty_message_may_be_another_feeds():
+    assert where(tracker_after(message(NOW, bus("a", 1.5)), message(NOW))) == ("n2", False)
+
+
+def test_a_report_that_goes_back_in_time_leaves_the_later_one_standing():
+    tracker = tracker_after(message(NOW, bus("a", 2.5)), message(NOW + 10, bus("a", 1.5, timestamp=NOW - 60)))
+    assert where(tracker) == ("n3", False)
+
+
+def test_vehicles_without_an_id_are_told_apart():
+    buses = [bus("", km) | {"vehicle": {"label": label}} for km, label in ((1.5, "Town"), (2.5, "Town"), (3.5, "12"))]
+    assert sorted(advised(tracker_after(message(NOW, *buses)))) == ["0", "1", "12"]
+
+
+def test_a_trip_that_changes_vehicle_is_still_one_bus():
+    tracker = tracker_after(message(NOW, bus("a", 2.5, "north11")), message(NOW + 30, bus("b", 2.8, "north11")))
+    assert [each.track.report.vehicle for each in on_line(tracker) if each.track] == ["b"]
+
+
+def test_the_days_buses_correct_the_forecast_where_they_lose_time():
+    """Each stands for a minute at a light at 2.8 km. The forecast knows that once it is past, too."""
+
+    def passing(number):
+        times, kilometres = (0, 30, 60, 90, 105), (2.5, 2.8, 2.8, 2.8, 2.95)
+        return [message(NOW + 600 * number + t, bus(f"v{number}", km)) for t, km in zip(times, kilometres, strict=True)]
+
+    last = message(NOW + 3700, bus("a", 2.5), bus("b", 2.9))
+    tracker = tracker_after(*(data for number in range(6) for data in passing(number)), last)
+    assert (arrival(tracker_after(last)), arrival(tracker_after(last), "b")) == pytest.approx((50, 10), abs=0.1)
+    assert 85 < arrival(tracker) < 110 and arrival(tracker, "b") < 12
 
 
 def test_a_frozen_report_under_fresh_timestamps_is_not_believed_for_long():
@@ -173,14 +212,10 @@ def test_a_loop_is_followed_round_and_round():
     assert seen == ["r0", "r1", "r2", "r3", "r3", "r4", "r5", "r0", "it has finished its trip", "r0", "r1"]
 
 
-def update(trip, *calls, **fields):
-    return {"trip": {"trip_id": trip, **fields}, "stop_time_update": calls}
-
-
 def test_trip_updates_give_arrivals_and_cancellations():
     updates = [
         update("north11", {"stop_sequence": 30, "arrival": {"time": NOW + 140}}),
-        update("north12", {"stop_sequence": 60, "arrival": {"time": NOW + 600}}) | {"vehicle": {"id": "c"}},
+        update("north12", {"stop_sequence": 60, "arrival": {"time": NOW + 600}}, vehicle="c"),
         update("north10", schedule_relationship="CANCELED"),
         update("north13", schedule_relationship="CANCELED"),
     ]
@@ -188,16 +223,16 @@ def test_trip_updates_give_arrivals_and_cancellations():
     predictions = message(NOW - 20, updates=updates)
     for order in ((positions, predictions), (predictions, positions)):
         tracker = tracker_after(*order)
-        assert advised(tracker)["a"].arrival == NOW + 140
+        assert arrival(tracker) == 140
         assert tracker.reasons["b"] == "its trip is cancelled"
-        assert [start - NOW for start in tracker.coming(0, tracker.buses()[0])] == [600, 900, 1200, 1500]
+        assert to_start(tracker) == [600, 900, 1200, 1500]
         assert where(tracker, "c") == ("n0", True)
 
 
 def test_trip_updates_alone_place_a_bus():
     calls = [{"stop_id": f"n{i}", "arrival": {"time": NOW + 110 * i - 300}} for i in range(7)]
-    tracker = tracker_after(message(NOW, updates=[update("north11", *calls) | {"vehicle": {"id": "a"}}]))
-    assert (where(tracker), advised(tracker)["a"].arrival) == (("n3", False), NOW + 30)
+    tracker = tracker_after(message(NOW, updates=[update("north11", *calls, vehicle="a")]))
+    assert (where(tracker), arrival(tracker)) == (("n3", False), 30)
 
 
 def test_a_trip_past_midnight_belongs_to_the_day_before():
@@ -205,7 +240,7 @@ def test_a_trip_past_midnight_belongs_to_the_day_before():
     late = north.replace(trips=[tj.Trip(departure="24:25", trip="owl")])
     scenario = route(start="23:00", end="25:00", lines=[late, south])
     tracker = tracker_after(message(clock("00:30", day=4), bus("a", 2.5, "owl")), scenario=scenario)
-    assert (tracker.origin, advised(tracker)["a"].track.planned) == (clock("23:00"), clock("00:25", day=4))
+    assert (tracker.origin, advised(tracker)["a"].run.planned) == (clock("23:00"), clock("00:25", day=4))
 
 
 def test_a_day_of_new_vehicles_leaves_nothing_behind():
@@ -235,13 +270,13 @@ reports = st.builds(
 @settings(derandomize=True, max_examples=100, deadline=None)
 @given(st.lists(st.tuples(st.integers(0, 200), st.lists(reports, max_size=3)), max_size=8))
 def test_any_reports_give_visits_in_order_and_none_in_the_future(steps):
-    tracker, now = tracker_after(), NOW
+    tracker, now = tracker_after(scenario=SPARSE), NOW
     for wait, buses in steps:
         now += wait
-        tracker.take(read_message(message(now, *buses), "feed"))
+        tracker.take(read_message(message(now, *buses), "feed")._replace(whole=True))
         assert set(tracker.reasons) == {each["vehicle"]["id"] for each in buses}
         assert set(advised(tracker)) == {vehicle for vehicle, reason in tracker.reasons.items() if reason is None}
-        for each in (each for on_line in tracker.buses() for each in on_line):
+        for each in (each for i in (0, 1) for each in on_line(tracker, i) if each.track):
             times = each.track.times
             assert times == sorted(times) and times[-1] <= now + 1e-3 and len(times) == int(each.track.phase) + 1
 
@@ -253,12 +288,12 @@ def test_a_damaged_message_is_refused_or_tracked_and_never_a_crash():
         NOW, bus("a", 2.5, trip, bearing=1, stop_id="n3", timestamp=NOW), updates=[update("north11", calls)]
     )
     damaged = [whole[:i] + byte + whole[i + 1 :] for i in range(len(whole)) for byte in (b"\0", b"\x7f", b"\xff")]
-    fresh, refused = pickle.dumps(tracker_after()), 0
+    fresh, refused = pickle.dumps(tracker_after(message(NOW - 60), scenario=SPARSE)), 0
     for data in damaged + [whole[:i] for i in range(len(whole))]:
         tracker = pickle.loads(fresh)
         try:
             tracker.take(read_message(data, "feed"))
-            tracker.coming(0, tracker.buses()[0])
+            on_line(tracker)
         except FeedError:
             refused += 1
     assert len(whole) < refused < len(damaged)

@@ -2,9 +2,10 @@ from typing import Annotated
 
 import typer
 
+from transitjax.cli.advise import Notice, Record
 from transitjax.cli.common import ScenarioArgument, Spec, start_jax
 from transitjax.errors import InputError
-from transitjax.live import DEFAULT_CONTROLLER, require_extra
+from transitjax.live import DEFAULT_CONTROLLER, NOTICE_S, require_extra
 
 Port = Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")]
 
@@ -18,6 +19,12 @@ def command(
     host: Annotated[str, typer.Option(help="The service has no login, so widen this with care.")] = "127.0.0.1",
     port: Port = 8000,
     interval: Annotated[float, typer.Option(metavar="SECONDS", help="Between polls.")] = 10,
+    notice: Notice = NOTICE_S,
+    record: Record = None,
+    allow_host: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Another name that the service is reached by, as through a proxy."),
+    ] = None,
 ) -> None:
     """Poll a feed and offer advice at /advice, health at /health and a dispatcher's page at /.
 
@@ -28,15 +35,19 @@ def command(
     import sys
 
     from transitjax.live import web
+    from transitjax.live.recording import Recorder
     from transitjax.live.service import Service
     from transitjax.live.source import Address, key_header
     from transitjax.live.start import load_adviser
 
     if not 0.1 <= interval <= 60:
         raise InputError(f"--interval is {interval:g}; give 0.1 to 60 seconds, so that advice is renewed in time")
-    feeds = [Address(url, key_header()) for url in feed]
+    feeds = [Address(url, key_header(), number=number * (len(feed) > 1)) for number, url in enumerate(feed, 1)]
     start_jax()
-    service = Service(load_adviser(scenario, controller), feeds, interval, sys.stdout)
-    app = web.make_app(service, f"{service.adviser.scenario.name} · {controller}")
+    adviser = load_adviser(scenario, controller, notice)
     listener, address = web.listen(host, port)
-    web.run(service.run(), app, listener, address)
+    with listener:
+        recorder = Recorder(record, adviser.scenario) if record else None
+        service = Service(adviser, feeds, interval, sys.stdout, recorder=recorder)
+        app = web.make_app(service, f"{adviser.scenario.name} · {controller}", [host, *(allow_host or ())])
+        web.run(service.run(), app, listener, address)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from transitjax.control.history import History, Note, no_write
+from transitjax.control.history import History, Note, SeenBuses, no_write
 from transitjax.passengers.visit import Instruction, Order, Visit
 from transitjax.scenario.network import Network
 from transitjax.scenario.table import NEVER, as_index, take
@@ -32,11 +32,12 @@ class Entry(NamedTuple):
     load: Any = -1
     """On arrival, or -1 if it was not counted."""
     held: Any = 0
+    early: Any = 0
 
     def visit(self, network: Network) -> Visit:
         trip = as_index(self.trip)
         line, bus, stop = as_index(self.line), trip % network.buses, as_index(self.stop)
-        return Visit(line, trip, bus, stop, self.arrival, self.closing > 0, self.held)
+        return Visit(line, trip, bus, stop, self.arrival, self.closing > 0, self.held, self.early)
 
 
 def note_entry(network: Network, history: History, entry: Entry) -> Note:
@@ -51,6 +52,29 @@ def in_event_order(visits: np.ndarray, closed: np.ndarray) -> np.ndarray:
     closing[:, Entry._fields.index("closing")] = 1
     times = np.concatenate([Entry(*visits.T).arrival, Entry(*closing.T).departure])
     return np.concatenate([visits, closing])[np.argsort(times, kind="stable")]
+
+
+def expecting(network: Network, history: History, now: Array, next_stop: Array, arrival: Array) -> History:
+    """With each [line, slot] bound for a stop, and due there at a time. Trip i is in slot i, and NEVER empties it.
+
+    A live position tells more of the next arrival than the last departure does.
+    """
+    line, slot, there = jnp.arange(len(arrival))[:, None], jnp.arange(network.buses), arrival < NEVER / 2
+    next_stop, never, zero = next_stop * there, jnp.full_like(arrival, NEVER), jnp.zeros_like(arrival)
+    offset = network.stops[line, next_stop].arrival
+    slowed = network.slowed_at(line, next_stop, now) - network.slowed_at(line, jnp.maximum(next_stop - 1, 0), now)
+    buses = SeenBuses(
+        trip=jnp.where(there, slot, network.buses),
+        next_stop=next_stop,
+        start=arrival - offset - slowed,
+        next_start=never,
+        due=zero + now,
+        departure=zero + now,
+        run=arrival - now,
+        offset=offset,
+    )
+    starts = None if history.starts is None else jnp.concatenate([buses.start, never[:, :1]], axis=1)
+    return dataclasses.replace(history, buses=buses, starts=starts)
 
 
 empty_history = jax.jit(History.start)

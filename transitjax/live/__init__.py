@@ -5,6 +5,8 @@ import importlib
 from transitjax.errors import InputError
 
 DEFAULT_CONTROLLER = "mpc-terminal"
+NOTICE_S = 30.0
+"""How long it takes to get an order to a driver."""
 
 
 def require_extra() -> None:

@@ -1,20 +1,21 @@
 """Messages in, advice out."""
 
 import dataclasses
-from typing import Any
 
 from transitjax.control.base import Controller
-from transitjax.live.control_room import ControlRoom, LiveOrder
+from transitjax.live import NOTICE_S
+from transitjax.live.agenda import Question
+from transitjax.live.control_room import Answer, ControlRoom
+from transitjax.live.forecast import Bus, expected_buses
 from transitjax.live.message import STALE_S, Message
-from transitjax.live.tracker import TrackedBus, Tracker
+from transitjax.live.orders import Dispatcher
+from transitjax.live.rows import Row, advice_row, inputs_row, strip_rows
+from transitjax.live.track import Told
+from transitjax.live.tracker import Tracker
 from transitjax.scenario.description import Scenario
 from transitjax.solvers.base import Status
 
 FORMAT = 1
-OLDEST_REPORT_S = 120
-"""No advice outlives the report that it rests on by more, nor its message by more than `STALE_S`."""
-
-Row = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,8 +28,8 @@ class Advice:
     """Why there is no advice at all."""
     inputs: dict[str, Row] = dataclasses.field(default_factory=dict)
     """Vehicle: what its advice was based on."""
-    buses: list[list[Row]] = dataclasses.field(default_factory=list)
-    """By line, front to back: where each bus is, for the page."""
+    buses: list[Row] = dataclasses.field(default_factory=list)
+    """Where each bus is, for the page."""
 
     def to_dict(self) -> Row:
         shown = {key: getattr(self, key) for key in ("time", "withdrawn", "advice", "skipped")}
@@ -51,72 +52,46 @@ class Advice:
 
 
 class Adviser:
-    """`take` every message in time order, and ask for `advice` after any of them."""
+    """`take` every message in time order, and ask for `advice` after any of them. Advice once given is remembered."""
 
-    def __init__(self, scenario: Scenario, controller: Controller) -> None:
-        self.scenario = scenario
+    def __init__(self, scenario: Scenario, controller: Controller, notice_s: float = NOTICE_S) -> None:
+        self.scenario, self.dispatcher = scenario, Dispatcher(scenario, notice_s)
         self.room = ControlRoom(scenario, controller)
-        self.tracker = Tracker(scenario, self.room.network, self.room.most_buses)
+        self.tracker = Tracker(scenario, self.room.service, self.room.most_buses)
 
     def take(self, message: Message) -> None:
         self.tracker.take(message)
 
-    def advice(self) -> Advice:
-        tracker, buses = self.tracker, self.tracker.buses()
-        coming = [tracker.coming(line, on_line) for line, on_line in enumerate(buses)]
-        decided = self.room.orders(buses, coming, tracker.now, tracker.origin)
-        reasons, rows, inputs = dict(tracker.reasons), [], {}
-        for bus, decision in sorted(decided, key=lambda item: (item[0].track.line, -item[0].track.phase)):
-            vehicle = bus.track.report.vehicle
-            if decision.status == Status.FAILED:
+    def buses(self) -> list[list[Bus]]:
+        return expected_buses(self.tracker, self.room.network.buses)
+
+    def advice(self, clock: float = 0) -> Advice:
+        """The notice counts from the message's time, or from the `clock` if the message was slow to come."""
+        tracker, buses, now = self.tracker, self.buses(), max(self.tracker.now, clock)
+
+        def settle(question: Question, arrival: float, answer: Answer) -> Told:
+            return self.dispatcher.settle(buses[question.line][question.slot], question, arrival, answer, now)
+
+        focus = self.dispatcher.focus(buses, now)
+        questions = [question for each in focus for question in each.questions]
+        orders = self.room.orders(buses, questions, settle, tracker.paces.slowness, tracker.now, tracker.origin)
+        reasons = {vehicle: reason or "it has finished its trip" for vehicle, reason in tracker.reasons.items()}
+        rows, inputs = [], {}
+        focus.sort(key=lambda each: (each.bus.run.course.line, -each.stop, each.bus.arrivals[each.stop]))
+        for each in focus:
+            assert each.bus.track is not None
+            vehicle = each.bus.track.report.vehicle
+            if any(orders[question].basis.status == Status.FAILED for question in each.questions):
                 reasons[vehicle] = "the controller found no usable order"
-            else:
-                rows.append(self._row(bus, decision))
-                inputs[vehicle] = _inputs(bus, decision)
-        skipped = [{"vehicle": vehicle, "reason": reason} for vehicle, reason in reasons.items() if reason]
-        return Advice(tracker.now, rows, skipped, None, inputs, [self._strip(on_line) for on_line in buses])
-
-    def _row(self, bus: TrackedBus, decision: LiveOrder) -> Row:
-        track, now = bus.track, self.tracker.now
-        line = self.scenario.lines[track.line]
-        # A bus that is standing may have served part of its hold already.
-        hold = max(decision.hold - max(now - decision.ready, 0), 0)
-        return {
-            "vehicle": track.report.vehicle,
-            "line": line.line,
-            "stop": line.stops[track.stop].stop,
-            "hold_s": _towards_zero(hold, 1),
-            "speed_kmh": round(decision.speed, 2),
-            "speed_change_kmh": _towards_zero(decision.speed_change, 2),
-            "sequence": track.stop + 1,
-            "at_stop": track.standing,
-            "arrival": round(bus.arrival or now),
-            "expires": min(now + STALE_S, track.report.time + OLDEST_REPORT_S),
-        }
-
-    def _strip(self, buses: list[TrackedBus]) -> list[Row]:
-        rows: list[Row] = []
-        ahead: float | None = None
-        for track in sorted((bus.track for bus in buses if bus.arrival is not None), key=lambda track: -track.phase):
-            pace = self.tracker.paces[track.line]
-            seconds = pace.seconds(track.phase)
-            gap = None if ahead is None or track.stop == 0 else round(ahead - seconds)
-            rows.append({"vehicle": track.report.vehicle, "along": seconds / pace.marks[-1], "gap_s": gap})
-            ahead = seconds
-        return rows
-
-
-def _towards_zero(value: float, digits: int) -> float:
-    """Rounding to the nearest could pass a bound. The small allowance is for single precision."""
-    return int(value * 10**digits * (1 + 1e-5)) / 10**digits
-
-
-def _inputs(bus: TrackedBus, decision: LiveOrder) -> Row:
-    report = bus.track.report
-    return {
-        "report": {**report._asdict(), "trip": report.trip._asdict()},
-        "planned_start": bus.track.planned,
-        "gap_ahead_s": round(decision.gap_ahead, 1),
-        "gap_behind_s": round(decision.gap_behind, 1),
-        "load": round(decision.load, 1),
-    }
+                continue
+            head_start = [orders[question].head_start for question in each.questions if question.early]
+            for question in each.questions:
+                buses[question.line][question.slot].told[question.stop] = orders[question]
+            if head_start:
+                each.bus.told[each.stop] = each.bus.told[each.stop]._replace(head_start=head_start[0])
+            del reasons[vehicle]
+            rows.append(advice_row(tracker, each, self.dispatcher.left_of(each.bus, each.stop, now), now))
+            inputs[vehicle] = inputs_row(each)
+        skipped = [{"vehicle": vehicle, "reason": reason} for vehicle, reason in reasons.items()]
+        places = [row for on_line in buses for row in strip_rows(tracker, on_line)]
+        return Advice(tracker.now, rows, skipped, None, inputs, places)

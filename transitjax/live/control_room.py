@@ -1,4 +1,4 @@
-"""From tracked buses to the simulator's own `History` and `Observation`, and so to any controller's orders.
+"""From expected buses to the simulator's own `History` and `Observation`, and so to any controller's answers.
 
 The history is written afresh for every message, from the trips that the tracker remembers. Nothing in it
 ages, drifts or grows, and a bus that is lost or found needs no undoing.
@@ -6,7 +6,7 @@ ages, drifts or grows, and a bus that is lost or found needs no undoing.
 
 import dataclasses
 import functools
-from collections import defaultdict
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,34 +14,39 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from transitjax.control.base import Controller, keeps_timetable, permitted
-from transitjax.control.history import History, SeenBuses
+from transitjax.control.base import Controller, head_start, keeps_timetable, permitted
+from transitjax.control.history import History
 from transitjax.control.observation import Observation
-from transitjax.control.replay import Entry, in_event_order, note_entry, replay, replay_from_start
-from transitjax.live.timetable import FOLLOWERS
-from transitjax.live.tracker import ENDED_TRIPS, TrackedBus
+from transitjax.control.replay import Entry, empty_history, expecting, note_entry, replay
+from transitjax.live.agenda import Agenda, Fleet, Question
+from transitjax.live.forecast import FOLLOWERS, Bus, layover
+from transitjax.live.track import Told
+from transitjax.live.tracker import ENDED_TRIPS
 from transitjax.passengers.timing import mean_speed
 from transitjax.passengers.visit import Instruction
-from transitjax.scenario.build import build_network, due_table
+from transitjax.scenario.build import build_network
 from transitjax.scenario.description import Scenario
-from transitjax.scenario.network import Network, TripRow
-from transitjax.scenario.published import Publisher
+from transitjax.scenario.network import BlockRow, DueRow, Network, TripRow
 from transitjax.scenario.table import NEVER, NOWHERE, Table, as_index, host_row, round_up
+from transitjax.scenario.traced import scaled
+from transitjax.scenario.trips import plan_trips
 from transitjax.simulator.batch import join_controller, split_controller
 from transitjax.simulator.setting import as_believed
 
-# Fixed sizes, so that one compiled program serves any number of buses and visits.
-_LANES = 64
 _LEAST_SLOTS = 32
 
 
-class LiveOrder(NamedTuple):
+class Answer(NamedTuple):
     """An order in plain units, and what it was based on."""
 
     hold: Any
-    ready: Any
-    """When service at the stop is expected to end."""
-    speed: Any
+    longest: Any
+    waits: Any
+    """Whether the hold is a wait for the published time."""
+    head_start: Any
+    service: Any
+    """How long passengers are expected to take."""
+    usual_speed: Any
     speed_change: Any
     status: Any
     gap_ahead: Any
@@ -49,205 +54,193 @@ class LiveOrder(NamedTuple):
     load: Any
 
 
-@jax.jit
-def _correct(history: History, arrival: Array) -> History:
-    """A live position tells more of the next arrival than the last departure does. NEVER empties a slot."""
-    log = history.buses
-    log = log._replace(run=arrival - log.departure, start=jnp.where(log.next_stop == 0, arrival, log.start))
-    empty = SeenBuses.waiting(log.trip, *[jnp.full_like(arrival, NEVER)] * 2)
-    buses = jax.tree.map(lambda kept, none: jnp.where(arrival < NEVER / 2, kept, none), log, empty)
-    return dataclasses.replace(history, buses=buses)
+Settle = Callable[[Question, float, Answer], Told]
+"""From a question, the arrival that it was put for, and the answer, to the order that stands."""
+
+_paced = jax.jit(lambda network, slowness: scaled(network, 1.0, slowness[:, None], 1.0))
 
 
 @functools.partial(jax.jit, static_argnames="rest")
-def _decide(network: Network, history: History, now: Array, entries: Array, arrays: Any, *, rest: Any) -> LiveOrder:
+def _decide(
+    network: Network, history: History, now: Array, entries: Array, slots: Array, arrays: Any, *, rest: Any
+) -> Array:
     controller = join_controller(arrays, rest).prepare(network)
+    next_stop, arrival, first, last = slots
 
-    def one(row: Array) -> LiveOrder:
+    def one(row: Array) -> Array:
         entry = Entry(*row)._replace(closing=0)
-        observation = Observation.of(network, now, entry.visit(network), history)
-        order, shortest = permitted(controller.decide(observation), observation)
-        longest = jnp.where(keeps_timetable(order, observation), NEVER, observation.max_hold)
-        # `until` is a time to leave at, and a driver is told seconds: expect the usual service for this gap.
+        # A short trip is nobody's leader or follower at a stop that it does not reach.
+        elsewhere = (np.arange(len(first))[:, None] == entry.line) & ((entry.stop < first) | (entry.stop > last))
+        seen = expecting(network, history, now, as_index(next_stop), jnp.where(elsewhere, NEVER, arrival))
+        observation = Observation.of(network, now, entry.visit(network), seen)
+        wanted = controller.decide(observation)
+        order, shortest = permitted(wanted, observation)
+        waits = keeps_timetable(order, observation)
+        longest = jnp.where(waits, observation.hold_left, observation.max_hold)
+        # `until` is a time to leave at: expect the usual service for this gap.
         ready = note_entry(network, history, entry).crowd.standing.ready
         link = jnp.minimum(observation.stop, as_index(observation.here.last_stop) - 1)
-        usual = mean_speed(network.stops[observation.line, link], network.factors_at(observation.line, link, now)[1])
-        return LiveOrder(
+        factor = network.factors_at(observation.line, link, now)[1]
+        answer = Answer(
             hold=Instruction(order._replace(hold_s=jnp.minimum(order.hold_s, longest)), shortest).hold(ready),
-            ready=ready,
-            speed=usual + order.speed_change_kmh,
+            longest=longest,
+            waits=waits,
+            head_start=head_start(wanted, observation),
+            service=ready - entry.arrival,
+            usual_speed=mean_speed(network.stops[observation.line, link], factor),
             speed_change=order.speed_change_kmh,
             status=order.status,
             gap_ahead=observation.arrival - observation.leader_arrival,
             gap_behind=observation.follower_arrivals()[0] - observation.arrival,
             load=observation.load,
         )
+        return jnp.stack([jnp.asarray(field, float) for field in answer])
 
     return jax.vmap(one)(entries)
 
 
-def _shared_rows(network: Network) -> list[list[list[object]]]:
-    """What a visit to each [line, stop] rewrites besides its bus: the queues and the connections there."""
-    none, transfers = len(network.connections.data) - 1, np.concatenate([network.incoming, network.outgoing], -1)
-    queues = np.arange(transfers.shape[0] * transfers.shape[1]).reshape(*network.shape, 1)
-    if network.sharing is not None:
-        queues = np.asarray(network.sharing.members.all.queue, int)
-    return [
-        [
-            [*(f"queue {q}" for q in own[own < NOWHERE]), *row[row < none].tolist()]
-            for own, row in zip(*line, strict=True)
-        ]
-        for line in zip(queues, transfers, strict=True)
-    ]
+def _at_any_hour(scenario: Scenario) -> Network:
+    """Passengers come at all hours, and in the estimate of loads, evenly. Controllers still know who aims at a trip."""
+
+    def built(**fields: Any) -> Network:
+        lines = tuple(line.model_copy(update={"whole_service": False, **fields}) for line in scenario.lines)
+        return build_network(scenario.model_copy(update={"lines": lines}), disrupted=False, starts=starts)
+
+    starts = plan_trips(scenario)
+    network = built(timed_share=0)
+    if any(line.timed_share for line in scenario.lines):
+        timed = built()
+        network = dataclasses.replace(network, ridership=timed.ridership, companions=timed.companions)
+    return as_believed(network)
 
 
 class ControlRoom:
     """Times that go in and come out are POSIX; the controller sees them counted from `origin`."""
 
     def __init__(self, scenario: Scenario, controller: Controller) -> None:
-        network = as_believed(build_network(scenario, disrupted=False))
+        network = _at_any_hour(scenario)
         # A scenario's window may be the quietest of the day.
         slots = max(round_up(2 * network.buses), _LEAST_SLOTS)
         self.network = dataclasses.replace(network, buses=slots, visits=0, reports=0, blocks=None, vehicles=None)
         self.most_buses = slots - ENDED_TRIPS - FOLLOWERS
-        self._lines, self._compliance = scenario.lines, scenario.control.compliance
+        self._scenario, self._agenda = scenario, Agenda(network)
+        # Fixed, so that one compiled program serves any number of buses and visits.
+        self._lanes = 8 if len(scenario.lines) <= 8 else 32 if len(scenario.lines) <= 64 else 64
         stops = jax.device_get(network.stops).all
-        self._receives = np.asarray(stops.receives) > 0
-        self._publisher = Publisher(scenario, np.asarray(stops.departure - stops.arrival, float))
-        self._shared = _shared_rows(network)
+        self.service = np.asarray(stops.departure - stops.arrival, float)
         self._arrays, self._rest = split_controller(controller)
+        self._blank = self._with_trips(self.network, [], 0.0, 0.0)
 
     def compile(self) -> None:
-        nobody: list[list[Any]] = [[] for _ in self._lines]
-        network, history = self._history(nobody, nobody, 0.0)
-        self._write(network, history, np.zeros((1, len(Entry._fields))))
-        self._decide(network, history, 0.0, [Entry(0, 0, 0, 0, 0)])
+        fleet = self._fleet([], 0.0)
+        network = self._today([], np.ones(0), 0.0, 0.0)
+        history = self._note(network, empty_history(network), fleet, np.zeros((1, 3), int))
+        self._ask(network, history, fleet, fleet.first, [Question(0, 0, 0)], [0.0], 0.0)
 
     def orders(
-        self, buses: list[list[TrackedBus]], coming: list[list[float]], now: float, origin: float
-    ) -> list[tuple[TrackedBus, LiveOrder]]:
-        """Buses are decided in the order in which they will arrive, each knowing the orders before it."""
-        network, history = self._history(buses, coming, origin)
-        queue = [
-            (
-                bus,
-                Entry(
-                    line,
-                    slot,
-                    bus.track.stop,
-                    bus.arrival - origin,
-                    now - origin + 1,
-                    load=self._load(bus, bus.track.stop),
-                ),
-            )
-            for line, on_line in enumerate(buses)
-            for slot, bus in enumerate(on_line)
-            if bus.advised and bus.arrival is not None
+        self,
+        buses: list[list[Bus]],
+        questions: list[Question],
+        settle: Settle,
+        slowness: np.ndarray,
+        now: float,
+        origin: float,
+    ) -> dict[Question, Told]:
+        """Questions are put in the order in which the buses will arrive, each knowing the orders before it."""
+        if not questions:
+            return {}
+        network, fleet, orders = self._today(buses, slowness, now, origin), self._fleet(buses, origin), {}
+        history, next_stop = empty_history(network), fleet.first.copy()
+        for visits, asked in self._agenda.stages(fleet, questions, now - origin):
+            history = self._note(network, history, fleet, visits)
+            np.maximum.at(next_stop, tuple(visits.T[:2]), visits[:, 2] // 2 + 1)
+            arrivals = [
+                buses[line][slot].run.start - origin if early else float(fleet.times[line, slot, 2 * stop])
+                for line, slot, stop, _, early, _ in asked
+            ]
+            answers = self._ask(network, history, fleet, next_stop, asked, arrivals, now - origin)
+            for question, arrival, answer in zip(asked, arrivals, answers, strict=True):
+                orders[question] = told = settle(question, arrival + origin, answer)
+                times, phase = fleet.times[question.line, question.slot], 2 * question.stop + (not question.early)
+                time = arrival - told.head_start if question.early else max(told.depart_at, now) - origin
+                later = max(time, times[phase - 1] if phase else time) - times[phase]
+                times[phase:] += later * (times[phase:] < NEVER)
+        if history.crowd.overflowed:
+            self.network = self.network.with_room(walking_groups=2 * network.walking_groups)
+            self._blank = self._blank.with_room(walking_groups=self.network.walking_groups)
+            return self.orders(buses, questions, settle, slowness, now, origin)
+        return orders
+
+    def _fleet(self, buses: list[list[Bus]], origin: float) -> Fleet:
+        lines, stops = self.network.shape
+        capacities = [line.capacity for line in self._scenario.lines]
+        return Fleet.of(buses, (lines, self.network.buses, stops), origin, capacities)
+
+    def _note(self, network: Network, history: History, fleet: Fleet, visits: np.ndarray) -> History:
+        line, slot, phase = visits.T
+        stop = phase // 2
+        arrival, departure = fleet.times[line, slot, 2 * stop], fleet.times[line, slot, 2 * stop + 1]
+        # Holding "until" the departure makes the estimate board everyone who comes before it.
+        entry = Entry(line, slot, stop, arrival, departure, phase % 2, until=departure)
+        entry = entry._replace(load=fleet.loads[line, slot, stop])
+        rows = np.stack(np.broadcast_arrays(*entry), axis=1)
+        return replay(network, history, rows[self._agenda.rounds(visits, self._lanes)])
+
+    def _ask(
+        self,
+        network: Network,
+        history: History,
+        fleet: Fleet,
+        next_stop: np.ndarray,
+        questions: list[Question],
+        arrivals: list[float],
+        now: float,
+    ) -> list[Answer]:
+        due = np.take_along_axis(fleet.times, 2 * next_stop[..., None], axis=-1)[..., 0]
+        slots = np.stack([next_stop, due, fleet.first, fleet.last], dtype=np.float32)
+        entries = [
+            Entry(line, slot, stop, arrival, now + 1, load=fleet.loads[line, slot, stop], held=held, early=early)
+            for (line, slot, stop, held, early, _), arrival in zip(questions, arrivals, strict=True)
         ]
-        queue.sort(key=lambda item: item[1].arrival)
-        decided = []
-        while queue:
-            batch, queue = _next_batch(queue)
-            decisions = self._decide(network, history, now - origin, [entry for _, entry in batch])
-            given = []
-            for (bus, entry), decision in zip(batch, decisions, strict=True):
-                hold = 0.0 if bus.skips_stop else decision.hold
-                given.append(entry._replace(hold=hold, speed_change=decision.speed_change))
-                decided.append((bus, decision._replace(hold=hold, ready=decision.ready + origin)))
-            if queue:
-                history = self._write(network, history, np.array(given))
-                if history.crowd.overflowed:
-                    self.network = self.network.with_room(walking_groups=2 * network.walking_groups)
-                    return self.orders(buses, coming, now, origin)
-        return decided
+        rows = np.array(entries + entries[:1] * (-len(entries) % self._lanes), float)
+        pages = rows.reshape(-1, self._lanes, len(Entry._fields))
+        found = [_decide(network, history, np.array(now), page, slots, self._arrays, rest=self._rest) for page in pages]
+        return [Answer(*row) for row in np.concatenate(jax.device_get(found))[: len(entries)].tolist()]
 
-    def _decide(self, network: Network, history: History, now: float, entries: list[Entry]) -> list[LiveOrder]:
-        rows = np.array(entries + entries[:1] * (_LANES - len(entries)), float)
-        columns = _decide(network, history, np.array(now), rows, self._arrays, rest=self._rest)
-        return [LiveOrder(*row) for row in np.array(jax.device_get(columns), float).T[: len(entries)].tolist()]
+    def _today(self, buses: list[list[Bus]], slowness: np.ndarray, now: float, origin: float) -> Network:
+        slowness = np.pad(slowness, (0, self.network.shape[0] - len(slowness)), constant_values=1)
+        return self._with_trips(_paced(self._blank, slowness), buses, now, origin)
 
-    def _write(self, network: Network, history: History, entries: np.ndarray) -> History:
-        return replay(network, history, entries[self._rounds(entries)])
-
-    def _rounds(self, entries: np.ndarray) -> np.ndarray:
-        """[round, lane]: visits that share no bus, queue or transfer, and so can be noted side by side.
-
-        The result is that of noting them one by one, in far fewer steps. Spare lanes repeat a visit.
-        """
-        rounds: list[list[int]] = []
-        free_from: dict[object, int] = defaultdict(int)
-        for i, (line, slot, stop) in enumerate(entries[:, :3].astype(int).tolist()):
-            touched = [(line, slot), *self._shared[line][stop]]
-            number = max([free_from[each] for each in touched])
-            while number < len(rounds) and len(rounds[number]) == _LANES:
-                number += 1
-            if number == len(rounds):
-                rounds.append([])
-            rounds[number].append(i)
-            for each in touched:
-                free_from[each] = number + 1
-        return np.array([lanes + lanes[:1] * (_LANES - len(lanes)) for lanes in rounds], int).reshape(-1, _LANES)
-
-    def _history(
-        self, buses: list[list[TrackedBus]], coming: list[list[float]], origin: float
-    ) -> tuple[Network, History]:
+    def _with_trips(self, network: Network, buses: list[list[Bus]], now: float, origin: float) -> Network:
+        """The network with a trip for each [line, slot], its published times, and its vehicle's next trip."""
         # The last column stays empty: it is the trip that follows each one in its slot.
-        planned = np.full((len(buses), self.network.buses + 1), NEVER)
-        headway = np.array([[line.headway_s] for line in self._lines]) + np.zeros_like(planned)
-        arrival, entries = planned[:, :-1].copy(), [np.zeros((0, len(Entry._fields)))]
-        for line, (on_line, starts) in enumerate(zip(buses, coming, strict=True)):
+        lines, slots, stops = network.shape[0], network.buses + 1, network.shape[1]
+        planned, headway = np.full((lines, slots), NEVER), np.ones((lines, slots))
+        due, blocks = np.zeros((lines, slots, stops)), np.zeros((lines, slots, len(BlockRow._fields)))
+        blocks[..., 1], hours = NOWHERE, np.tile([NEVER, -NEVER], (lines, 1))
+        places = {bus.run.key: slot for on_line in buses for slot, bus in enumerate(on_line)}
+        for line, on_line in enumerate(buses):
+            headway[line] = self._scenario.lines[line].headway_s
             for slot, bus in enumerate(on_line):
-                planned[line, slot], headway[line, slot] = bus.track.planned - origin, bus.track.headway
-                arrival[line, slot] = NEVER if bus.arrival is None else bus.arrival - origin
-                entries.append(self._entries(bus, slot, origin))
-            slots = slice(len(on_line), len(on_line) + len(starts))
-            planned[line, slots] = arrival[line, slots] = np.array(starts) - origin
-        rows = np.concatenate(entries)
-        line_of, _, stop_of = rows[:, :3].astype(int).T
-        rows = in_event_order(rows, self._receives[line_of, stop_of])
-        network, history = replay_from_start(self._with_trips(planned, headway), rows[self._rounds(rows)])
-        self.network = self.network.with_room(walking_groups=network.walking_groups)
-        return network, _correct(history, arrival)
-
-    def _with_trips(self, planned: np.ndarray, headway: np.ndarray) -> Network:
-        """The network with these [line, slot] trips, and their published times."""
-        stops, filled = np.array([[len(line.stops)] for line in self._lines]), planned < NEVER
-        visits = stops * filled
-        first_visit = np.cumsum(visits).reshape(visits.shape) - visits
-        times = [self._publisher.times(line, starts[filled[line]]) for line, starts in enumerate(planned)]
-        trips = Table.of(host_row(TripRow, planned, headway, 0, first_visit, 0, self._compliance))
-        trips, due = jax.device_put((trips, due_table(times, int(stops.sum()) * planned.shape[1])))
-        return dataclasses.replace(self.network, trips=trips, due=due)
-
-    def _entries(self, bus: TrackedBus, slot: int, origin: float) -> np.ndarray:
-        """The visits that are over; a trip's number is its slot. One under way is noted once it has its order."""
-        times, line = np.array(bus.track.times) - origin, bus.track.line
-        if len(times) % 2:
-            times = np.append(times, times[-1]) if bus.arrival is None else times[:-1]
-        stops = np.arange(len(times) // 2)
-        loads = [self._load(bus, stop) for stop in stops.tolist()] if bus.track.loads else -1
-        # Holding "until" the real departure makes the estimate board everyone who came before it.
-        entry = Entry(line, slot, stops, times[::2], times[1::2], until=times[1::2], load=loads)
-        rows = np.empty((len(stops), len(entry)))
-        for column, values in enumerate(entry):
-            rows[:, column] = values
-        return rows
-
-    def _load(self, bus: TrackedBus, stop: int) -> float:
-        share = bus.track.loads.get(stop)
-        return -1 if share is None else share * self._lines[bus.track.line].capacity
-
-
-_Queue = list[tuple[TrackedBus, Entry]]
-
-
-def _next_batch(queue: _Queue) -> tuple[_Queue, _Queue]:
-    """Of two buses bound for one stop, the second waits for a batch in which the first is its leader."""
-    batch: dict[tuple[int, int], tuple[TrackedBus, Entry]] = {}
-    rest = []
-    for bus, entry in queue:
-        if len(batch) < _LANES and (entry.line, entry.stop) not in batch:
-            batch[entry.line, entry.stop] = (bus, entry)
-        else:
-            rest.append((bus, entry))
-    return list(batch.values()), rest
+                run = bus.run
+                planned[line, slot], headway[line, slot] = run.planned - origin, run.headway
+                due[line, slot, : len(run.course.due)] = run.course.due
+                if bus.stop is not None and run.start < now + run.headway:
+                    hours[line] = -NEVER, NEVER
+                if bus.track and bus.aboard and (then := bus.track.then):
+                    after = then.course.line, places.get(then.key, slots - 1), then.start - origin
+                    blocks[line, slot] = 0, *after, layover(self._scenario, then)
+            # A last stop's published time is an arrival.
+            last = len(self._scenario.lines[line].stops) - 1
+            due[line, :, last] += self.service[line, last]
+        first_visit = stops * np.arange(lines * slots).reshape(lines, slots)
+        published = np.broadcast_arrays(due - self.service[:, None], due, headway[..., None])
+        compliance = self._scenario.control.compliance
+        tables = {
+            "trips": Table.of(host_row(TripRow, planned, headway, 0, first_visit, 0, compliance)),
+            "due": Table.of(host_row(DueRow, *(field.ravel() for field in published))),
+            "blocks": Table.of(BlockRow(*np.moveaxis(blocks, -1, 0))),
+        }
+        if network.companions is not None:
+            network = dataclasses.replace(network, companions=network.companions._replace(hours=jax.device_put(hours)))
+        return dataclasses.replace(network, **jax.device_put(tables))

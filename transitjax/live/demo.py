@@ -38,7 +38,7 @@ class Demo:
             self._message = await asyncio.to_thread(self._agency.message, due)
             self._time, self._published = due, time.monotonic()
             await self.service.poll()
-            self._agency.follow(self.service.advice().advice)
+            self._agency.follow(self._agency.heard(self.service.advice().advice))
             await asyncio.sleep(self._published + MESSAGE_S / self._speed - time.monotonic())
             due += MESSAGE_S
         logger.info("the simulated day is over")

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections import Counter
 from typing import Any, NamedTuple
 
 from google.protobuf.message import DecodeError
@@ -15,8 +16,9 @@ STALE_S = 90
 """The age past which the specification's best practices no longer accept positions and predictions."""
 CLOCK_SKEW_S = 60
 
-# CANCELED and DELETED, by number, since older bindings lack the second.
-_NOT_RUNNING = (3, 7)
+# By number, since older bindings lack some: CANCELED and DELETED; ADDED, DUPLICATED and NEW.
+_NOT_RUNNING, _EXTRA, _DUPLICATED = (3, 7), (1, 6, 8), 6
+_NOT_AVAILABLE = 1
 _YEAR_3000 = 32_503_680_000
 
 
@@ -33,6 +35,9 @@ class TripRef(NamedTuple):
     start_time: str = ""
     start_date: str = ""
     cancelled: bool = False
+    extra: bool = False
+    """It runs as well as the timetable's trips, and not in the place of one."""
+    copy_of: str = ""
 
     def same_run(self, other: "TripRef") -> bool:
         """Trips of `frequencies.txt` share an id, and differ in their start."""
@@ -54,6 +59,9 @@ class Report(NamedTuple):
     status: str = "IN_TRANSIT_TO"
     occupancy: float | None = None
     """As a share of capacity."""
+    speed: float | None = None
+    """In metres per second."""
+    label: str = ""
 
 
 class Call(NamedTuple):
@@ -63,6 +71,7 @@ class Call(NamedTuple):
     sequence: int | None
     arrival: float | None
     departure: float | None
+    delay: float | None
     skipped: bool
 
 
@@ -73,15 +82,8 @@ class Update(NamedTuple):
     time: float
     trip: TripRef
     calls: tuple[Call, ...]
-
-    def as_report(self) -> Report:
-        """For a feed without positions: the bus is bound for the first stop that it has not left."""
-        report = Report(self.vehicle or self.trip.trip, self.time, self.trip)
-        for call in self.calls:
-            if not call.skipped and (call.departure or call.arrival or 0) >= self.time:
-                status = "STOPPED_AT" if call.arrival and call.arrival <= self.time else "IN_TRANSIT_TO"
-                return report._replace(stop=call.stop, sequence=call.sequence, status=status)
-        return report
+    delay: float | None = None
+    label: str = ""
 
 
 class Message(NamedTuple):
@@ -89,6 +91,8 @@ class Message(NamedTuple):
     time: float
     reports: tuple[Report, ...]
     updates: tuple[Update, ...]
+    whole: bool = False
+    """Whether it stands for all the feeds, so that what it lacks is gone. Otherwise another feed may have it."""
 
     def check_age(self, now: float) -> None:
         age = now - self.time
@@ -113,7 +117,9 @@ def read_message(data: bytes, source: str) -> Message:
     time = _time(feed.header.timestamp) or max(stamps, default=0)
     if not time:
         raise FeedError(f"{source} has no timestamp, so its age is unknown; have its producer set header.timestamp")
-    reports = [_report(entity, i, time) for i, entity in enumerate(entities, 1) if entity.HasField("vehicle")]
+    positions = [entity for entity in entities if entity.HasField("vehicle")]
+    names = _names(positions)
+    reports = [_report(entity.vehicle, name, time) for entity, name in zip(positions, names, strict=True)]
     # Of a vehicle that is listed twice, the later report stands.
     latest = {report.vehicle: report for report in sorted(reports, key=lambda report: report.time)}
     in_order = tuple(latest[vehicle] for vehicle in dict.fromkeys(report.vehicle for report in reports))
@@ -162,44 +168,81 @@ def _given(part: Any, field: str) -> Any:
     return getattr(part, field) if part.HasField(field) else None
 
 
+def _measured(part: Any, field: str) -> float | None:
+    return _given(part, field) if math.isfinite(getattr(part, field)) else None
+
+
+def _clock(start_time: str | bytes) -> str:
+    return _text(start_time) and _text(start_time).zfill(len("07:00:00"))
+
+
 def _trip(trip: Any) -> TripRef:
-    direction = str(trip.direction_id) if trip.HasField("direction_id") else ""
-    clock = _text(trip.start_time)
-    start = (clock and clock.zfill(len("07:00:00")), _text(trip.start_date))
     return TripRef(
-        _text(trip.trip_id), _text(trip.route_id), direction, *start, trip.schedule_relationship in _NOT_RUNNING
+        trip=_text(trip.trip_id),
+        route=_text(trip.route_id),
+        direction=str(trip.direction_id) if trip.HasField("direction_id") else "",
+        start_time=_clock(trip.start_time),
+        start_date=_text(trip.start_date),
+        cancelled=trip.schedule_relationship in _NOT_RUNNING,
+        extra=trip.schedule_relationship in _EXTRA,
     )
 
 
-def _report(entity: Any, number: int, message_time: float) -> Report:
-    vehicle, place = entity.vehicle, entity.vehicle.position
+def _names(entities: list[Any]) -> list[str]:
+    """A vehicle's id. Without one, its label or else its entity's id, if no other vehicle has the same."""
+    names = [_text(entity.vehicle.vehicle.id) for entity in entities]
+    labels, ids = ([_text(each.vehicle.vehicle.label) for each in entities], [_text(each.id) for each in entities])
+    for stand_ins in (labels, ids):
+        used = Counter(name or stand_in for name, stand_in in zip(names, stand_ins, strict=True))
+        names = [name or stand_in * (used[stand_in] == 1) for name, stand_in in zip(names, stand_ins, strict=True)]
+    return [name or f"entity {number}" for number, name in enumerate(names, 1)]
+
+
+def _report(vehicle: Any, name: str, message_time: float) -> Report:
+    place = vehicle.position
     on_earth = place.IsInitialized() and abs(place.latitude) <= 90 and abs(place.longitude) <= 180
     occupancy = 1.0 if vehicle.occupancy_status == gtfs.VehiclePosition.FULL else None
     if vehicle.HasField("occupancy_percentage"):
         occupancy = min(vehicle.occupancy_percentage / 100, 1.0)
     return Report(
-        vehicle=_text(vehicle.vehicle.id) or _text(vehicle.vehicle.label) or _text(entity.id) or f"entity {number}",
+        vehicle=name,
         time=_time(vehicle.timestamp) or message_time,
         trip=_trip(vehicle.trip),
         position=(place.latitude, place.longitude) if on_earth else None,
-        bearing=_given(place, "bearing") if math.isfinite(place.bearing) else None,
+        bearing=_measured(place, "bearing"),
         stop=_text(vehicle.stop_id),
         sequence=_given(vehicle, "current_stop_sequence"),
         status=gtfs.VehiclePosition.VehicleStopStatus.Name(vehicle.current_status),
         occupancy=occupancy,
+        speed=_measured(place, "speed") if place.speed >= 0 else None,
+        label=_text(vehicle.vehicle.label),
+    )
+
+
+def _call(call: Any) -> Call:
+    delays = [] if call.schedule_relationship == call.NO_DATA else [call.arrival, call.departure]
+    properties = getattr(call, "stop_time_properties", None)
+    closed = all(getattr(properties, field, 0) == _NOT_AVAILABLE for field in ("pickup_type", "drop_off_type"))
+    return Call(
+        stop=_text(call.stop_id),
+        sequence=_given(call, "stop_sequence"),
+        arrival=_time(call.arrival.time),
+        departure=_time(call.departure.time),
+        delay=next((event.delay for event in delays if event.HasField("delay")), None),
+        skipped=closed or call.schedule_relationship == call.SKIPPED,
     )
 
 
 def _update(update: Any, message_time: float) -> Update:
-    calls = tuple(
-        Call(
-            _text(call.stop_id),
-            _given(call, "stop_sequence"),
-            _time(call.arrival.time),
-            _time(call.departure.time),
-            call.schedule_relationship == call.SKIPPED,
+    trip, label = _trip(update.trip), _text(update.vehicle.label)
+    if update.trip.schedule_relationship == _DUPLICATED:
+        # The descriptor names the original, which runs as before.
+        own = update.trip_properties
+        trip = trip._replace(
+            trip=_text(own.trip_id),
+            start_time=_clock(own.start_time) or trip.start_time,
+            start_date=_text(own.start_date) or trip.start_date,
+            copy_of=trip.trip,
         )
-        for call in update.stop_time_update
-    )
-    vehicle = _text(update.vehicle.id) or _text(update.vehicle.label)
-    return Update(vehicle, _time(update.timestamp) or message_time, _trip(update.trip), calls)
+    calls, time = tuple(map(_call, update.stop_time_update)), _time(update.timestamp) or message_time
+    return Update(_text(update.vehicle.id), time, trip, calls, _given(update, "delay"), label)

@@ -5,25 +5,30 @@ after it from 2k + 1 to 2k + 2. Whole phases are therefore arrivals and departur
 """
 
 import cmath
+import itertools
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from transitjax.live.message import Report
-from transitjax.scenario.description import Scenario
+from transitjax.live.message import Report, TripRef
+from transitjax.live.plans import Course
+from transitjax.live.timetable import Timetable
 from transitjax.scenario.parts import Line
 
 METRES_PER_DEGREE = 111_195.0
+MOVING_MS = 2.5
+"""A bus that goes faster is not serving a stop."""
 _AT_STOP_M = 25.0
 # Some feeds say STOPPED_AT of any bus within a block of the stop, moving or not.
 _SAID_AT_STOP_M = 60.0
 _OFF_LINE_M = 150.0
 # A bus that names its stop is believed further out: layover bays and diversions are off the line.
 _OFF_NAMED_STOP_M = 600.0
-# Evidence is weighed in metres from the line. Two readings closer than `_CLEAR_M` are a tie.
-_CLEAR_M = 40.0
+# Evidence is weighed in metres from the line. Two readings closer than `CLEAR_M` are a tie.
+CLEAR_M = 40.0
 _WRONG_WAY_M = 120.0
 _WRONG_STOP_M = 200.0
 _OTHER_LINE_M = 160.0
@@ -55,123 +60,154 @@ def offset_m(origin: tuple[float, float], lat: np.ndarray | float, lon: np.ndarr
 
 
 class Path:
-    """A line as straight links between its stops."""
+    """A line as short straight sides: those of its shape, or else one from each stop to the next."""
 
-    def __init__(self, index: int, line: Line) -> None:
+    def __init__(self, index: int, line: Line, roads: dict[tuple[str, str], np.ndarray]) -> None:
         self.index, self.line = index, line
         self._by_id = defaultdict(list)
         for i, stop in enumerate(line.stops):
-            self._by_id[stop.stop].append(i)
-        numbers = [stop.stop_sequence for stop in line.stops]
-        self._numbers = [i + 1 if number is None else number for i, number in enumerate(numbers)]
-        self._lat, self._lon = np.array([(stop.lat, stop.lon) for stop in line.stops], float).T
+            for name in {stop.stop, stop.place}:
+                self._by_id[name].append(i)
         self.lengths = np.array([stop.distance_m for stop in line.stops[:-1]], float)
-        self.metres = np.repeat(np.cumsum([0, *self.lengths]), 2)
-        """From the first stop, at each whole phase."""
-        self._mapped = np.isfinite(np.diff(self._lat + self._lon))
+        self._metres = np.repeat(np.cumsum([0, *self.lengths]), 2).tolist()
+        places = np.array([(stop.lat, stop.lon) for stop in line.stops], float)
+        self._origin = next(((lat, lon) for lat, lon in places.tolist() if math.isfinite(lat + lon)), (0.0, 0.0))
+        self._stops = offset_m(self._origin, *places.T)
+        self._mapped = np.isfinite(np.diff(self._stops))
+        sides = [self._sides(k, roads.get((a.stop, b.stop))) for k, (a, b) in enumerate(itertools.pairwise(line.stops))]
+        self._from, self._side, self._along, self._extent, self._bend = map(np.concatenate, zip(*sides, strict=True))
+        self._link = np.repeat(np.arange(len(sides)), [len(each[0]) for each in sides])
+        self._size = np.maximum(abs(self._side), 1e-3)
 
-    def named_stop(self, stop: str, sequence: int | None, near: float | None) -> int | None:
-        """The id decides. Where a line calls twice, the sequence number does, or else the bus's last phase."""
-        numbered = self._numbers.index(sequence) if sequence in self._numbers else None
-        if not stop:
-            return numbered
-        calls = self._by_id.get(stop, [])
-        if numbered in calls:
-            return numbered
-        if near is None:
-            return min(calls, key=lambda i: abs(self._numbers[i] - (sequence or 0)), default=None)
-        return min(calls, key=lambda i: (i < next_stop(near) - 1, abs(i - next_stop(near))), default=None)
+    def _sides(self, link: int, road: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """Their starts and vectors, their places and extents in stops, and how far the road may be from each."""
+        ends = self._stops[link : link + 2]
+        points = ends if road is None else offset_m(self._origin, *road.T)
+        # A stop that the user has moved is no longer on the feed's road.
+        shaped = road is not None and bool(abs(points[[0, -1]] - ends).max() <= _OFF_NAMED_STOP_M / 2)
+        points = points if shaped else ends
+        sizes = np.fmax(abs(np.diff(points)), 1e-3)
+        # A road that is longer than the straight line may bend this far from it.
+        bend = np.maximum(np.sqrt(np.maximum(self.lengths[link] ** 2 - sizes**2, 0)) / 2, sizes / 5)
+        extent = sizes / sizes.sum()
+        return points[:-1], np.diff(points), link + np.cumsum(extent) - extent, extent, bend * (not shaped)
 
-    def place(self, report: Report, last: float | None) -> Place:
+    def calls_at(self, stop: str) -> list[int]:
+        return self._by_id.get(stop, [])
+
+    def metres_at(self, phase: float) -> float:
+        """From the first stop."""
+        whole = min(int(phase), len(self._metres) - 2)
+        return self._metres[whole] + (phase - whole) * (self._metres[whole + 1] - self._metres[whole])
+
+    def metres_from(self, stop: int, position: tuple[float, float]) -> float:
+        return float(abs(offset_m(self._origin, *position) - self._stops[stop]))
+
+    def named_stop(self, stop: str, sequence: int | None, course: Course, near: float | None) -> int | None:
+        """The id decides. Where the line calls twice or not at all, as at a reassigned bay, the number does."""
+        numbered, calls = None if sequence is None else course.numbers.get(sequence), self.calls_at(stop)
+        if not calls or numbered in calls:
+            return numbered
+        ahead = course.first if near is None else next_stop(near)
+        return min(calls, key=lambda i: (i < ahead - 1, abs(i - ahead)))
+
+    def place(self, report: Report, course: Course, last: float | None) -> Place:
         """`last` is the bus's phase at its previous report, if that was on this line and trip."""
-        named = self.named_stop(report.stop, report.sequence, last)
+        named = self.named_stop(report.stop, report.sequence, course, last)
         # A link whose stops have no coordinates cannot be told from open country.
         if report.position is not None and (self._mapped.all() or (self._mapped.any() and named is None)):
             try:
-                return self._by_position(report, offset_m(report.position, self._lat, self._lon), named, last)
+                return self._by_position(report, complex(offset_m(self._origin, *report.position)), course, named, last)
             except Unplaced:
                 # Receivers without a fix report 0, 0.
                 if named is None or report.position != (0, 0):
                     raise
         if named is not None:
-            return self._by_stop(report, named)
+            return self._by_stop(report, course, named)
         if report.stop or report.sequence is not None:
             raise Unplaced(f"stop {report.stop or f'number {report.sequence}'} is not on line {self.line.line}")
         if report.position is not None:
             raise Unplaced(f"it names no stop, and the stops of line {self.line.line} have no lat and lon")
         raise Unplaced("it reports neither a position nor a stop ahead")
 
-    def _by_stop(self, report: Report, stop: int) -> Place:
-        if report.status == "STOPPED_AT" or stop == 0:
+    def kept_at(self, stop: int, metres: float, report: Report, place: Place) -> Place:
+        """Positions are rough, and a bus waits where there is room. Unless the feed says that it has left."""
+        near = place.phase > 2 * stop and self.metres_at(place.phase) - self.metres_at(2 * stop) <= metres
+        left = report.position is None or (report.speed or 0) > MOVING_MS or stop + 1 in self.calls_at(report.stop)
+        return place._replace(phase=2 * stop + 0.5) if near and not left else place
+
+    def _by_stop(self, report: Report, course: Course, stop: int) -> Place:
+        if report.status == "STOPPED_AT" or stop <= course.first:
             return Place(self.index, 2 * stop + 0.5)
         if report.status == "INCOMING_AT":
             return Place(self.index, 2 * stop - 0.05)
         return Place(self.index, 2 * stop - 0.5, measured=False)
 
-    def _by_position(self, report: Report, stops: np.ndarray, named: int | None, last: float | None) -> Place:
-        links, numbers = stops[1:] - stops[:-1], np.arange(len(stops) - 1)
-        chords = np.maximum(abs(links), 1e-3)
-        shares = np.fmin(np.fmax((-stops[:-1] * links.conj()).real / chords**2, 0), 1)
-        away = abs(stops[:-1] + shares * links)
-        # A road that is longer than the straight line may bend this far from it.
-        bend = np.maximum(np.sqrt(np.maximum(self.lengths**2 - chords**2, 0)) / 2, chords / 5)
-        doubt = np.where(away <= _OFF_LINE_M + bend, away, np.inf)
+    def _by_position(self, report: Report, at: complex, course: Course, named: int | None, last: float | None) -> Place:
+        offsets, links, first = at - self._from, self._link, course.first
+        shares = np.fmin(np.fmax((offsets * self._side.conj()).real / self._size**2, 0), 1)
+        away, along = abs(offsets - shares * self._side), self._along + shares * self._extent
+        doubt = np.where(away <= _OFF_LINE_M + self._bend, away, np.inf)
         if report.bearing is not None:
-            doubt += _WRONG_WAY_M * ((links * cmath.rect(1, -math.radians(report.bearing))).real < -0.2 * chords)
+            heading = (self._side * cmath.rect(1, -math.radians(report.bearing))).real
+            doubt += _WRONG_WAY_M * (heading < -0.2 * self._size)
         if named is not None:
-            doubt += _WRONG_STOP_M * ((numbers < named - 2) | (numbers > named))
-        elif report.stop:
+            doubt += _WRONG_STOP_M * ((links < named - 2) | (links > named))
+        if report.stop and not self.calls_at(report.stop):
             doubt += _WRONG_STOP_M
         if last is not None:
-            ahead = numbers + shares - (last - 1) / 2
-            doubt += np.interp(ahead, *_PROGRESS_M)
+            doubt += np.interp(along - (last - 1) / 2, *_PROGRESS_M)
         # A bus on layover is often parked, or still driving in, beside the first links of its next trip.
-        if named == 0 and report.stop and abs(stops[0]) <= _OFF_NAMED_STOP_M:
-            return Place(self.index, 0.5, doubt=float(min(doubt.min(), abs(stops[0]))))
+        from_terminal = abs(at - self._stops[first])
+        if named == first and report.stop and from_terminal <= _OFF_NAMED_STOP_M:
+            return Place(self.index, 2 * first + 0.5, doubt=float(min(doubt.min(), from_terminal)))
         # So is one at the terminal of a loop, unless it was seen coming round.
-        if last is None and self.line.stops[0].stop == self.line.stops[-1].stop and abs(stops[0]) <= _AT_STOP_M:
-            return Place(self.index, 0.5)
+        is_loop = self.line.stops[first].stop == self.line.stops[course.last].stop
+        if last is None and is_loop and from_terminal <= _SAID_AT_STOP_M and named != course.last:
+            return Place(self.index, 2 * first + 0.5)
         # Of equal readings, as at the two ends of a loop, the earlier stands.
-        link = int((doubt + 1e-3 * numbers).argmin())
-        if not np.isfinite(doubt[link]):
-            if named is not None and away[max(named - 1, 0)] <= _OFF_NAMED_STOP_M + bend[max(named - 1, 0)]:
-                return self._by_stop(report, named)._replace(doubt=float(np.nanmin(away)))
+        side = int((doubt + 1e-3 * links).argmin())
+        if not np.isfinite(doubt[side]):
+            if named is not None and (away <= _OFF_NAMED_STOP_M + self._bend)[links == max(named - 1, 0)].any():
+                return self._by_stop(report, course, named)._replace(doubt=float(np.nanmin(away)))
             raise Unplaced(f"it is {np.nanmin(away):,.0f} m off line {self.line.line}")
-        phase = _phase(link, float(shares[link]), float(chords[link]), report.status, named)
-        return Place(self.index, phase, doubt=float(doubt[link]))
+        link = int(links[side])
+        phase = _phase(link, float(along[side] - link), float(self.lengths[link]), report, course, named)
+        return Place(self.index, phase, doubt=float(doubt[side]))
 
 
-def _phase(link: int, share: float, chord: float, status: str, named: int | None) -> float:
-    """On the link, or at one of its ends: close to a stop, the feed's own word settles which."""
-    nearest = link + (share > 0.5)
-    metres = (link + share - nearest) * chord
-    if status == "STOPPED_AT":
-        stop = named if named in (link, link + 1) else nearest
-        if abs(link + share - stop) * chord <= _SAID_AT_STOP_M:
-            return 2 * stop + 0.5
-    elif abs(metres) <= _AT_STOP_M:
-        if named == nearest + 1:
-            return 2 * nearest + 1 + max(metres, 0) / chord
-        if named != nearest or metres >= 0 or nearest == 0:
-            return 2 * nearest + 0.5
+def _phase(link: int, share: float, length: float, report: Report, course: Course, named: int | None) -> float:
+    """On the link, or at one of its ends: close to a stop, the bus's speed and the feed's own word settle which."""
+    said = report.status == "STOPPED_AT" and (report.speed or 0) <= MOVING_MS
+    stop = named if said and named in (link, link + 1) else link + (share > 0.5)
+    metres = (link + share - stop) * length
+    if abs(metres) <= (_SAID_AT_STOP_M if said else _AT_STOP_M):
+        if named == stop + 1 and not said:
+            return 2 * stop + 1 + max(metres, 0) / length
+        coming = (report.speed or 0) > MOVING_MS or (named == stop and not said)
+        if metres >= 0 or not coming or stop == course.last:
+            return 2 * stop + (0.9 if (report.speed or 0) > MOVING_MS else 0.5)
     return 2 * link + 1 + min(share, 0.999)
 
 
 class Map:
     """Every line, and the ids by which a feed refers to it."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.paths = [Path(i, line) for i, line in enumerate(scenario.lines)]
-        self._by_trip = {trip.trip: path for path in self.paths for trip in path.line.trips if trip.trip}
+    def __init__(self, timetable: Timetable) -> None:
+        self._timetable = timetable
+        roads = {(a, b): np.array(points) for a, b, points in (timetable.feed.roads if timetable.feed else ())}
+        self.paths = [Path(i, line, roads) for i, line in enumerate(timetable.scenario.lines)]
         self._by_route: dict[str | None, list[Path]] = defaultdict(list)
         for path in self.paths:
             self._by_route[path.line.route_id].append(path)
         self._by_route = {path.line.line: [path] for path in self.paths} | self._by_route
 
-    def candidates(self, report: Report) -> list[Path]:
-        trip = report.trip
-        if trip.trip in self._by_trip:
-            return [self._by_trip[trip.trip]]
+    def lines(self, trip: TripRef, stop: str = "") -> list[int]:
+        """Those that a trip may be on."""
+        if plans := self._timetable.plans_of(trip):
+            return sorted({plan.course.line for plan in plans})
+        if trip.trip in self._timetable.strangers:
+            raise Unplaced(f"trip {trip.trip} runs on none of the scenario's lines; import a day and hour that has it")
         if trip.route:
             if trip.route not in self._by_route:
                 raise Unplaced(f"route {trip.route} is not in the scenario")
@@ -179,34 +215,41 @@ class Map:
             paths = [path for path in paths if not trip.direction or path.line.direction_id in (None, trip.direction)]
             if not paths:
                 raise Unplaced(f"direction {trip.direction} of route {trip.route} is not in the scenario")
-            return paths
+            return [path.index for path in paths]
         # Where the scenario lists its trips, an unknown one may be another route's, calling at a shared stop.
-        if report.stop and not (trip.trip and self._by_trip):
-            paths = [path for path in self.paths if path.named_stop(report.stop, None, None) is not None]
-            if not paths:
-                raise Unplaced(f"it names no route, and stop {report.stop} is not in the scenario")
-            return paths
+        if stop and not (trip.trip and self._timetable.by_id):
+            if not (paths := [path for path in self.paths if path.calls_at(stop)]):
+                raise Unplaced(f"it names no route, and stop {stop} is not in the scenario")
+            return [path.index for path in paths]
         if trip.trip:
             raise Unplaced(f"trip {trip.trip} is not in the scenario, and it names no route")
         raise Unplaced("it names no trip or route, so it may be out of service")
 
-    def place(self, report: Report, last: Place | None, settled: bool) -> Place:
+    def place(self, report: Report, courses: Sequence[Course], last: Place | None, settled: bool) -> Place:
         """`last` is where the bus was on this trip, and `settled` that no report since has contradicted it."""
         places, reasons = [], []
-        for path in self.candidates(report):
-            known = last is not None and last.line == path.index
+        # Of several lines, one that calls at the named stop comes before one that only has its number.
+        calling = [course for course in courses if self.paths[course.line].calls_at(report.stop)]
+        if calling and report.position is None:
+            courses = calling
+        for course in courses:
+            known = last is not None and last.line == course.line
             try:
-                place = path.place(report, last.phase if last and known else None)
+                place = self.paths[course.line].place(report, course, last.phase if last and known else None)
             except Unplaced as reason:
-                reasons.append(reason)
+                remedy = "; this trip has stops that the line lacks, so import an hour that has it" * course.leaves_line
+                reasons.append(Unplaced(f"{reason}{remedy}"))
                 continue
             # A bus stays on its line while that fits, and one at a terminal is taken to be starting.
-            ended = next_stop(place.phase) == len(path.lengths) and place.phase % 2 < 1 and not known
-            places.append(place._replace(doubt=place.doubt + _OTHER_LINE_M * (ended - (known and settled))))
+            ended = place.phase >= 2 * course.last and not known
+            phase = min(max(place.phase, 2 * course.first + 0.5), 2 * course.last + 0.5)
+            places.append(
+                place._replace(phase=phase, doubt=place.doubt + _OTHER_LINE_M * (ended - (known and settled)))
+            )
         if not places:
             raise reasons[0]
         least = min(place.doubt for place in places)
-        tied = {place: self.paths[place.line].line for place in places if place.doubt < least + _CLEAR_M}
+        tied = {place: self.paths[place.line].line for place in places if place.doubt < least + CLEAR_M}
         # Branches of one route and direction run alike where they overlap, so the busiest stands for them.
         if len({(line.route_id, line.direction_id) if line.direction_id else line.line for line in tied.values()}) > 1:
             names = " or ".join(line.line for line in tied.values())

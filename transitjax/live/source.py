@@ -1,13 +1,17 @@
 """Getting a message's bytes from a file or over HTTP, within limits of time and size.
 
-An address may carry a key in its query, and a library's error may quote a header. So no message from
-here repeats either: it names the address without its query, and the kind of error alone.
+An address may carry a key in its path or query, and a library's error may quote a header. So no message from
+here repeats either: it names the address by its host, and the kind of error alone.
 """
 
 import asyncio
+import contextlib
+import datetime as dt
+import email.utils
 import os
 import re
 import ssl
+import time
 from functools import cache
 from pathlib import Path
 
@@ -18,7 +22,17 @@ from transitjax.live.message import MAX_BYTES, FeedError, too_large
 
 TIMEOUT_S = 10.0
 _MAX_REDIRECTS = 5
+_LONGEST_WAIT_S = 3600
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
+_CONDITIONS = {"etag": b"If-None-Match", "last-modified": b"If-Modified-Since"}
+
+
+class Busy(FeedError):
+    """The server has asked to be left alone for a while."""
+
+    def __init__(self, text: str, wait_s: float) -> None:
+        super().__init__(text)
+        self.wait_s = wait_s
 
 
 def is_url(source: str) -> bool:
@@ -50,19 +64,24 @@ def _certificates() -> ssl.SSLContext:
 
 
 class Address:
-    """A feed on the web. `name` is safe to show."""
+    """A feed on the web. `name` is safe to show, and `number` tells it from others."""
 
-    def __init__(self, url: str, headers: dict[str, str], timeout_s: float = TIMEOUT_S) -> None:
+    def __init__(self, url: str, headers: dict[str, str], timeout_s: float = TIMEOUT_S, number: int = 0) -> None:
         try:
             self._url = httpx.URL(url)
         except httpx.InvalidURL:
             self._url = httpx.URL()
         if self._url.scheme not in ("http", "https") or not self._url.host or (self._url.port or 0) > 65535:
             raise InputError("a feed's address is not a valid URL; write it like https://host/path")
-        self.name = str(self._url.copy_with(userinfo=b"", query=None, fragment=None))
-        for key in headers.values():
-            self.name = self.name.replace(key, "...")
-        self._headers, self.timeout_s = headers, timeout_s
+        self.name = f"{f'feed {number}' if number else 'the feed'} at {self._url.netloc.decode()}"
+        self._headers = [(name.encode(), value.encode()) for name, value in headers.items()]
+        self.timeout_s = timeout_s
+        self.forget()
+
+    def forget(self) -> None:
+        """Ask for the whole message next time, whether or not it has changed."""
+        self._conditions: list[tuple[bytes, bytes]] = []
+        self._last = b""
 
     async def fetch(self) -> bytes:
         try:
@@ -81,19 +100,44 @@ class Address:
                 # Left to follow redirects itself, httpx would pass a key's header on to any host.
                 same_server = (url.host, url.port) == (self._url.host, self._url.port)
                 at_home = same_server and url.scheme in (self._url.scheme, "https")
-                async with client.stream("GET", url, headers=self._headers if at_home else None) as response:
+                headers = self._conditions + self._headers * at_home
+                async with client.stream("GET", url, headers=headers) as response:
                     if response.next_request is None:
                         return await self._body(response)
                     url = response.next_request.url
         raise FeedError(f"{self.name} redirects more than {_MAX_REDIRECTS} times; give the feed's own address")
 
     async def _body(self, response: httpx.Response) -> bytes:
-        if response.status_code != 200:
-            remedy = "check TRANSITJAX_API_KEY" if response.status_code in (401, 403) else "check the feed"
-            raise FeedError(f"{self.name} answered HTTP {response.status_code}; {remedy}")
+        status = response.status_code
+        if status == 304 and self._conditions:
+            return self._last
+        if status in (429, 503) and (wait := _retry_after(response.headers)):
+            raise Busy(f"{self.name} answered HTTP {status}, and is left alone for {wait:.0f} s as it asks", wait)
+        if status != 200:
+            remedies = {401: "check TRANSITJAX_API_KEY", 403: "check TRANSITJAX_API_KEY", 429: "raise --interval"}
+            raise FeedError(f"{self.name} answered HTTP {status}; {remedies.get(status, 'check the feed')}")
         body = bytearray()
         async for chunk in response.aiter_bytes():
             body += chunk
             if len(body) > MAX_BYTES:
                 raise too_large(self.name)
-        return bytes(body)
+        given = {name.decode().lower(): value for name, value in response.headers.raw}
+        self._conditions = [(asking, given[name]) for name, asking in _CONDITIONS.items() if given.get(name)]
+        self._last = bytes(body)
+        return self._last
+
+
+def _retry_after(headers: httpx.Headers) -> float:
+    """It is a number of seconds, or a date by the server's own clock."""
+    text = headers.get("retry-after", "").strip()
+    if re.fullmatch(r"[0-9]+(\.[0-9]*)?", text):
+        return min(float(text), _LONGEST_WAIT_S)
+    until = _http_date(text)
+    return min(max(until - (_http_date(headers.get("date", "")) or time.time()), 0), _LONGEST_WAIT_S)
+
+
+def _http_date(text: str) -> float:
+    with contextlib.suppress(ValueError, OverflowError):
+        date = email.utils.parsedate_to_datetime(text)
+        return date.replace(tzinfo=date.tzinfo or dt.UTC).timestamp()
+    return 0

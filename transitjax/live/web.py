@@ -2,19 +2,22 @@
 
 import asyncio
 import contextlib
+import ipaddress
 import logging
+import re
 import socket
-from collections.abc import Coroutine
+import uuid
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 import uvicorn
-from fastapi import FastAPI
-from fastapi.responses import JSONResponse, Response
+from fastapi import FastAPI, Request
+from fastapi.responses import JSONResponse, PlainTextResponse, Response
 
 from transitjax.errors import InputError
-from transitjax.live.adviser import Row
+from transitjax.live.rows import Row
 from transitjax.live.service import Service, logger
 
 _HEADERS = {
@@ -26,12 +29,21 @@ _HEADERS = {
 _PAGE = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "parts", "orders", "strips")},
 }
 
 
-def make_app(service: Service, title: str) -> FastAPI:
+def make_app(service: Service, title: str, hosts: Sequence[str] = ()) -> FastAPI:
+    """`hosts` are the names that it answers to, besides those of loopback."""
     app = FastAPI(openapi_url=None)
+    names = {"localhost", *map(_host_name, hosts)}
+
+    @app.middleware("http")
+    async def check_host(request: Request, answer: Callable[[Request], Awaitable[Response]]) -> Response:
+        # Any web page could otherwise read the service, by pointing a name of its own at this machine.
+        if _is_ours(_host_name(request.headers.get("host", "localhost")), names):
+            return await answer(request)
+        return PlainTextResponse("This service does not go by that name; start it with --allow-host.", 400, _HEADERS)
 
     def add_file(route: str, name: str, kind: str) -> None:
         content = (files(__package__) / "page" / name).read_bytes()
@@ -49,15 +61,38 @@ def make_app(service: Service, title: str) -> FastAPI:
         health = service.health()
         return JSONResponse(health, 200 if health["status"] == "ok" else 503, _HEADERS)
 
-    lines = _lines(service)
+    scenario = service.adviser.scenario
+    layout = {
+        "id": uuid.uuid4().hex,
+        "title": title,
+        "timezone": scenario.timezone or "UTC",
+        "speeds": service.adviser.dispatcher.orders_speed,
+        "lines": _lines(service),
+    }
+    app.get("/layout.json")(lambda: JSONResponse(layout, headers=_HEADERS))
 
     @app.get("/page.json")
     async def page() -> Response:
         advice = service.advice()
-        board = {"title": title, "lines": lines, "buses": advice.buses, "feed_age_s": service.health()["feed_age_s"]}
+        board = {"layout": layout["id"], "now": service.clock(), "buses": advice.buses, "health": service.health()}
         return JSONResponse(advice.to_dict() | board, headers=_HEADERS)
 
     return app
+
+
+def _host_name(host: str) -> str:
+    """Without its port and brackets."""
+    name = host.strip().lower()
+    return (name.rpartition(":")[0] if re.fullmatch(r"(\[.*\]|[^:]*):[0-9]*", name) else name).strip("[]").rstrip(".")
+
+
+def _is_ours(name: str, names: set[str]) -> bool:
+    """A service that listens on every interface goes by any address, and by the machine's name."""
+    everywhere = not names.isdisjoint({"0.0.0.0", "::", ""})
+    try:
+        return name in names or ipaddress.ip_address(name).is_loopback or everywhere
+    except ValueError:
+        return everywhere and name == socket.gethostname().lower()
 
 
 def _lines(service: Service) -> list[Row]:
@@ -66,14 +101,24 @@ def _lines(service: Service) -> list[Row]:
     return [
         {
             "line": line.line,
+            # An imported line's name begins with its route's public one.
+            "route": (line.name or "").partition(": ")[0]
+            if line.route_id and ": " in (line.name or "")
+            else line.route_id or line.line,
             "name": line.name or f"Line {line.line}",
             "headway_s": line.headway_s,
             "stops": [
-                {"name": stop.name or stop.stop, "along": time / times[len(line.stops) - 1]}
+                {
+                    "id": stop.stop,
+                    "place": stop.place,
+                    "name": stop.name or stop.stop,
+                    "timepoint": stop.timepoint,
+                    "along": time / times[len(line.stops) - 1],
+                }
                 for stop, time in zip(line.stops, times, strict=False)
             ],
         }
-        for line, times in zip(service.adviser.scenario.lines, arrivals, strict=True)
+        for line, times in zip(service.adviser.scenario.lines, arrivals, strict=False)
     ]
 
 

@@ -1,101 +1,92 @@
-"use strict";
+import { oneVehicle, orders } from "./orders.js";
+import { addressWith, chosen, clockIn, link, make, text, units } from "./parts.js";
+import { sharedLinks, spreadLabels, strips } from "./strips.js";
+
 const REFRESH_MS = 1000;
 const PATIENCE_MS = 4000;
+// "In 3 min" is drawn again this often.
+const TICK_S = 10;
 
-// Everything from the feed or the scenario goes in as text, never as markup.
-function make(tag, classes, ...children) {
-  const element = document.createElement(tag);
-  element.className = classes;
-  element.append(...children);
-  return element;
+const byId = id => document.getElementById(id);
+let fixed = null, board = null, drawn = "", answered = Date.now();
+
+function takeLayout(layout) {
+  fixed = {
+    layout,
+    clock: clockIn(layout.timezone),
+    shared: sharedLinks(layout.lines),
+    lineOf: new Map(layout.lines.map(line => [line.line, line])),
+    nameOf: new Map(layout.lines.flatMap(line => line.stops.map(stop => [stop.id, stop.name]))),
+  };
+  document.title = byId("title").textContent = layout.title;
+  const routes = [...new Set(layout.lines.map(line => line.route))];
+  byId("route").replaceChildren(new Option("All routes", ""), ...routes.map(route => new Option(route, route)));
+  byId("units").hidden = !layout.speeds;
 }
 
-function at(along, element, title = "") {
-  element.style.left = `${100 * along}%`;
-  element.title = title;
-  return element;
+function drawStatus() {
+  const fault = board.withdrawn ?? board.health.reason;
+  byId("status").className = fault ? "withdrawn" : "";
+  byId("status").textContent = fault
+    ? `No advice: ${fault}`
+    : [`${fixed.clock(Math.floor(board.now / 60) * 60)} · feed ${Math.max(0, Math.round(board.health.feed_age_s))} s old`, ...board.health.warnings].join(" · ");
 }
 
-const text = value => make("bdi", "", value);
-const minutes = seconds => (seconds / 60).toFixed(1);
-const holds = advice => advice !== undefined && advice.hold_s >= 1;
-
-function strip(line, buses, adviceOf) {
-  const element = make("div", "strip", ...line.stops.map(stop => at(stop.along, make("i", "stop"), stop.name)));
-  buses.forEach((bus, i) => {
-    const advice = adviceOf.get(bus.vehicle);
-    if (bus.gap_s !== null) {
-      const share = bus.gap_s / line.headway_s;
-      const gap = make("div", `gap ${share < 0.5 ? "close" : share > 1.5 ? "wide" : ""}`, make("span", "", minutes(bus.gap_s)));
-      gap.style.width = `${100 * (buses[i - 1].along - bus.along)}%`;
-      element.append(at(bus.along, gap));
-    }
-    const marker = make("div", `bus ${holds(advice) ? "hold" : advice ? "" : "silent"}`);
-    if (holds(advice)) marker.append(make("b", "", Math.round(advice.hold_s)));
-    element.append(at(bus.along, marker, bus.vehicle));
-  });
-  return element;
-}
-
-function order(line, advice) {
-  const hold = holds(advice) ? `Hold ${Math.round(advice.hold_s)} s` : "No hold";
-  const stop = line.stops[advice.sequence - 1].name;
-  return make("li", holds(advice) ? "hold" : "",
-    make("b", "", text(advice.vehicle)),
-    make("small", "", advice.at_stop ? "at " : "next: ", text(stop)),
-    make("span", "", `${hold}, ${Math.round(advice.speed_kmh)} km/h`));
-}
-
-function section(line, buses, adviceOf) {
-  const advice = buses.map(bus => adviceOf.get(bus.vehicle)).filter(Boolean).reverse();
-  return make("section", "",
-    make("h2", "", text(line.name), make("small", "", `every ${minutes(line.headway_s)} min`)),
-    strip(line, buses, adviceOf),
-    make("div", "ends", text(line.stops[0].name), text(line.stops.at(-1).name)),
-    make("ul", "orders", ...advice.map(each => order(line, each))));
-}
-
-let drawn = "";
-
-function draw(board) {
-  const status = document.getElementById("status");
-  status.className = board.withdrawn ? "withdrawn" : "";
-  status.textContent = board.withdrawn
-    ? `No advice: ${board.withdrawn}`
-    : `${board.advice.length} advised, feed ${Math.max(0, Math.round(board.feed_age_s))} s old`;
+function draw() {
+  if (!board) return;
+  drawStatus();
   // Drawing the same thing again would close tooltips and drop selections.
-  const content = JSON.stringify({ ...board, feed_age_s: null });
-  if (content === drawn) return;
+  const content = JSON.stringify([{ ...board, health: null, now: Math.floor(board.now / TICK_S) }, location.hash]);
+  if (!fixed || content === drawn) return;
   drawn = content;
-  document.title = document.getElementById("title").textContent = board.title;
-  const adviceOf = new Map(board.advice.map(advice => [advice.vehicle, advice]));
-  document.getElementById("lines").replaceChildren(...board.lines.map((line, i) => section(line, board.buses[i] ?? [], adviceOf)));
-  const skipped = document.getElementById("skipped");
-  skipped.hidden = board.skipped.length === 0;
-  skipped.querySelector("summary").textContent = `${board.skipped.length} without advice`;
-  skipped.querySelector("ul").replaceChildren(...board.skipped.map(each => make("li", "", text(each.vehicle), `: ${each.reason}`)));
-}
+  const view = { ...fixed, now: board.now, adviceOf: new Map(board.advice.map(advice => [advice.vehicle, advice])) };
+  const vehicle = chosen("vehicle"), route = fixed.layout.lines.some(line => line.route === chosen("route")) ? chosen("route") : "";
+  byId("route").value = route;
+  byId("units").value = units();
+  byId("vehicle").hidden = vehicle === null;
+  byId("board").hidden = byId("route").hidden = vehicle !== null;
+  byId("vehicle").replaceChildren(...(vehicle === null ? [] : oneVehicle(vehicle, board, view)));
 
-let board = { title: "Live advice", lines: [] };
-let answered = Date.now();
+  const shown = line => vehicle === null && (!route || line.route === route);
+  const scrolled = new Map([...document.querySelectorAll("section")].map(each => [each.firstChild.firstChild.textContent, each.lastChild.scrollLeft]));
+  byId("orders").replaceChildren(...orders(board.advice.filter(advice => shown(fixed.lineOf.get(advice.line))), view));
+  byId("lines").replaceChildren(...strips(board.buses, shown, view));
+  spreadLabels();
+  for (const each of document.querySelectorAll("section")) each.lastChild.scrollLeft = scrolled.get(each.firstChild.firstChild.textContent) ?? 0;
+  byId("skipped").hidden = board.skipped.length === 0;
+  byId("skipped").querySelector("summary").textContent = `${board.skipped.length} without advice`;
+  const reasons = board.skipped.map(each => make("li", "", link("", each.vehicle, text(each.vehicle)), `: ${each.reason}`));
+  byId("skipped").querySelector("ul").replaceChildren(...reasons);
+}
 
 function withdraw() {
-  draw({ ...board, advice: [], skipped: [], buses: [], withdrawn: "the service does not answer" });
+  board = { now: 0, advice: [], skipped: [], buses: [], withdrawn: "the service does not answer" };
+  draw();
+}
+
+async function get(name) {
+  const response = await fetch(name, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  if (!response.ok) throw new Error(response.statusText);
+  return response.json();
 }
 
 async function refresh() {
   try {
-    const response = await fetch("page.json", { signal: AbortSignal.timeout(PATIENCE_MS) });
-    if (!response.ok) throw new Error(response.statusText);
-    board = await response.json();
-    answered = Date.now();
-    draw(board);
+    const latest = await get("page.json");
+    if (latest.layout !== fixed?.layout.id) takeLayout(await get("layout.json"));
+    [board, answered] = [latest, Date.now()];
+    draw();
   } catch {
     withdraw();
   }
   setTimeout(refresh, REFRESH_MS);
 }
 
+for (const name of ["route", "units"]) {
+  byId(name).addEventListener("change", event => (location.hash = addressWith(name, event.target.value)));
+}
+addEventListener("hashchange", draw);
+addEventListener("resize", spreadLabels);
 // A hidden tab's timers sleep, and it must not wake showing old advice.
 document.addEventListener("visibilitychange", () => Date.now() - answered > PATIENCE_MS + REFRESH_MS && withdraw());
 refresh();
