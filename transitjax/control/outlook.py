@@ -19,7 +19,6 @@ from transitjax.control.stakes import StakeRow, Stakes
 from transitjax.control.window import Window
 from transitjax.model.horizon import Outlook, OwnDepartures
 from transitjax.passengers.smooth import blurred_positive, computed_once, positive, ratio
-from transitjax.scenario.published import EARLY_S, LATE_S
 from transitjax.scenario.table import NEVER, NOWHERE, as_index
 
 # Delays against the expected path, in standard deviations of the rest of the trip.
@@ -81,8 +80,8 @@ def own_departures(
         due=near.due - observation.now,
         too_early=too_early,
         too_late=too_late,
-        earliest=near.due - observation.now - _INSIDE * EARLY_S,
-        latest=near.due - observation.now + _INSIDE * LATE_S,
+        earliest=near.due - observation.now - _INSIDE * observation.network.limits.on_time_early,
+        latest=near.due - observation.now + _INSIDE * observation.network.limits.on_time_late,
         width=jnp.sqrt(so_far - so_far[0] + 1),
     )
     column = window.inside[:, :1] & (window.stop[:, :1] == observation.stop + np.arange(len(near.stop)))
@@ -166,9 +165,9 @@ def _at_probes(
     timed = prices.timed * far.demand * far.published_gap * around.timed
     slope += timed[:, None] * (1 - far.missing[:, None] * _chance(-late, width))
     too_early, too_late = (share[:, None] for share in _off_time(far))
-    off_time = too_late * _chance(late - _INSIDE * LATE_S, width) - too_early * _chance(
-        -late - _INSIDE * EARLY_S, width
-    )
+    limits = observation.network.limits
+    off_time = too_late * _chance(late - _INSIDE * limits.on_time_late, width)
+    off_time -= too_early * _chance(-late - _INSIDE * limits.on_time_early, width)
     return slope + (prices.punctuality * far.demand * around.promised)[:, None] * off_time
 
 

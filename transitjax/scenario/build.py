@@ -96,7 +96,7 @@ def build(scenario: Scenario, disrupted: bool, starts: list[np.ndarray] | None, 
         "slowed": slowed(stops, factors, dwell.door_s),
         "dwell": host_row(DwellTimes, dwell.door_s, dwell.boarding_s, dwell.alighting_s, dwell.doors == "shared"),
         "weights": host_row(Components, **dict(scenario.weights)),
-        "limits": host_row(Limits, *limits),
+        "limits": host_row(Limits, *limits, scenario.on_time.early_s, scenario.on_time.late_s),
         "passenger_counts": np.array(scenario.control.passenger_counts),
         "events": np.array(events, np.int32),
     }

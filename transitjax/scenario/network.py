@@ -42,13 +42,15 @@ class DwellTimes(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """Those of `ControlLimits` that are the same at every stop."""
+    """Those of `ControlLimits` that are the same at every stop, and the ends of `OnTime`."""
 
     max_trip_hold: Array
     min_hold: Array
     early_start: Array
     latency: Array
     compliance_spread: Array
+    on_time_early: Array
+    on_time_late: Array
 
 
 class StopRow(NamedTuple):

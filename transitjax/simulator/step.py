@@ -60,7 +60,9 @@ def changes(
         latest_arrival=jnp.where(served.final, arrival, take(world.latest_arrival, at_stop)),
         crowd=crowd,
         note=note,
-        tally=records.tally(visit, here, trip, network.due[row], served, driven.order, run, leader_arrival),
+        tally=records.tally(
+            visit, here, trip, network.due[row], served, driven.order, run, leader_arrival, network.limits
+        ),
         counters=records.count(decided & ~jnp.asarray(visit.closing), jnp.asarray(ordered.order.status), late_slot),
         row=jnp.where(visit.line < network.shape[0], row, NOWHERE),
         trajectory=records.trajectory(visit, served, driven.order),
