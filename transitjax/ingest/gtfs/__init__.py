@@ -14,9 +14,11 @@ from transitjax.ingest.gtfs.service import read_service
 from transitjax.ingest.gtfs.timetable import When
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.parts import STREET_LIMITS, Passengers
+from transitjax.scenario.provenance import keeps_warnings
 from transitjax.scenario.record import RecordError
 
 
+@keeps_warnings
 def import_gtfs(
     feed: str | Path,
     *,
