@@ -25,7 +25,7 @@ from .report.validation import validate
 from .runtime import configure
 from .scenario.description import Scenario
 from .scenario.folder import load_scenario, save_scenario
-from .scenario.parts import ControlLimits, Demand, Dwell, Line, Passengers, Period, Stop, Trip, Weights
+from .scenario.parts import ControlLimits, Demand, Dwell, Line, OnTime, Passengers, Period, Stop, Trip, Weights
 from .simulator.core import Day, Network, simulate
 from .simulator.env import Env
 from .solvers.base import Problem, Solution, Solver, Status, solve
@@ -59,6 +59,7 @@ __all__ = [
     "Network",
     "NoControl",
     "Observation",
+    "OnTime",
     "Order",
     "Passengers",
     "Period",

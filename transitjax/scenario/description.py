@@ -14,6 +14,7 @@ class Scenario(ScenarioParts):
     Controllers know of `factors`, which recur every day, but not of `disruptions`.
     `assumptions` are sentences that every result made from the scenario repeats.
     `timezone`, such as `Europe/Zurich`, turns a live feed's timestamps into times of day.
+    Two scenarios that differ only in their `provenance` are equal.
     """
 
     @model_validator(mode="after")
@@ -23,7 +24,7 @@ class Scenario(ScenarioParts):
 
     def _simulated(self) -> tuple[object, ...]:
         """A stored comparison leaves `live_timetable` out, and is still of the same scenario."""
-        return tuple(value for name, value in self if name != "live_timetable")
+        return tuple(value for name, value in self if name not in ("live_timetable", "provenance"))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Scenario) and self._simulated() == other._simulated()

@@ -14,7 +14,7 @@ from transitjax.files.output import new_folder, unguarded, write_csv
 from transitjax.files.settings import read_settings, take_format
 from transitjax.files.tables import ROW, read_table
 from transitjax.files.times import format_time
-from transitjax.scenario import live_timetable
+from transitjax.scenario import live_timetable, provenance
 from transitjax.scenario.checks import LINK, MAX_FLOWS, MAX_VISITS
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.record import Place, RecordError
@@ -35,12 +35,13 @@ _COLUMNS = {
     "disruptions": _PERIOD,
     "stop_times": ("line departure sequence scheduled_s", "trip"),
 }
-# Format 2 adds these optional columns, stop_times.csv, [passengers] and these keys of [control].
+# Format 2 adds these optional columns, stop_times.csv, two tables of settings and these keys of [control].
 _ADDED = {
     "lines": ["timed_share", "min_layover_s", "absent_share", "whole_service"],
     "stops": ["scheduled_s", "timepoint", "station"],
     "trips": ["block", "deadhead_s"],
 }
+_ADDED_SETTINGS = ("passengers", "on_time")
 _ADDED_LIMITS = ("max_trip_hold_s", "min_hold_s", "early_start_s", "latency_s", "compliance_spread")
 _OPTIONAL_TABLES = ("trips", "factors", "disruptions", "stop_times")
 _IDS = {"line", "to_line", "stop", "trip", "route_id", "direction_id", "block", "station"}
@@ -72,6 +73,7 @@ def load_scenario(source: str | Path) -> Scenario:
     attach_times(folder / "stop_times.csv", tables["stop_times"], tables["lines"])
     _review_last_links(folder, tables["lines"])
     rows = {table: tables[table] for table in ("lines", "demand", "factors", "disruptions")}
+    settings.setdefault("provenance", provenance.read_provenance(_file(folder, provenance.FILE)))
     try:
         scenario = Scenario(**{"name": folder.absolute().name, **settings}, **_without_row_numbers(rows))
     except RecordError as error:
@@ -87,7 +89,8 @@ def as_scenario(scenario: Scenario | str | Path) -> Scenario:
 
 def _added_keys(settings: dict[str, Any]) -> list[str]:
     limits = settings["control"] if isinstance(settings.get("control"), dict) else {}
-    return ["passengers"] * ("passengers" in settings) + [f"control.{key}" for key in _ADDED_LIMITS if key in limits]
+    tables = [key for key in _ADDED_SETTINGS if key in settings]
+    return tables + [f"control.{key}" for key in _ADDED_LIMITS if key in limits]
 
 
 def save_scenario(scenario: Scenario, folder: str | Path, *, overwrite: bool = False) -> None:
@@ -115,11 +118,12 @@ def optional_files(folder: Path) -> list[str]:
     except InputError:
         has_trip_times = False
     tables = [f"{table}.csv" for table in _OPTIONAL_TABLES if has_trip_times or table != "stop_times"]
-    return [*tables, live_timetable.FILE]
+    return [*tables, live_timetable.FILE, provenance.FILE]
 
 
 def write_scenario_files(scenario: Scenario, folder: Path, lowest_format: int = 1) -> None:
-    settings = {key: value for key, value in scenario.model_dump().items() if value is not None}
+    provenance.write_provenance(scenario.provenance, folder)
+    settings = {key: value for key, value in scenario.model_dump(exclude={"provenance"}).items() if value is not None}
     tables = {table: settings.pop(table) for table in ("lines", "demand", "factors", "disruptions")}
     tables["stops"] = [
         {"line": line["line"], "sequence": i, **stop}

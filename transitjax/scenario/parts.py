@@ -76,6 +76,31 @@ class Weights(Record):
     denied: Weight = 2
 
 
+class OnTime(Record):
+    """A bus is on time from this long before its published time to this long after."""
+
+    early_s: Duration = 60
+    late_s: Duration = 180
+
+
+class Checked(Record):
+    """A route and direction's measures, in the records and as simulated."""
+
+    line: Id
+    observed: dict[str, float]
+    simulated: dict[str, float]
+
+
+class Provenance(Record):
+    """The warnings of an import or a calibration, and the check against records. It changes no result."""
+
+    warnings: tuple[str, ...] = ()
+    checked_against: str = ""
+    held_out: bool = False
+    """Whether those records were kept out of the calibration."""
+    checked: tuple[Checked, ...] = ()
+
+
 class Stop(Record):
     """A stop on a line, with the link to the next one. The last stop has no link."""
 
@@ -186,5 +211,7 @@ class ScenarioParts(Record):
     assumptions: tuple[str, ...] = ()
     timezone: Id | None = None
     passengers: Passengers = _format_2(Passengers())
+    on_time: OnTime = _format_2(OnTime())
+    provenance: Provenance = _format_2(Provenance())
     live_timetable: str | None = Field(default=None, exclude=True, repr=False)
     """The text of a `LiveTimetable`. It changes no simulated result, so dumps and their digests leave it out."""

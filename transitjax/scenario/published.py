@@ -9,9 +9,6 @@ from transitjax.scenario.parts import Line
 from transitjax.scenario.periods import break_times, factor_grid
 from transitjax.scenario.trips import listed_trips
 
-EARLY_S, LATE_S = 60, 180
-"""A bus is on time between these two."""
-
 
 class LineTimes(NamedTuple):
     """[trip, stop], in seconds from each trip's planned start. The fields are those of `DueRow`."""

@@ -8,8 +8,7 @@ from jaxtyping import Array
 from transitjax.passengers.stop_visit import Served
 from transitjax.passengers.stranded import Stranded
 from transitjax.passengers.visit import Order, Visit
-from transitjax.scenario.network import Components, DueRow, StopRow, TripRow
-from transitjax.scenario.published import EARLY_S, LATE_S
+from transitjax.scenario.network import Components, DueRow, Limits, StopRow, TripRow
 from transitjax.scenario.table import NEVER
 from transitjax.solvers.base import Status
 
@@ -89,6 +88,7 @@ def tally(
     order: Order,
     run: Array,
     leader_arrival: Array,
+    limits: Limits,
 ) -> Tally:
     arrived = trip.measured * ~jnp.asarray(visit.closing)
     leaving = trip.measured * served.final
@@ -110,8 +110,8 @@ def tally(
         headway_error_squared=error**2,
         bunched=has_headway * (gap < BUNCHED * due.gap),
         big_gaps=has_headway * (gap > BIG_GAP * due.gap),
-        early=judged * (lateness < -EARLY_S),
-        late=judged * (lateness > LATE_S),
+        early=judged * (lateness < -limits.on_time_early),
+        late=judged * (lateness > limits.on_time_late),
         hold=trip.measured * served.hold,
         holds=leaving * (served.whole_hold > _NO_HOLD),
         speed_change=leaving * order.speed_change_kmh,

@@ -13,7 +13,8 @@ from transitjax.ingest.records.line import FittedLine
 from transitjax.ingest.records.runs import Runs, interpolate
 from transitjax.ingest.records.schedule import turns
 from transitjax.scenario.parts import Dwell
-from transitjax.scenario.published import EARLY_S, LATE_S
+
+EARLY_S, LATE_S = 60, 180
 
 
 class Observed(NamedTuple):
