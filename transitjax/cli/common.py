@@ -19,6 +19,13 @@ Spec = Annotated[str, typer.Option("--controller", "-c", metavar="SPEC", help=SP
 Seed = Annotated[int, typer.Option(help="The same seed gives the same days.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output files that already exist.")]
+EarlyS = Annotated[float | None, typer.Option(help="On time is up to this early. By default the scenario's, or 60.")]
+LateS = Annotated[float | None, typer.Option(help="On time is up to this late. By default the scenario's, or 180.")]
+
+
+def on_time(early_s: float | None, late_s: float | None) -> dict[str, float]:
+    """The ends of the on-time window that were given."""
+    return {key: value for key, value in {"early_s": early_s, "late_s": late_s}.items() if value is not None}
 
 
 def start_jax() -> None:

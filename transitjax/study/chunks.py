@@ -19,7 +19,7 @@ from transitjax.simulator.batch import RunStats, run_batch
 from transitjax.simulator.setting import Setting
 from transitjax.study.comparison import installed_versions
 from transitjax.study.grid import Study
-from transitjax.study.measures import by_replication
+from transitjax.study.measures import Meter
 from transitjax.study.variations import Variation
 
 _DECIDES_RESULTS = (
@@ -31,6 +31,8 @@ _DECIDES_RESULTS = (
     "control/*",
     "simulator/*",
     "study/measures",
+    "study/layovers",
+    "study/shared_stops",
     "study/variations",
 )
 
@@ -73,7 +75,7 @@ def make_chunks(study: Study, numbers: Iterable[int]) -> Iterator[Chunk]:
 
 def run_chunk(chunk: Chunk) -> bytes:
     """A row per day, as a Parquet file."""
-    setting = _setting(chunk.scenario, chunk.variation)
+    setting, meter = _setting(chunk.scenario, chunk.variation)
     frames, done = [], 0
     batches = run_batch(
         setting, chunk.controller, RunStats(), replications=chunk.size, seed=chunk.seed, first=chunk.days.start
@@ -85,7 +87,7 @@ def run_chunk(chunk: Chunk) -> bytes:
             "stranded": np.asarray(days.stranded, float),
             "failed_solves": np.asarray(days.counters.failed, int),
         }
-        frame = by_replication(setting.network, days, chunk.days.start + done)
+        frame = meter.by_replication(meter.read(days), chunk.days.start + done)
         frames.append(frame.hstack(pl.DataFrame(troubles)))
         done += frame.height
     return as_parquet(pl.concat(frames).head(len(chunk.days)))
@@ -98,6 +100,7 @@ def as_parquet(frame: pl.DataFrame) -> bytes:
 
 
 @functools.lru_cache(maxsize=2)
-def _setting(scenario: bytes, variation: Variation) -> Setting:
-    setting = Setting.of(*variation.apply(Scenario(**json.loads(zlib.decompress(scenario)))))
-    return jax.device_get(setting)
+def _setting(scenario: bytes, variation: Variation) -> tuple[Setting, Meter]:
+    world, beliefs = variation.apply(Scenario(**json.loads(zlib.decompress(scenario))))
+    setting = jax.device_get(Setting.of(world, beliefs))
+    return setting, Meter(world, setting.network)

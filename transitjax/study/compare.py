@@ -15,6 +15,7 @@ from transitjax.simulator.batch import MAX_REPLICATIONS, Batch, check_count, spl
 from transitjax.simulator.setting import Setting
 from transitjax.study.collect import Collected, comparison
 from transitjax.study.comparison import Comparison
+from transitjax.study.what_if import lowered, with_what_ifs
 
 DEFAULT_CONTROLLERS = ("none", "fastest", "even-headway", "mpc")
 MAX_TRAJECTORY_ROWS = 20_000_000
@@ -55,6 +56,7 @@ def compare(
     beliefs: Scenario | None = None,
     chunk: int | None = None,
     progress: Callable[[str, int], None] | None = None,
+    what_ifs: bool = False,
 ) -> Comparison:
     """Simulate each controller on the same days. The first is the baseline.
 
@@ -62,6 +64,7 @@ def compare(
     `trajectories` keeps every stop visit of that many days. `noise=False` gives every draw its mean.
     `beliefs` is the scenario as the controllers take it to be. `chunk` is how many replications run at
     a time, and changes no result. `progress` is called with a controller's name and its finished days.
+    `what_ifs` runs the best controller up to three times more, with drivers who do less, for the report.
     After Ctrl-C, the `KeyboardInterrupt` has the comparison so far as `finished`, if any controller had ended.
     """
     scenario = as_scenario(scenario)
@@ -87,6 +90,12 @@ def compare(
     slow_first = sorted(named, key=lambda name: not named[name]._computes_much)
     batches = {name: Batch(setting, named[name], **options) for name in slow_first}
     finished: dict[str, Collected] = {}
+
+    def rerun(name: str, case: str) -> Comparison:
+        world, believed = (each and each.replace(control=lowered(each.control, case)) for each in (scenario, beliefs))
+        options: dict[str, Any] = {"seed": seed, "noise": noise, "chunk": chunk, "progress": progress}
+        return compare(world, {f"{name}, {case}": named[name]}, replications=replications, beliefs=believed, **options)
+
     try:
         for name in reversed(slow_first):
             batches[name].ready()
@@ -99,8 +108,9 @@ def compare(
                 if progress:
                     progress(name, collected.days)
             finished[name] = collected
+        result = comparison(scenario, seed, finished, named)
+        return with_what_ifs(result, rerun) if what_ifs else result
     except KeyboardInterrupt:
         if finished:
-            raise Interrupted(comparison(scenario, seed, finished)) from None
+            raise Interrupted(comparison(scenario, seed, finished, named)) from None
         raise
-    return comparison(scenario, seed, finished)

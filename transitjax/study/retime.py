@@ -201,6 +201,7 @@ def retime(
                 {name: controller},
                 replications=check_replications,
                 seed=seed,
+                trajectories=1,
                 progress=lambda name, done: report(name, done, check_replications),
             )
 
