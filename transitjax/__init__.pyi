@@ -38,6 +38,7 @@ from .study.retime import retime
 from .study.sensitivities import sensitivities
 from .study.sweep import sweep
 from .study.tune import tune
+from .study.where_to_hold import where_to_hold
 
 __version__: str
 __all__ = [
@@ -100,5 +101,6 @@ __all__ = [
     "sweep",
     "tune",
     "validate",
+    "where_to_hold",
     "write_report",
 ]

@@ -22,6 +22,7 @@ from transitjax.cli import (
     serve,
     sweep,
     tune,
+    where_to_hold,
 )
 from transitjax.errors import InputError
 
@@ -33,7 +34,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 _INTERRUPTED = 130
-_STUDIES = (compare, check, example, tune, retime, sensitivities, sweep, benchmark_solvers)
+_STUDIES = (compare, check, example, tune, retime, where_to_hold, sensitivities, sweep, benchmark_solvers)
 for _module in (*_STUDIES, import_gtfs, calibrate, advise, serve, live_demo):
     app.command(_module.__name__.rpartition(".")[2].replace("_", "-"))(_module.command)
 

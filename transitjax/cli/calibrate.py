@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from transitjax.cli.common import Overwrite, start_jax
+from transitjax.cli.common import EarlyS, LateS, Overwrite, on_time, start_jax
 from transitjax.errors import InputError
 
 _RANGE = "FROM..TO"
@@ -35,6 +35,8 @@ def command(
         bool | None, typer.Option("--day-first/--month-first", help="How to read a date such as 01/02/2024.")
     ] = None,
     validation: Annotated[bool, typer.Option(help="Simulate the result and set it beside the records.")] = True,
+    early_s: EarlyS = None,
+    late_s: LateS = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Estimate a scenario from recorded stop times and passenger counts."""
@@ -48,11 +50,20 @@ def command(
             raise InputError(f"--out {out} holds the records, which the scenario could replace; choose another folder")
     columns = _columns(column or [])
     result = calibrate_without(
-        check_dates, records, window, dates, days, routes, columns, scenario, timezone, day_first
+        check_dates,
+        on_time(early_s, late_s),
+        records,
+        window,
+        dates,
+        days,
+        routes,
+        columns,
+        scenario,
+        timezone,
+        day_first,
     )
-    report = str(result)
+    report, made = str(result), result.scenario
     with new_folder(out, overwrite=overwrite) as draft:
-        write_scenario_files(result.scenario, draft)
         if validation:
             from transitjax.report.validation import validate, write_validation
 
@@ -60,7 +71,8 @@ def command(
             typer.echo("Simulating the scenario to validate it", err=True)
             checked = validate(result, check_dates)
             write_validation(checked, draft)
-            report += f"\n\n{checked}"
+            report, made = f"{report}\n\n{checked}", checked.scenario
+        write_scenario_files(made, draft)
         (draft / "calibration.txt").write_text(f"{report}\n", encoding="utf-8")
         # What an earlier scenario in the folder may have left, and this one may lack.
         stale = [name for name in (*optional_files(out), *_VALIDATION_FILES) if not (draft / name).exists()]

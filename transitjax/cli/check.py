@@ -48,3 +48,5 @@ def command(scenario: ScenarioArgument) -> None:
         print("; ".join(features))
     for text in loaded.assumptions:
         print(f"Assumed: {text}")
+    for text in loaded.provenance.warnings:
+        print(f"Warned, when it was made: {text}")

@@ -5,10 +5,13 @@ import typer
 
 from transitjax.cli.common import (
     SPEC_HELP,
+    EarlyS,
     Json,
+    LateS,
     Overwrite,
     ScenarioArgument,
     Seed,
+    on_time,
     print_json,
     progress_bars,
     start_jax,
@@ -29,6 +32,11 @@ def command(
     trajectories: Annotated[int, typer.Option(help="Keep every stop visit of this many days, for --out.")] = 0,
     noise: Annotated[bool, typer.Option(help="Without noise, every draw takes its mean.")] = True,
     chunk: Annotated[int | None, typer.Option(help="Replications to run at a time. It changes no result.")] = None,
+    what_ifs: Annotated[
+        bool | None, typer.Option(help="Run the best controller again with drivers who do less. --report implies it.")
+    ] = None,
+    early_s: EarlyS = None,
+    late_s: LateS = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate controllers on the same random days.
@@ -36,17 +44,20 @@ def command(
     By default: timetable if the scenario has timepoints, then none, fastest, even-headway and mpc.
     """
     from transitjax.files.output import check_target
+    from transitjax.scenario.folder import load_scenario
     from transitjax.study.compare import Interrupted, compare
 
     for target, folder in ((out, True), (report, False)):
         if target is not None:
             check_target(target, folder=folder, overwrite=overwrite)
     start_jax()
-    interruption = None
+    loaded, interruption = load_scenario(scenario), None
+    if window := on_time(early_s, late_s):
+        loaded = loaded.replace(on_time=loaded.on_time.replace(**window))
     try:
         with progress_bars(replications) as progress:
             result = compare(
-                scenario,
+                loaded,
                 controller or None,
                 replications=replications,
                 seed=seed,
@@ -54,6 +65,7 @@ def command(
                 noise=noise,
                 chunk=chunk,
                 progress=progress,
+                what_ifs=report is not None if what_ifs is None else what_ifs,
             )
     except Interrupted as caught:
         interruption, result = caught, caught.finished

@@ -1,9 +1,11 @@
 """A scenario from vehicle and passenger records."""
 
+import dataclasses
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -24,6 +26,8 @@ from transitjax.ingest.records.variants import is_sample, variants_of
 from transitjax.scenario.checks import MAX_LINES, MAX_STOPS
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.folder import load_scenario
+from transitjax.scenario.parts import OnTime
+from transitjax.scenario.provenance import warnings_heard, with_warnings
 
 Table = str | os.PathLike[str] | pl.DataFrame
 
@@ -39,6 +43,7 @@ def calibrate(
     scenario: Scenario | str | Path | None = None,
     timezone: str | None = None,
     day_first: bool | None = None,
+    on_time: OnTime | None = None,
 ) -> Calibration:
     """Estimate a scenario from stop visits, for the trips that start in `window`, such as "07:00-09:00".
 
@@ -46,11 +51,24 @@ def calibrate(
     `dates` is like "2019-05-13..2019-05-15" and `days` like "mon-fri", which is the default. `columns` is
     {our name: the file's header}. With `scenario`, the records refine its lines instead of defining their own.
     `timezone` turns times in UTC into local ones, and `day_first` settles dates such as 01/02/2024.
+    `on_time` replaces the window within which a bus is on time.
     """
-    return calibrate_without(None, records, window, dates, days, routes, columns, scenario, timezone, day_first)
+    ends = dict(on_time or {})
+    return calibrate_without(None, ends, records, window, dates, days, routes, columns, scenario, timezone, day_first)
 
 
 def calibrate_without(
+    held_out: Dates | None, on_time: Mapping[str, float], tables: Table | Sequence[Table], *options: Any
+) -> Calibration:
+    """`calibrate`, on all dates but those `held_out`, and with these ends of the on-time window."""
+    OnTime(**on_time)
+    with warnings_heard() as heard:
+        result = _calibrate(held_out, tables, *options)
+    scenario = with_warnings(result.scenario, heard, *(tables if isinstance(tables, list | tuple) else [tables]))
+    return dataclasses.replace(result, scenario=scenario.replace(on_time=scenario.on_time.replace(**on_time)))
+
+
+def _calibrate(
     held_out: Dates | None,
     tables: Table | Sequence[Table],
     window: str,
@@ -62,7 +80,6 @@ def calibrate_without(
     timezone: str | None,
     day_first: bool | None,
 ) -> Calibration:
-    """`calibrate`, on all dates but those `held_out`."""
     try:
         start, end = parse_window(str(window))
     except ValueError as error:

@@ -13,25 +13,51 @@ from transitjax.files.output import write_csv
 from transitjax.ingest.records.calibration import Calibration
 from transitjax.ingest.records.days import Dates
 from transitjax.ingest.records.simulated import simulated_visits
+from transitjax.scenario.description import Scenario
+from transitjax.scenario.parts import Checked
+from transitjax.study.comparison import aligned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_DRAWN_LINES = 12
+MAX_KEPT_LINES = 100
+"""In a scenario's provenance."""
 
-# A line's measure: its heading, and how it follows from a column of the stops.
-_OF_LINE: dict[str, tuple[str, str, Callable[[pl.Expr], pl.Expr]]] = {
-    "boardings": ("Boardings", "boardings", lambda values: pl.when(values.count() > 0).then(values.sum())),
-    "trip_s": ("Trip time (s)", "elapsed_s", pl.Expr.last),
-    "headway_sd_s": ("Headway sd (s)", "headway_sd_s", pl.Expr.mean),
-    "load": ("Load", "load", pl.Expr.mean),
-    "on_time_pct": ("On time (%)", "on_time_pct", pl.Expr.mean),
+
+def _total(values: pl.Expr, _: pl.Expr) -> pl.Expr:
+    return pl.when(values.count() > 0).then(values.sum())
+
+
+def _mean(values: pl.Expr, _: pl.Expr) -> pl.Expr:
+    return values.mean()
+
+
+def _of_all_gaps(values: pl.Expr, gaps: pl.Expr) -> pl.Expr:
+    return pl.when(values.count() > 0).then((values * gaps).sum() / gaps.sum())
+
+
+# A line's measure: its heading, and how it follows from a column of the stops and their numbers of gaps.
+_OF_LINE: dict[str, tuple[str, str, Callable[[pl.Expr, pl.Expr], pl.Expr]]] = {
+    "boardings": ("Boardings", "boardings", _total),
+    "trip_s": ("Trip time (s)", "elapsed_s", lambda values, _: values.last()),
+    "headway_sd_s": ("Headway sd (s)", "headway_sd_s", _mean),
+    "load": ("Load", "load", _mean),
+    "on_time_pct": ("On time (%)", "on_time_pct", _mean),
+    "excess_wait_s": ("Excess wait (s)", "excess_wait_s", _mean),
+    "bunched_pct": ("Bunched (%)", "bunched_pct", _of_all_gaps),
+    "big_gap_pct": ("Big gaps (%)", "big_gap_pct", _of_all_gaps),
+    "vehicle_hours": ("Vehicle-hours", "vehicle_hours", _total),
 }
 # Measures of a line's trips at their first stop. They have no relative error.
 _AT_TERMINAL = {
     "terminal_lateness_s": ("Late leaving (s)", pl.col("left").mean()),
     "terminal_correlation": ("Late in, late out", pl.corr("came", "left")),
+    "layover_s": ("Layover (s)", pl.col("layover").mean()),
 }
+HEADINGS = {key: str(each[0]) for key, each in (*_OF_LINE.items(), *_AT_TERMINAL.items())}
+DECIMALS = dict.fromkeys(("load", "bunched_pct", "big_gap_pct", "vehicle_hours"), 1) | {"terminal_correlation": 2}
+_COLUMNS_PRINTED = 4
 # A chart's column of the stops, its heading, and what to divide by.
 _CHARTS = (("headway_sd_s", "Headway sd (s)", 1), ("elapsed_s", "Time from first stop (min)", 60), ("load", "Load", 1))
 _SIDES = ("observed", "simulated")
@@ -43,20 +69,20 @@ class Validation:
 
     title: str
     lines: pl.DataFrame
-    """Boardings in a day's window, trip time, and the means over stops of headway sd and load on departure.
-    Each also has an `error_pct_` column. With scheduled times, there are also the share on time, and at the first
-    stop the mean lateness and its correlation with that of the vehicle's arrival. A row covers all the lines of a
-    route and direction."""
+    """A row covers all the lines of a route and direction. Measures along the line also have an `error_pct_` column."""
     stops: pl.DataFrame
+    scenario: Scenario
+    """The calibrated one, with this check in its `provenance`, for reports to show."""
 
     def __repr__(self) -> str:
-        headings = {key: str(each[0]) for key, each in (*_OF_LINE.items(), *_AT_TERMINAL.items())}
-        shown = [key for key in headings if key in list(_OF_LINE)[:4] or self.lines[f"observed_{key}"].count()]
-        rows = [["Line", *(headings[key] for key in shown)]]
-        rows += [[row["line"], *(cell(row, key) for key in shown)] for row in self.lines.iter_rows(named=True)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = ["   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
-        return "\n".join([self.title, "", *table, "", "Each cell is observed / simulated, and the simulation's error."])
+        known = [key for key in HEADINGS if key in list(_OF_LINE)[:4] or self.lines[f"observed_{key}"].count()]
+        text = [self.title]
+        for first in range(0, len(known), _COLUMNS_PRINTED):
+            shown = known[first : first + _COLUMNS_PRINTED]
+            rows = [["Line", *(HEADINGS[key] for key in shown)]]
+            rows += [[row["line"], *(cell(row, key) for key in shown)] for row in self.lines.iter_rows(named=True)]
+            text += ["", *aligned(rows)]
+        return "\n".join([*text, "", "Each cell is observed / simulated, and the simulation's error."])
 
     def plot(self) -> "Figure":
         """A row of charts for each line, or for the busiest where there are many."""
@@ -92,7 +118,7 @@ class Validation:
 
 def cell(row: dict[str, float | None], key: str) -> str:
     """Observed / simulated, and the error."""
-    decimals = {"load": 1, "terminal_correlation": 2}.get(key, 0)
+    decimals = DECIMALS.get(key, 0)
     both = " / ".join("-" if (value := row[f"{side}_{key}"]) is None else f"{value:,.{decimals}f}" for side in _SIDES)
     return both if (error := row.get(f"error_pct_{key}")) is None else f"{both} ({error:+z.1f}%)"
 
@@ -114,7 +140,7 @@ def validate(
     }
     visits = simulated_visits(scenario, layouts, replications, seed)
     simulated, turns = evidence.measure(visits, evidence.records.unseen.clear(), scenario, False)
-    columns = [column for _, column, _ in _OF_LINE.values()]
+    columns = [*(column for _, column, _ in _OF_LINE.values()), "gaps"]
     labels = [(path.line, i, stop) for path in evidence.variants for i, stop in enumerate(path.stops, 1)]
     named = pl.DataFrame(labels, {"line": pl.String, "sequence": pl.Int64, "stop": pl.String}, orient="row")
     both = named.join(simulated, ["line", "sequence"], maintain_order="left")
@@ -130,7 +156,7 @@ def validate(
     )
     measures = []
     for key, (_, column, over_stops) in _OF_LINE.items():
-        seen, made = (over_stops(pl.col(f"{side}_{column}")) for side in _SIDES)
+        seen, made = (over_stops(pl.col(f"{side}_{column}"), pl.col(f"{side}_gaps")) for side in _SIDES)
         error = pl.when(seen > 1e-3).then(100 * (made / seen - 1))
         measures += [seen.alias(f"observed_{key}"), made.alias(f"simulated_{key}"), error.alias(f"error_pct_{key}")]
     lines = stops.group_by("line", maintain_order=True).agg(measures)
@@ -140,7 +166,19 @@ def validate(
         )
         lines = lines.join(at_terminal, "line", "left", maintain_order="left")
     title = f"Against the {'same' if dates is None else 'held-out'} records: {observed.days}"
-    return Validation(title, lines, stops)
+    provenance = calibration.scenario.provenance.replace(
+        checked_against=observed.days, held_out=dates is not None, checked=_checked(lines)
+    )
+    return Validation(title, lines, stops, calibration.scenario.replace(provenance=provenance))
+
+
+def _checked(lines: pl.DataFrame) -> list[Checked]:
+    def figures(row: dict[str, float | None], side: str) -> dict[str, float]:
+        return {key: round(value, 2) for key in HEADINGS if (value := row[f"{side}_{key}"]) is not None}
+
+    busiest = lines.sort("simulated_boardings", descending=True, nulls_last=True).head(MAX_KEPT_LINES).fill_nan(None)
+    rows = busiest.iter_rows(named=True)
+    return [Checked(line=row["line"], **{side: figures(row, side) for side in _SIDES}) for row in rows]
 
 
 def write_validation(validation: Validation, folder: Path) -> None:

@@ -9,6 +9,9 @@ from transitjax.scenario.parts import Line
 from transitjax.scenario.periods import break_times, factor_grid
 from transitjax.scenario.trips import listed_trips
 
+LONGEST_LAYOVER_S = 3600
+"""A longer published time between a vehicle's trips is a break, and would swamp the mean layover."""
+
 
 class LineTimes(NamedTuple):
     """[trip, stop], in seconds from each trip's planned start. The fields are those of `DueRow`."""

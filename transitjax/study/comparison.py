@@ -46,11 +46,18 @@ MEASURES = {
     "hold_s_per_trip": ("Held per trip (s)", 0),
     "vehicle_hours": ("Vehicle-hours", 1),
     "stranded_passengers": ("Stranded passengers", 1),
+    "layover_s": ("Layover (s)", 0),
+    "short_layover_pct": ("Layovers at minimum (%)", 1),
+    "shared_excess_wait_s": ("Shared: excess wait (s)", 1),
+    "shared_bunched_pct": ("Shared: bunched (%)", 1),
+    "shared_big_gap_pct": ("Shared: big gaps (%)", 1),
 }
 # Results that an earlier release stored do not have these.
 _ADDED_MEASURES = tuple(MEASURES)[list(MEASURES).index("start_delay_s") :]
-_TABLES = ("replications", "stops", "trajectories")
-_TEXT = ("controller", "line", "stop")
+# Only networks with blocks or shared stops have these, and only they print them.
+_OF_SOME_NETWORKS = tuple(MEASURES)[list(MEASURES).index("layover_s") :]
+_TABLES = ("replications", "stops", "trajectories", "lines", "what_ifs")
+_TEXT = ("controller", "line", "stop", "case")
 _WHOLE = ("replication", "sequence", "trip")
 
 
@@ -76,6 +83,12 @@ def show(value: Estimate, decimals: int) -> str:
     return mean if value.ci95 is None else f"{mean} ± {value.ci95:,.{decimals}f}"
 
 
+def aligned(rows: list[list[str]]) -> list[str]:
+    """A table for the terminal, with its first column to the left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
+
+
 def installed_versions() -> dict[str, str]:
     return {package: version(package) for package in ("transitjax", "jax")}
 
@@ -95,6 +108,30 @@ class Comparison:
     runs: dict[str, RunStats]
     """By controller, in the order given. The first is the baseline."""
     versions: dict[str, str] = dataclasses.field(default_factory=installed_versions)
+    lines: pl.DataFrame | None = None
+    """One row per controller and line, over all replications. Results from an earlier release have none."""
+    what_ifs: pl.DataFrame | None = None
+    """One row per case and replication, for the best controller, if they were asked for."""
+    kinds: dict[str, str] = dataclasses.field(default_factory=dict)
+    """By controller: the built-in one that it is, or empty for a user's own."""
+
+    @property
+    def baseline(self) -> str:
+        return next(iter(self.runs))
+
+    @property
+    def days(self) -> int:
+        return self.replications.height // len(self.runs)
+
+    def daily(self, controller: str, measure: str = "weighted_s") -> np.ndarray:
+        """By replication, with NaN where it is undefined."""
+        rows = self.replications.filter(pl.col("controller") == controller)
+        return rows[measure].cast(pl.Float64).to_numpy() if measure in rows else np.full(rows.height, np.nan)
+
+    def ranking(self) -> list[str]:
+        """The controllers after the baseline, from the least weighted time to the most."""
+        changes = {name: change_pct(self.daily(name), self.daily(self.baseline)).mean for name in list(self.runs)[1:]}
+        return sorted((name for name in changes if changes[name] is not None), key=lambda name: changes[name] or 0)
 
     def summary(self) -> dict[str, dict[str, Estimate]]:
         """Controller: measure: (mean, ci95)."""
@@ -116,14 +153,19 @@ class Comparison:
             }
             for name, values in self.summary().items()
         }
+        lines: dict[str, Any] = {}
+        for row in () if self.lines is None else self.lines.iter_rows(named=True):
+            lines.setdefault(row.pop("controller"), {})[row.pop("line")] = row
         return {
             "format": FORMAT,
             "scenario": self.scenario.name,
             "assumptions": list(self.scenario.assumptions),
             "seed": self.seed,
-            "replications": self.replications.height // len(self.runs),
+            "replications": self.days,
             "versions": self.versions,
             "controllers": controllers,
+            "kinds": self.kinds,
+            "lines": lines,
         }
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
@@ -134,30 +176,31 @@ class Comparison:
             (draft / "scenario.json").write_text(self.scenario.model_dump_json(exclude_none=True), encoding="utf-8")
             for name in stored["tables"]:
                 write_csv(getattr(self, name), draft / f"{name}.csv")
-        if self.trajectories is None:
+        for name in {"trajectories", "what_ifs"} - set(stored["tables"]):
             # Those of the comparison that this one replaces would pass for its own.
-            Path(folder, "trajectories.csv").unlink(missing_ok=True)
+            Path(folder, f"{name}.csv").unlink(missing_ok=True)
 
     def __repr__(self) -> str:
         summary = self.summary()
         rows = [["", *summary]]
-        for key in next(iter(summary.values())):
+        for key, first in summary[self.baseline].items():
             label, decimals = MEASURES[key]
-            rows.append([label, *(show(values[key], decimals) for values in summary.values())])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = [
-            "   ".join(
-                cell.rjust(width) if i else cell.ljust(width)
-                for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-            )
-            for row in rows
-        ]
-        days = self.replications.height // len(self.runs)
-        title = f"{self.scenario.name}: {days:,} replications, seed {self.seed}"
+            if first.mean is not None or key not in _OF_SOME_NETWORKS:
+                rows.append([label, *(show(values[key], decimals) for values in summary.values())])
+        title = f"{self.scenario.name}: {self.days:,} replications, seed {self.seed}"
         legend = (
             f"Means with 95% intervals. Riding to Weighted are per passenger; Change is against {rows[0][1]}, paired."
         )
-        return "\n".join([title, "", *table, "", legend, *(f"Assumed: {text}" for text in self.scenario.assumptions)])
+        if any(row[0].startswith("Shared") for row in rows[1:]):
+            legend += "\nShared is over the buses of all lines, at the stops that they share."
+        return "\n".join([title, "", *aligned(rows), "", legend, *caveats(self.scenario)])
+
+
+def caveats(scenario: Scenario) -> list[str]:
+    """The lines with which a printed result ends."""
+    warned = len(scenario.provenance.warnings)
+    note = [f"Making this scenario gave {warned} warning{'s' * (warned > 1)}; see provenance.toml or a report."]
+    return [*(f"Assumed: {text}" for text in scenario.assumptions), *note[:warned]]
 
 
 def load_comparison(folder: str | Path) -> Comparison:
@@ -168,6 +211,9 @@ def load_comparison(folder: str | Path) -> Comparison:
         frame = pl.read_csv((folder / f"{name}.csv").read_bytes(), infer_schema=False)
         return pl.DataFrame([_typed(column) for column in frame])
 
+    def optional(name: str) -> pl.DataFrame | None:
+        return table(name) if name in stored["tables"] else None
+
     try:
         stored = json.loads((folder / "summary.json").read_text(encoding="utf-8-sig"))
         take_format(stored, folder / "summary.json", FORMAT)
@@ -176,9 +222,12 @@ def load_comparison(folder: str | Path) -> Comparison:
             seed=stored["seed"],
             replications=table("replications"),
             stops=table("stops"),
-            trajectories=table("trajectories") if "trajectories" in stored["tables"] else None,
             runs={name: RunStats(**values["run"]) for name, values in stored["controllers"].items()},
             versions=stored["versions"],
+            kinds=dict(stored.get("kinds", {})),
+            trajectories=optional("trajectories"),
+            lines=optional("lines"),
+            what_ifs=optional("what_ifs"),
         )
         found = dict(result.replications["controller"].value_counts().rows())
         if not found or found != dict.fromkeys(result.runs, stored["replications"]):

@@ -1,151 +1,166 @@
-"""From a simulated day's sums to the figures that are reported.
+"""From a simulated day's sums and visits to the figures that are reported."""
 
-Give these a network on the host: on a device, slicing its tables takes longer than a small batch's days.
-"""
+import functools
+from typing import Any, NamedTuple
 
-from typing import Any
-
+import jax
 import numpy as np
 import polars as pl
 
 from transitjax.scenario.description import Scenario
-from transitjax.scenario.network import Components, Network
+from transitjax.scenario.network import Components, Network, StopRow
 from transitjax.simulator.day import Day
 from transitjax.simulator.records import Tally, Trajectory
+from transitjax.study.layovers import Layovers
+from transitjax.study.shared_stops import SharedStops
+
+Sums = dict[str, np.ndarray]
+"""The fields of `Tally` and a few more, which add up over lines and over days alike."""
 
 
 # The row types say JAX arrays, but here they hold NumPy ones, in double precision.
-def _per(part: Any, total: Any) -> Any:
+def per(part: Any, total: Any) -> Any:
     """part / total, or NaN where the total is nothing."""
     return np.divide(part, total, out=np.full(np.broadcast(part, total).shape, np.nan), where=total > 1e-4)
 
 
-def _tallies(days: Day) -> Tally:
-    return Tally(*np.moveaxis(np.asarray(days.tally.data, float), -1, 0))
+def sum_and_count(values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of those that are defined."""
+    known = np.isfinite(values)
+    return np.where(known, values, 0).sum(axis=axis), known.sum(axis=axis)
 
 
-def _headway_sd(tally: Tally) -> np.ndarray:
-    headways = np.where(tally.headways >= 2, tally.headways, 0)
-    variance = _per(tally.headway_error_squared, headways) - _per(tally.headway_error, headways) ** 2
-    return np.sqrt(np.maximum(variance, 0))
+class Reading(NamedTuple):
+    """Some days."""
+
+    tally: np.ndarray
+    """[day, line, stop, field]."""
+    headway_sd: np.ndarray
+    """[day, line, stop]."""
+    lines: Sums
+    """[day, line]."""
+    shared: dict[str, np.ndarray]
+    """[day]: the figures over all lines at shared stops."""
 
 
-def _excess_wait(network: Network, tally: Tally) -> np.ndarray:
-    """The mean wait of a passenger who comes at random, less what it is as published."""
-    stops = network.stops.all
-    gaps = tally.headways * stops.headway + tally.headway_error
-    squares = tally.headway_error_squared + stops.headway * (gaps + tally.headway_error)
-    return _per(squares, 2 * gaps) - stops.published_wait
+class Meter:
+    """Measures a scenario's days on the host. On a device, slicing the tables takes longer than a small batch's days."""
 
+    def __init__(self, scenario: Scenario, network: Network) -> None:
+        self.scenario, self.network = scenario, jax.device_get(network)
+        self._real = slice(len(scenario.lines)), slice(max(len(line.stops) for line in scenario.lines))
+        self.stops = StopRow(*(np.asarray(field[self._real], float) for field in self.network.stops.all))
+        self._shared, self._layovers = SharedStops(scenario, self.network), Layovers(scenario, self.network)
 
-def _mean_over_stops(values: np.ndarray) -> np.ndarray:
-    return _per(np.nansum(values, axis=(1, 2)), np.isfinite(values).sum(axis=(1, 2)))
+    def read(self, days: Day) -> Reading:
+        assert days.trajectory is not None
+        data = np.asarray(days.tally.data)[:, *self._real]
+        arrivals, ran = np.asarray(days.trajectory.all.arrival), np.asarray(days.ran)
+        tally, last = Tally(*np.moveaxis(data, -1, 0)), np.asarray(self.stops.last_stop[:, 0], int)
+        sums = dict(zip(Tally._fields, np.moveaxis(data.sum(axis=2, dtype=float), -1, 0), strict=True))
+        sums["trips"], sums["start_delay"] = (np.asarray(each[..., 0], float) for each in (tally.visits, tally.delay))
+        sums["trip_time"] = self.elapsed(tally)[:, np.arange(len(last)), last]
+        sd, excess = self._evenness(tally)
+        sums["sd"], sums["sd_stops"] = sum_and_count(sd, 2)
+        sums["excess"], sums["excess_stops"] = sum_and_count(excess, 2)
+        sums |= self._layovers.sums(arrivals, ran)._asdict()
+        return Reading(data, sd, sums, self._at_shared_stops(arrivals, ran))
 
+    def elapsed(self, tally: Tally) -> np.ndarray:
+        """Summed over measured trips, from the first stop's arrival to each stop's."""
+        delay = np.asarray(tally.delay, float)
+        return np.asarray(delay - delay[..., :1] + tally.visits * self.stops.arrival)
 
-def _elapsed(network: Network, tally: Tally) -> np.ndarray:
-    """Summed over measured trips, from the first stop's arrival to each stop's."""
-    delay = np.asarray(tally.delay - tally.delay[..., :1])
-    return delay + tally.visits * np.asarray(network.stops.all.arrival)
+    def _evenness(self, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+        """The sd of headways; and the mean wait of a passenger who comes at random, less what it is as published."""
+        count, error, squared = (
+            np.asarray(each, float) for each in (tally.headways, tally.headway_error, tally.headway_error_squared)
+        )
+        share = per(1, np.where(count >= 2, count, 0))
+        gaps = count * self.stops.headway + error
+        wait = per(squared + self.stops.headway * (gaps + error), 2 * gaps)
+        return np.sqrt(np.maximum(squared * share - (error * share) ** 2, 0)), wait - self.stops.published_wait
 
-
-def by_replication(network: Network, days: Day, first: int) -> pl.DataFrame:
-    tally = _tallies(days)
-    total = Tally(*(field.sum(axis=(1, 2)) for field in tally))
-    seconds = Components(*(_per(part, total.journeys) for part in total.seconds))
-    last = np.asarray(network.stops.all.last_stop)[:, 0].astype(int)
-    trip_time = _elapsed(network, tally)[:, np.arange(len(last)), last].sum(axis=1)
-    trips = tally.visits[:, :, 0].sum(axis=1)
-    columns = {
-        "replication": first + np.arange(len(trip_time)),
-        "passengers": total.journeys,
-        **{f"{name}_s": value for name, value in seconds._asdict().items()},
-        "weighted_s": seconds.weighted(network.weights),
-        "transfers": total.transfers,
-        "denied_passengers": total.denied_passengers,
-        "wait_per_transfer_s": _per(total.transfer, total.transfers),
-        "wait_per_denied_s": _per(total.denied, total.denied_passengers),
-        "on_time_pct": 100 * _per(total.visits - total.early - total.late, total.visits),
-        "early_pct": 100 * _per(total.early, total.visits),
-        "late_pct": 100 * _per(total.late, total.visits),
-        "trip_s": _per(trip_time, trips),
-        "headway_sd_s": _mean_over_stops(_headway_sd(tally)),
-        "start_delay_s": _per(tally.delay[:, :, 0].sum(axis=1), trips),
-        "excess_wait_s": _mean_over_stops(_excess_wait(network, tally)),
-        "bunched_pct": 100 * _per(total.bunched, total.headways),
-        "big_gap_pct": 100 * _per(total.big_gaps, total.headways),
-        "holds_per_trip": _per(total.holds, trips),
-        "hold_s_per_trip": _per(total.hold, trips),
-        "vehicle_hours": trip_time / 3600,
-        "stranded_passengers": total.stranded,
-    }
-    return pl.DataFrame(columns).fill_nan(None)
-
-
-class StopTotals:
-    """Sums over replications at each stop, so that memory does not grow with their number."""
-
-    def __init__(self, network: Network) -> None:
-        self._network, self._days = network, 0
-        self._tally = np.zeros((len(Tally._fields), *network.shape))
-        self._sd = np.zeros((2, *network.shape))
-
-    def add(self, days: Day) -> None:
-        tally = _tallies(days)
-        sd = _headway_sd(tally)
-        self._days += len(sd)
-        self._tally += np.sum(tally, axis=1)
-        self._sd += [np.nansum(sd, axis=0), np.isfinite(sd).sum(axis=0)]
-
-    def frame(self, scenario: Scenario) -> pl.DataFrame:
-        """Means per visit, except for the counts per day: transfers and denied passengers."""
-        tally, sd = Tally(*self._tally), _per(*self._sd)
-        headway = np.asarray(self._network.stops.all.headway) + _per(tally.headway_error, tally.headways)
-        values: dict[str, Any] = {
-            "elapsed_s": _per(_elapsed(self._network, tally), tally.visits),
-            "headway_s": headway,
-            "headway_sd_s": sd,
-            "headway_cv": _per(sd, headway),
-            "boarded": _per(tally.boarded, tally.visits),
-            "load": _per(tally.load, tally.visits),
-            "hold_s": _per(tally.hold, tally.visits),
-            "speed_change_kmh": _per(tally.speed_change, tally.visits),
-            "transfers": tally.transfers / self._days,
-            "wait_per_transfer_s": _per(tally.transfer, tally.transfers),
-            "denied_passengers": tally.denied_passengers / self._days,
+    def _at_shared_stops(self, arrivals: np.ndarray, ran: np.ndarray) -> dict[str, np.ndarray]:
+        gaps, published = self._shared.gaps(arrivals, ran), self._shared.published.wait
+        number, bunched, big = (each @ np.isfinite(published[0]) for each in (gaps.number, gaps.bunched, gaps.big))
+        return {
+            "shared_excess_wait_s": per(*sum_and_count(gaps.wait - published, 1)),
+            "shared_bunched_pct": 100 * per(bunched, number),
+            "shared_big_gap_pct": 100 * per(big, number),
         }
-        real = np.arange(self._network.shape[1]) <= np.asarray(self._network.stops.all.last_stop)
-        return stop_labels(scenario).with_columns(**{k: pl.Series(v[real]) for k, v in values.items()}).fill_nan(None)
 
+    def weighted(self, sums: Sums) -> np.ndarray:
+        return np.asarray(Components(*(sums[name] for name in Components._fields)).weighted(self.network.weights))  # type: ignore[arg-type]
 
-def stop_labels(scenario: Scenario) -> pl.DataFrame:
-    rows = [(line.line, i, stop.stop) for line in scenario.lines for i, stop in enumerate(line.stops, 1)]
-    return pl.DataFrame(rows, {"line": pl.String, "sequence": pl.Int64, "stop": pl.String}, orient="row")
-
-
-def by_visit(scenario: Scenario, network: Network, days: Day, first: int, count: int) -> pl.DataFrame:
-    """The trajectories of the first `count` of these days. Times are seconds after midnight."""
-    assert days.trajectory is not None
-    trips = network.trips.all
-    running = trips.planned < trips.planned[:, -1:]
-    line, trip = np.nonzero(running)
-    labels = pl.DataFrame(
-        {
-            "line": pl.Series([each.line for each in scenario.lines]).gather(line),
-            "trip": trip,
-            "planned_start_s": trips.planned[running].astype(float) + scenario.start,
-            "measured": trips.measured[running] > 0,
-        }
-    ).join(stop_labels(scenario), on="line", maintain_order="left_right")
-    frames, lengths = [], np.array([len(each.stops) for each in scenario.lines])[line]
-    for i, data in enumerate(np.asarray(days.trajectory.data[:count, : labels.height], float)):
-        visit = Trajectory(*data.T)
+    def by_replication(self, reading: Reading, first: int) -> pl.DataFrame:
+        total = {name: value.sum(axis=1) for name, value in reading.lines.items()}
+        journeys = total["journeys"]
         columns = {
-            "arrival_s": visit.arrival + scenario.start,
-            "departure_s": visit.departure + scenario.start,
-            "hold_s": visit.hold,
-            "speed_change_kmh": visit.speed_change,
-            **{name: getattr(visit, name) for name in ("boarded", "alighted", "load", "left_behind")},
+            "replication": first + np.arange(len(journeys)),
+            "passengers": journeys,
+            **{f"{name}_s": per(total[name], journeys) for name in Components._fields},
+            "weighted_s": per(self.weighted(total), journeys),
+            "transfers": total["transfers"],
+            "denied_passengers": total["denied_passengers"],
+            "wait_per_transfer_s": per(total["transfer"], total["transfers"]),
+            "wait_per_denied_s": per(total["denied"], total["denied_passengers"]),
+            **service(total),
+            "stranded_passengers": total["stranded"],
+            **reading.shared,
         }
-        frame = pl.DataFrame({"replication": np.full(len(data), first + i), **labels.to_dict(), **columns})
-        frames.append(frame.filter(np.repeat(days.ran[i][running], lengths)))
-    return pl.concat(frames)
+        return pl.DataFrame(columns, nan_to_null=True)
+
+    @functools.cached_property
+    def stop_labels(self) -> pl.DataFrame:
+        rows = [(line.line, i, stop.stop) for line in self.scenario.lines for i, stop in enumerate(line.stops, 1)]
+        return pl.DataFrame(rows, {"line": pl.String, "sequence": pl.Int64, "stop": pl.String}, orient="row")
+
+    def by_visit(self, days: Day, first: int, count: int) -> pl.DataFrame:
+        """The trajectories of the first `count` of these days. Times are seconds after midnight."""
+        assert days.trajectory is not None
+        scenario, trips = self.scenario, self.network.trips.all
+        running = trips.planned < trips.planned[:, -1:]
+        line, trip = np.nonzero(running)
+        labels = pl.DataFrame(
+            {
+                "line": pl.Series([each.line for each in scenario.lines]).gather(line),
+                "trip": trip,
+                "planned_start_s": trips.planned[running].astype(float) + scenario.start,
+                "measured": trips.measured[running] > 0,
+            }
+        ).join(self.stop_labels, on="line", maintain_order="left_right")
+        frames, lengths = [], np.array([len(each.stops) for each in scenario.lines])[line]
+        for i, data in enumerate(np.asarray(days.trajectory.data[:count, : labels.height], float)):
+            visit = Trajectory(*data.T)
+            columns = {
+                "arrival_s": visit.arrival + scenario.start,
+                "departure_s": visit.departure + scenario.start,
+                "hold_s": visit.hold,
+                "speed_change_kmh": visit.speed_change,
+                **{name: getattr(visit, name) for name in ("boarded", "alighted", "load", "left_behind")},
+            }
+            frame = pl.DataFrame({"replication": np.full(len(data), first + i), **labels.to_dict(), **columns})
+            frames.append(frame.filter(np.repeat(days.ran[i][running], lengths)))
+        return pl.concat(frames)
+
+
+def service(sums: Sums) -> dict[str, np.ndarray]:
+    """The figures of the buses, from a day's sums: the network's, or a line's."""
+    visits, gaps, trips = sums["visits"], sums["headways"], sums["trips"]
+    return {
+        "on_time_pct": 100 * per(visits - sums["early"] - sums["late"], visits),
+        "early_pct": 100 * per(sums["early"], visits),
+        "late_pct": 100 * per(sums["late"], visits),
+        "trip_s": per(sums["trip_time"], trips),
+        "headway_sd_s": per(sums["sd"], sums["sd_stops"]),
+        "start_delay_s": per(sums["start_delay"], trips),
+        "excess_wait_s": per(sums["excess"], sums["excess_stops"]),
+        "bunched_pct": 100 * per(sums["bunched"], gaps),
+        "big_gap_pct": 100 * per(sums["big_gaps"], gaps),
+        "holds_per_trip": per(sums["holds"], trips),
+        "hold_s_per_trip": per(sums["hold"], trips),
+        "vehicle_hours": sums["trip_time"] / 3600,
+        "layover_s": per(sums["layover"], sums["layovers"]),
+        "short_layover_pct": 100 * per(sums["short_layovers"], sums["layovers"]),
+    }

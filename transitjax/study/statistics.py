@@ -14,14 +14,20 @@ class Estimate(NamedTuple):
 
 def estimate(values: np.ndarray) -> Estimate:
     """Student's interval. NaN marks a replication in which the figure is undefined."""
-    from scipy.special import stdtrit  # Slow to import, and not needed until a run has ended.
-
     values = np.asarray(values, float)
     values = values[np.isfinite(values)]
     if len(values) < 2:
         return Estimate(float(values[0]) if len(values) else None, None)
-    error = values.std(ddof=1) / np.sqrt(len(values))
-    return Estimate(float(values.mean()), float(stdtrit(len(values) - 1, 0.975) * error))
+    return Estimate(float(values.mean()), float(intervals(values)))
+
+
+def intervals(values: np.ndarray) -> np.ndarray:
+    """Student's, for the means along the first axis. NaN from one replication."""
+    from scipy.special import stdtrit  # Slow to import, and not needed until a run has ended.
+
+    if len(values) < 2:
+        return np.full(values.shape[1:], np.nan)
+    return stdtrit(len(values) - 1, 0.975) * values.std(axis=0, ddof=1) / np.sqrt(len(values))
 
 
 def ratio_estimate(parts: np.ndarray, totals: np.ndarray) -> Estimate:
@@ -38,6 +44,11 @@ def ratio_estimate(parts: np.ndarray, totals: np.ndarray) -> Estimate:
 def change_pct(values: np.ndarray, baseline: np.ndarray) -> Estimate:
     """The change against a baseline that met the same days."""
     return ratio_estimate(100 * (np.asarray(values, float) - baseline), baseline)
+
+
+def clear(value: Estimate) -> bool:
+    """Whether the interval leaves zero out."""
+    return value.mean is not None and value.ci95 is not None and abs(value.mean) > value.ci95
 
 
 def clearly_lower(change: Estimate) -> bool:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 
+import jax
 import polars as pl
 
 from transitjax.errors import InputError
@@ -11,11 +12,13 @@ from transitjax.ingest.gtfs.feed import counted
 from transitjax.ingest.records.account import Account
 from transitjax.ingest.records.counts import clean_counts
 from transitjax.ingest.records.days import Dates, in_dates, on_days, span
+from transitjax.ingest.records.gaps import published_gaps
 from transitjax.ingest.records.layout import Layout
 from transitjax.ingest.records.line import FittedLine
 from transitjax.ingest.records.observed import Observed, observe, terminals
 from transitjax.ingest.records.read import Records
 from transitjax.ingest.records.runs import lay_out
+from transitjax.scenario.build import build_network
 from transitjax.scenario.description import Scenario
 
 
@@ -52,6 +55,7 @@ class Evidence:
     ) -> tuple[pl.DataFrame, pl.DataFrame]:
         """The tables of `Observed`, from recorded or simulated visits alike."""
         window, stops = (scenario.start, scenario.end), [pl.DataFrame()]
+        network = jax.device_get(build_network(scenario))
         fits = {
             path: [self.fitted[each.line] for each in lines if each.line in self.fitted]
             for path, lines in self.variants.items()
@@ -59,9 +63,8 @@ class Evidence:
         for runs in lay_out(visits, unseen, list(self.variants), window, Account()):
             if fits[runs.layout] and runs.starting(*window).any():
                 sample = None if not recorded or fits[runs.layout][0].complete else fits[runs.layout][0]
-                stops.append(
-                    observe(clean_counts(runs, Account()) if recorded else runs, sample, scenario.dwell, window)
-                )
+                published = published_gaps(scenario, network, runs, self.variants[runs.layout])
+                stops.append(observe(clean_counts(runs, Account()) if recorded else runs, sample, scenario, published))
         families = {line.line: path.line for path, lines in self.variants.items() for line in lines}
         lines = lay_out(visits, unseen, [line for own in self.variants.values() for line in own], window, Account())
         turns = terminals(lines, scenario.dwell, window).with_columns(pl.col("line").replace(families))

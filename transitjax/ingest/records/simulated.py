@@ -9,6 +9,7 @@ from transitjax.ingest.records.layout import Layout
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.trips import plan_trips
 from transitjax.study.compare import compare
+from transitjax.study.kinds import todays_practice
 
 _MOST_ROWS = 2_000_000
 
@@ -21,8 +22,7 @@ def simulated_visits(scenario: Scenario, layouts: Mapping[str, Layout], replicat
     )
     visits = sum(len(starts) * len(line.stops) for starts, line in zip(plan_trips(longer), scenario.lines, strict=True))
     days = min(replications, max(_MOST_ROWS // visits, 2))
-    practice = "timetable" if any(stop.timepoint for line in scenario.lines for stop in line.stops[:-1]) else "none"
-    rows = compare(longer, [practice], replications=days, seed=seed, trajectories=days).trajectories
+    rows = compare(longer, [todays_practice(scenario)], replications=days, seed=seed, trajectories=days).trajectories
     assert rows is not None
     listed = [
         (line.line, round(trip.departure), i + 1, trip.block, None if time is None else trip.departure + time)
