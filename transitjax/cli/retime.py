@@ -8,7 +8,7 @@ from transitjax.cli.common import Json, Overwrite, ScenarioArgument, Seed, Spec,
 
 def command(
     scenario: ScenarioArgument,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the scenario and changes.csv.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the scenario, changes.csv and report.html.")],
     controller: Spec = "timetable",
     seed: Seed = 0,
     max_move_s: Annotated[float | None, typer.Option(help="For any time. By default half its line's headway.")] = None,
@@ -17,15 +17,19 @@ def command(
     steps: int = 40,
     replications: Annotated[int, typer.Option("--replications", "-n", help="Fresh days for each step.")] = 16,
     check_replications: Annotated[int, typer.Option(help="Days for the final before and after.")] = 128,
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write the page here instead.")] = None,
     json: Json = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Move the published times to save passengers' time, with the same trips and vehicles."""
     from transitjax.files.output import check_target
+    from transitjax.report.page import write_report
     from transitjax.scenario.folder import load_scenario
     from transitjax.study.retime import retime
 
     check_target(out, folder=True, overwrite=overwrite)
+    report = report or out / "report.html"
+    check_target(report, folder=False, overwrite=overwrite)
     loaded = load_scenario(scenario)
     # An id may hold a comma itself.
     ids = {each for line in loaded.lines for each in (line.line, line.route_id)}
@@ -49,3 +53,4 @@ def command(
         print_json(result.to_dict())
     else:
         print(result)
+    write_report(result, report, overwrite=overwrite)

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 
-import numpy as np
 import polars as pl
 
 from transitjax.scenario.description import Scenario
@@ -13,13 +12,9 @@ from transitjax.study.statistics import Estimate, estimate
 COMPONENTS = ("riding", "dwell", "holding", "waiting", "transfer", "denied")
 
 
-def daily(result: Comparison, controller: str, measure: str) -> np.ndarray:
-    return result.replications.filter(pl.col("controller") == controller)[measure].cast(pl.Float64).to_numpy()
-
-
 def difference(result: Comparison, controller: str, measure: str) -> Estimate:
     """Against the baseline, paired by day."""
-    return estimate(daily(result, controller, measure) - daily(result, next(iter(result.runs)), measure))
+    return estimate(result.daily(controller, measure) - result.daily(result.baseline, measure))
 
 
 def boardings_per_hour(scenario: Scenario) -> dict[str, float]:
@@ -48,27 +43,6 @@ def transfer_places(scenario: Scenario) -> list[tuple[str, int]]:
 
 def of_line(table: pl.DataFrame, controller: str, line: Line) -> pl.DataFrame:
     return table.filter(pl.col("controller") == controller, pl.col("line") == line.line)
-
-
-def trip_times(result: Comparison) -> dict[str, dict[str, float | None]]:
-    """Line: controller: mean seconds from the first stop to the last."""
-    ends = result.stops.filter(pl.col("sequence") == pl.col("sequence").max().over("line"))
-    times: dict[str, dict[str, float | None]] = {}
-    for line, controller, elapsed in ends.select("line", "controller", "elapsed_s").iter_rows():
-        times.setdefault(line, {})[controller] = elapsed
-    return times
-
-
-def buses_on_the_road(result: Comparison) -> dict[str, float]:
-    """By controller: trip time times trips per second, over all lines."""
-    start, end, times = result.scenario.start, result.scenario.end, trip_times(result)
-    buses = dict.fromkeys(result.runs, 0.0)
-    for line in result.scenario.lines:
-        listed = sum(start <= trip.departure < end for trip in line.trips)
-        frequency = listed / (end - start) if line.trips else 1 / line.headway_s
-        for controller in buses:
-            buses[controller] += frequency * (times[line.line][controller] or 0)
-    return buses
 
 
 def stop_name(line: Line, sequence: int) -> str:

@@ -1,12 +1,13 @@
 """The report's figures, from Python."""
 
 from collections.abc import Callable
+from typing import cast
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from transitjax.errors import InputError
-from transitjax.report import line_charts, network_charts, sweep_charts
+from transitjax.report import line_charts, network_charts, stretches, sweep_charts, wait_map
 from transitjax.report.facts import COMPONENTS, busiest_lines, transfer_places
 from transitjax.report.style import plain, styled
 from transitjax.scenario.parts import Line
@@ -26,17 +27,18 @@ OF_LINE: dict[str, Callable[[Axes, Comparison, Line], None]] = {
     "holds": line_charts.holds,
     "speed": line_charts.speed,
 }
-KINDS = (*OF_NETWORK, "time-space", *OF_LINE)
+KINDS = (*OF_NETWORK, "map", "shared", "time-space", *OF_LINE)
 
 
 def plot(result: Comparison | SweepResult, kind: str, *, line: str | None = None, replication: int = 0) -> Figure:
     """One of the report's figures. It is not tied to a window: save it with `savefig`, or show it in a notebook.
 
-    For a comparison, `kind` is change, components, transfers, transfer-stops or trips; or time-space, headway,
-    load, holds or speed, which show one `line`, by default the busiest. `replication` is the day of a time-space
-    diagram. For a sweep, `kind` is a key of its grid.
+    For a comparison, `kind` is change, components, transfers, transfer-stops, trips, map or shared; or time-space,
+    headway, load, holds or speed, which show one `line`, by default the busiest. `replication` is the day of a
+    time-space diagram. For a sweep, `kind` is a key of its grid.
     """
-    check_result(result)
+    if not isinstance(result, Comparison | SweepResult):
+        raise InputError(f"{type(result).__name__} is not a result; pass what compare or sweep returned")
     kinds = result.varied if isinstance(result, SweepResult) else KINDS
     if kind not in kinds:
         raise InputError(f"there is no figure {kind!r}; choose from {', '.join(kinds) or 'a sweep that has a grid'}")
@@ -47,7 +49,14 @@ def plot(result: Comparison | SweepResult, kind: str, *, line: str | None = None
             axes = _one_chart(3.8)
             sweep_charts.along(axes, result, kind)
         elif kind == "time-space":
-            return _same_day(result, _find_line(result, line), replication)
+            chosen = _find_line(result, line)
+            figure = _same_day(result, line_charts.time_space, chosen, replication)
+            figure.supxlabel(f"Line {plain(chosen.line)}: one stroke per bus, black where it is bunched", fontsize=9)
+            return figure
+        elif kind == "shared":
+            return _shared_stretch(result, replication)
+        elif kind == "map":
+            return _map(result)
         elif kind in OF_LINE:
             axes, chosen = _one_chart(3.8), _find_line(result, line)
             OF_LINE[kind](axes, result, chosen)
@@ -58,16 +67,33 @@ def plot(result: Comparison | SweepResult, kind: str, *, line: str | None = None
                 raise InputError("nobody transfers in this scenario, so there are no transfer waits to draw")
             axes = _one_chart(height(result, kind) + 0.4)
             OF_NETWORK[kind](axes, result)
-        figure = axes.get_figure(root=True)
-        assert figure is not None
-        if labels := axes.get_legend_handles_labels()[1]:
-            figure.legend(loc="outside lower center", ncols=min(4, max(1, 80 // (max(map(len, labels)) + 6))))
-        return figure
+        return _with_legend(axes)
 
 
-def check_result(result: object) -> None:
-    if not isinstance(result, Comparison | SweepResult):
-        raise InputError(f"{type(result).__name__} is not a result; pass what compare or sweep returned")
+def _with_legend(axes: Axes, title: str | None = None) -> Figure:
+    figure, (keys, labels) = axes.get_figure(root=True), axes.get_legend_handles_labels()
+    assert figure is not None
+    if labels:
+        columns = min(4, max(1, 80 // (max(map(len, labels)) + 6)))
+        figure.legend(keys, labels, loc="outside lower center", ncols=columns, title=title)
+    return figure
+
+
+def _shared_stretch(result: Comparison, replication: int) -> Figure:
+    _check_kept(result, replication)
+    if not (busiest := stretches.busiest_stretches(result, 1)):
+        raise InputError("no two lines run between the same stops, so there is no shared stretch to draw")
+    return _with_legend(_same_day(result, stretches.diagram, busiest[0], replication).axes[0], "Line")
+
+
+def _map(result: Comparison) -> Figure:
+    best = next(iter(result.ranking()), None)
+    if best is None or wait_map.located(places := wait_map.by_place(result, best)).is_empty():
+        raise InputError("a map needs two controllers, and stops with a lat and a lon; add them and compare again")
+    axes = _one_chart(6.4 * wait_map.shape(places))
+    wait_map.draw(axes, result, best)
+    axes.set_title(f"The wait for a first bus under {plain(best)}, against {plain(result.baseline)}")
+    return cast(Figure, axes.figure)
 
 
 def height(result: Comparison, kind: str) -> float:
@@ -93,20 +119,23 @@ def _find_line(result: Comparison, wanted: str | None) -> Line:
     raise InputError(f"there is no line {wanted!r} with trips; use one of {', '.join(x.line for x in lines[:12])}")
 
 
-def _same_day(result: Comparison, line: Line, replication: int) -> Figure:
+def _check_kept(result: Comparison, replication: int) -> None:
     kept = 0 if result.trajectories is None else result.trajectories["replication"].n_unique()
     if replication not in range(kept):
         raise InputError(
             f"the stop visits of day {replication!r} were not kept; days count from 0, "
             f"and compare(..., trajectories=N) keeps the first N (here {kept})"
         )
+
+
+def _same_day(result: Comparison, draw: Callable[..., None], where: object, replication: int) -> Figure:
+    _check_kept(result, replication)
     count = len(result.runs)
     columns = min(count, 2)
     rows = -(-count // columns)
     figure = Figure((5 * columns, 3.3 * rows + 0.4), layout="constrained")
     for i, name in enumerate(result.runs):
         axes = figure.add_subplot(rows, columns, i + 1)
-        line_charts.time_space(axes, result, line, name, replication)
+        draw(axes, result, where, name, replication)
         axes.set_title(plain(name))
-    figure.supxlabel(f"Line {plain(line.line)}: one stroke per bus, black where it is bunched", fontsize=9)
     return figure

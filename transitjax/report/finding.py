@@ -1,57 +1,119 @@
-"""What a comparison found, in words that claim no more than its intervals do."""
+"""What a comparison found, in words that claim no more than its intervals do, and leave no clear harm unsaid."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import polars as pl
 from markupsafe import Markup
 
-from transitjax.report.facts import daily, difference
+from transitjax.report import words
+from transitjax.report.effects import effects, hours_saved
+from transitjax.report.line_table import by_line, main_lines
 from transitjax.report.render import name
 from transitjax.study.comparison import Comparison
-from transitjax.study.statistics import Estimate, change_pct, estimate
+from transitjax.study.kinds import todays_practice
+from transitjax.study.statistics import Estimate, change_pct, clear, clearly_lower
+from transitjax.study.what_if import FEWER_ORDERS, HOLDS_ONLY, NO_SPEEDING, outcomes
+
+Naming = Callable[[str], Markup]
+
+# Points of the gain. The headline names a larger reliance on speed.
+_MUCH_OF_THE_GAIN = 10
+_LINES_NAMED = 3
 
 
 class Finding(NamedTuple):
     headline: Markup
+    harms: Markup
+    """The rest of the headline, or empty."""
     details: list[Markup]
     challenger: str | None
     """The best controller after the baseline."""
+    wins: bool
 
 
-def clear(value: Estimate) -> bool:
-    """Whether the interval leaves zero out."""
-    return value.mean is not None and value.ci95 is not None and abs(value.mean) > value.ci95
+def naming(result: Comparison) -> Naming:
+    """A scenario without timepoints says nothing of what drivers do today."""
+
+    def called(controller: str) -> Markup:
+        today = words.kind(result, controller) == todays_practice(result.scenario) == "timetable"
+        return Markup("today's practice") if today else words.called(controller)
+
+    return called
 
 
-def called(controller: str) -> Markup:
-    return Markup("no control") if controller == "none" else Markup("<b>{}</b>").format(name(controller))
+def find(result: Comparison, own_names: Naming | None = None) -> Finding:
+    called, ranked = own_names or naming(result), result.ranking()
 
+    def introduced(controller: str) -> Markup:
+        if own_names or called(controller) != words.called(controller) or controller == "none":
+            return called(controller)
+        return Markup("{} ({})").format(called(controller), words.described(words.kind(result, controller))[0])
 
-def find(result: Comparison) -> Finding:
-    baseline, *others = result.runs
-    scores = {controller: daily(result, controller, "weighted_s") for controller in result.runs}
-    changes = {controller: change_pct(scores[controller], scores[baseline]) for controller in others}
-    ranked = sorted((each for each in others if changes[each].mean is not None), key=lambda each: changes[each][0] or 0)
     if not ranked:
-        minutes = (estimate(scores[baseline]).mean or 0) / 60
+        minutes = (result.summary()[result.baseline]["weighted_s"].mean or 0) / 60
         text = "Under {}, a journey takes {:.1f} weighted minutes; there is nothing to compare that with."
-        return Finding(Markup(text).format(called(baseline), minutes), [], None)
-    best, change = ranked[0], changes[ranked[0]]
-    details = []
-    if len(ranked) > 1 and clear(change) and (change.mean or 0) < 0:
-        details.append(_runner_up(ranked[1], changes[ranked[1]], change_pct(scores[best], scores[ranked[1]])))
-    if clear(trip := difference(result, best, "trip_s")) and abs(seconds := trip.mean or 0) >= 3:
-        amount = f"{abs(seconds) / 60:.1f} minutes" if abs(seconds) >= 90 else f"{abs(seconds):.0f} seconds"
-        text = "Under {}, a bus's trip is {} {}."
-        details.append(Markup(text).format(called(best), amount, "longer" if seconds > 0 else "shorter"))
-    return Finding(_headline(best, baseline, change, several=len(ranked) > 1), details, best)
+        return Finding(Markup(text).format(called(result.baseline), minutes), Markup(), [], None, False)
+    best, change = ranked[0], _change(result, ranked[0])
+    headline = _weighted(introduced(best), called(result.baseline), change, several=len(ranked) > 1)
+    if not clearly_lower(change):
+        advice = "Keep to {}." if clear(change) else "On this evidence, keep to {}; more days may show a small gain."
+        return Finding(headline, Markup(), [Markup(advice).format(called(result.baseline))], best, False)
+    details, journey = _what_to_do(result, best), effects(result, best)["journey_s"]
+    if clearly_lower(journey.change):
+        details.append(Markup("Weighted time falls by {size} (95% interval {sizes}).").format(**_sizes(change)))
+        headline = Markup("Against {}, {} saves passengers {} a journey, or {} hours a day.").format(
+            called(result.baseline),
+            introduced(best),
+            words.duration(60 * (journey.change.mean or 0)),
+            words.amount(hours_saved(result, best).mean or 0),
+        )
+    details += _others(result, ranked, called)
+    found = harms(result, best)
+    return Finding(headline, Markup("But {}.").format(words.listed(found)) if found else Markup(), details, best, True)
 
 
-def _headline(best: str, baseline: str, change: Estimate, *, several: bool) -> Markup:
-    mean, error = change.mean or 0, change.ci95
-    ends = (mean - (error or 0), mean + (error or 0))
+def _change(result: Comparison, controller: str, against: str | None = None) -> Estimate:
+    return change_pct(result.daily(controller), result.daily(against or result.baseline))
+
+
+def changes_speed(result: Comparison, controller: str) -> bool:
+    return bool((result.stops.filter(controller=controller)["speed_change_kmh"].abs() > 0.01).any())
+
+
+def speeds_up(result: Comparison, controller: str) -> bool:
+    """Whether buses leave some stop faster, on average, than they do under the baseline."""
+    own, base = (result.stops.filter(controller=each)["speed_change_kmh"] for each in (controller, result.baseline))
+    return len(own) == len(base) and bool((own - base.clip(0) > 0.01).any())
+
+
+def harms(result: Comparison, controller: str) -> list[str]:
+    found, cases = [], outcomes(result, controller)
+    if NO_SPEEDING in cases:
+        if (needs := 100 - (cases[NO_SPEEDING].kept_pct.mean or 0)) >= _MUCH_OF_THE_GAIN:
+            found.append(f"{f'{needs:.0f}%' if needs < 99.5 else 'all'} of the gain needs drivers to speed up")
+    elif speeds_up(result, controller):
+        found.append("it has drivers speed up")
+    if FEWER_ORDERS in cases and not clearly_lower(cases[FEWER_ORDERS].change_pct):
+        found.append(f"no clear gain is left if drivers follow {FEWER_ORDERS}")
+    return found + [effect.harm for effect in effects(result, controller).values() if effect.verdict == "worse"]
+
+
+def _sizes(change: Estimate) -> dict[str, str]:
+    mean, error = change.mean or 0, change.ci95 or 0
+    ends = (mean - error, mean + error)
     # Enough decimals that an interval which leaves zero out does not seem to touch it.
     digits = next((digits for digits in (1, 2) if min(map(abs, ends)) >= 0.5 * 10**-digits or not any(ends)), 3)
-    if error is None:
+    return {
+        "signed": f"{mean:+z.{digits}f}%",
+        "size": f"{abs(mean):.{digits}f}%",
+        "span": " to ".join(f"{end:+z.{digits}f}%" for end in ends),
+        "sizes": " to ".join(f"{end:.{digits}f}%" for end in sorted(map(abs, ends))),
+    }
+
+
+def _weighted(best: Markup, baseline: Markup, change: Estimate, *, several: bool) -> Markup:
+    if change.ci95 is None:
         text = "On one simulated day, {best} changed {time} by {signed} against {base}; one day proves nothing."
     elif not clear(change):
         text = (
@@ -59,23 +121,61 @@ def _headline(best: str, baseline: str, change: Estimate, *, several: bool) -> M
             if several
             else "There is no clear difference between {best} and {base}: {time} changes by {signed}"
         ) + ", and the 95% interval ({span}) includes zero."
-    elif mean < 0:
+    elif clearly_lower(change):
         text = "Against {base}, {best} cuts {time} by {size} (95% interval {sizes})."
     elif several:
         text = "No controller beats {base}: even the best, {best}, raises {time} by {size} (95% interval {sizes})."
     else:
         text = "Against {base}, {best} raises {time} by {size} (95% interval {sizes})."
-    return Markup(text).format(
-        best=called(best),
-        base=called(baseline),
-        time="passengers' weighted travel time",
-        signed=f"{mean:+z.{digits}f}%",
-        size=f"{abs(mean):.{digits}f}%",
-        span=" to ".join(f"{end:+z.{digits}f}%" for end in ends),
-        sizes=" to ".join(f"{end:.{digits}f}%" for end in sorted(map(abs, ends))),
+    return Markup(text).format(best=best, base=baseline, time="passengers' weighted travel time", **_sizes(change))
+
+
+def _some_lines(lines: list[str]) -> Markup:
+    named = words.listed([name(line) for line in lines[:_LINES_NAMED]])
+    if len(lines) > _LINES_NAMED:
+        return Markup("{} lines, led by {}").format(len(lines), named)
+    return Markup("line{} {}").format("s" * (len(lines) > 1), named)
+
+
+def _what_to_do(result: Comparison, best: str) -> list[Markup]:
+    said, lines, cases = [], by_line(result, best), outcomes(result, best)
+    if not result.scenario.provenance.checked:
+        said.append(Markup("No records back these figures, so calibrate before you act."))
+    main, share = main_lines(lines)
+    if 0 < len(main) <= lines.height / 2 and result.lines is not None:
+        said.append(Markup("Look first at {}, where {:.0f}% of the gain is.").format(_some_lines(main), share))
+    if losers := lines.filter(pl.col("change_pct") > pl.col("change_ci95"))["line"].reverse().to_list():
+        said.append(Markup("Passengers lose on {}.").format(_some_lines(losers)))
+    held = cases.get(HOLDS_ONLY)
+    if held and changes_speed(result, best) and (held.kept_pct.mean or 0) > 100 - _MUCH_OF_THE_GAIN:
+        said.append(Markup("Holds alone do about as well or better, so leave speed orders out."))
+    return said
+
+
+def _others(result: Comparison, ranked: list[str], called: Naming) -> list[Markup]:
+    best, *others = ranked
+    said = []
+    for second in others[:1]:
+        behind = clear(_change(result, best, second))
+        verdict = "which is clearly behind" if behind else "and these days cannot tell the two apart"
+        signed = f"{_change(result, second).mean:+z.1f}"
+        said.append(Markup("Next is {}, at {}%, {}.").format(called(second), signed, verdict))
+    gentle = (each for each in others if clearly_lower(_change(result, each)) and not harms(result, each))
+    if harms(result, best) and (other := next(gentle, None)):
+        gain = -(_change(result, other).mean or 0)
+        said.append(Markup("With no clear harm, {} saves {:.1f}%.").format(called(other), gain))
+    return said
+
+
+def against_today(result: Comparison, challenger: str | None) -> Markup | None:
+    """A warning, if drivers wait at timepoints today and the baseline does something else."""
+    kinds = {words.kind(result, each): each for each in reversed(result.runs)}
+    if todays_practice(result.scenario) != "timetable" or kinds.get("timetable") == result.baseline:
+        return None
+    text = Markup("The baseline is not today's practice, which is to wait at timepoints. ")
+    if challenger is None or kinds.get("timetable") in (None, challenger):
+        return text + Markup("Put <b>timetable</b> first to compare with that.")
+    change = _sizes(_change(result, challenger, kinds["timetable"]))
+    return text + Markup("Against that, {} changes weighted time by {signed} ({span}).").format(
+        words.called(challenger), **change
     )
-
-
-def _runner_up(second: str, change: Estimate, lead: Estimate) -> Markup:
-    verdict = "which is clearly behind" if clear(lead) else "and these days cannot tell the two apart"
-    return Markup("Next is {}, at {}%, {}.").format(called(second), f"{change.mean:+z.1f}", verdict)

@@ -1,5 +1,7 @@
 """Charts along one line. Each draws on the axes it is given."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
@@ -9,11 +11,11 @@ from transitjax.files.times import format_time
 from transitjax.report.facts import of_line
 from transitjax.report.style import FAINT, INK, MUTED, colour, dashes, marker, plain
 from transitjax.scenario.description import Scenario
-from transitjax.scenario.parts import Line
+from transitjax.scenario.parts import Line, Stop
 from transitjax.simulator.records import BUNCHED
 from transitjax.study.comparison import Comparison
 
-_HEADWAYS_SHOWN = 24
+_HEADWAYS_SHOWN, _STOPS_NAMED = 24, 9
 _CLOCK_STEPS_MIN = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 360, 720)
 
 
@@ -38,10 +40,10 @@ def load(axes: Axes, result: Comparison, line: Line) -> None:
     usual = of_line(result.stops, next(iter(result.runs)), line).head(-1)
     axes.bar(usual["sequence"], usual["load"].to_numpy(), 0.85, color=FAINT, label="mean load, baseline")
     if result.trajectories is not None:
-        measured = {name: _day(result, name, line, 0).filter("measured") for name in result.runs}
+        measured = {name: one_day(result, name, line, 0).filter("measured") for name in result.runs}
         _traces(
             axes,
-            {name: _by_trip(visits, "load", line).max(axis=0, initial=0)[:-1] for name, visits in measured.items()},
+            {name: by_trip(visits, "load", line).max(axis=0, initial=0)[:-1] for name, visits in measured.items()},
         )
     axes.axhline(line.capacity, color=INK, linewidth=0.9, linestyle="dashed")
     axes.text(0.01, line.capacity * 1.02, f"capacity {line.capacity:,}", transform=axes.get_yaxis_transform())
@@ -50,22 +52,39 @@ def load(axes: Axes, result: Comparison, line: Line) -> None:
 
 
 def time_space(axes: Axes, result: Comparison, line: Line, controller: str, replication: int) -> None:
-    km = np.concatenate([[0], np.cumsum([stop.distance_m or 0 for stop in line.stops[:-1]])]) / 1000
-    visits = _day(result, controller, line, replication)
-    arrival, departure = (_by_trip(visits, key, line) / 60 for key in ("arrival_s", "departure_s"))
+    km = stop_axis(axes, line.stops)
+    visits = one_day(result, controller, line, replication)
+    arrival, departure = (by_trip(visits, key, line) / 60 for key in ("arrival_s", "departure_s"))
     start, end = (time / 60 for time in _window(result.scenario, line))
     # One path for all buses and one for all bunched links keeps a page small.
     times = np.stack([arrival, departure], axis=-1).reshape(len(arrival), 2 * len(km))
     tint = colour(list(result.runs).index(controller))
-    axes.plot(_pen_up(times), _pen_up(np.broadcast_to(km.repeat(2), times.shape)), color=tint, linewidth=0.9)
+    axes.plot(pen_up(times), pen_up(np.broadcast_to(km.repeat(2), times.shape)), color=tint, linewidth=0.9)
     trip, stop = np.nonzero(bunched(arrival, line.headway_s / 60)[:, 1:])
     links = np.stack([departure[trip, stop], arrival[trip, stop + 1], departure[trip, stop + 1]], axis=-1)
     places = np.stack([km[stop], km[stop + 1], km[stop + 1]], axis=-1)
-    axes.plot(_pen_up(links), _pen_up(places), color=INK, linewidth=1.5, solid_capstyle="round", label="bunched")
-    step = next(step for step in _CLOCK_STEPS_MIN if (end - start) / step <= 6)
+    axes.plot(pen_up(links), pen_up(places), color=INK, linewidth=1.5, solid_capstyle="round", label="bunched")
+    clock_axis(axes, start, end)
+
+
+def stop_axis(axes: Axes, stops: Sequence[Stop]) -> np.ndarray:
+    """Stops to scale, of which as many are named as have room. Returns their kilometres."""
+    km = np.concatenate([[0], np.cumsum([stop.distance_m or 0 for stop in stops[:-1]])]) / 1000
+    named, room = [0], km[-1] / _STOPS_NAMED
+    for i in range(1, len(km)):
+        if i == len(km) - 1 or min(km[i] - km[named[-1]], km[-1] - km[i]) >= room:
+            named.append(i)
+    axes.set_yticks(km[named], [plain(stops[i].name or stops[i].stop, 20) for i in named], fontsize=7)
+    axes.set_ylim(0, km[-1])
+    return km
+
+
+def clock_axis(axes: Axes, start: float, end: float) -> None:
+    """In minutes after midnight."""
+    step = next(step for step in _CLOCK_STEPS_MIN if (end - start) / step <= 5)
     ticks = np.arange(np.ceil(start / step) * step, end + 1e-6, step)
     axes.set_xticks(ticks, [format_time(60 * tick) for tick in ticks])
-    axes.set(xlim=(start, end), ylim=(0, km[-1]), ylabel="Kilometres along the line")
+    axes.set_xlim(start, end)
     axes.grid(False)
 
 
@@ -85,16 +104,16 @@ def _window(scenario: Scenario, line: Line) -> tuple[float, float]:
     return start, start + span
 
 
-def _day(result: Comparison, controller: str, line: Line, replication: int) -> pl.DataFrame:
+def one_day(result: Comparison, controller: str, line: Line, replication: int) -> pl.DataFrame:
     assert result.trajectories is not None
     return of_line(result.trajectories, controller, line).filter(pl.col("replication") == replication)
 
 
-def _by_trip(visits: pl.DataFrame, column: str, line: Line) -> np.ndarray:
+def by_trip(visits: pl.DataFrame, column: str, line: Line) -> np.ndarray:
     return visits.sort("trip", "sequence")[column].to_numpy().reshape(-1, len(line.stops))
 
 
-def _pen_up(rows: np.ndarray) -> np.ndarray:
+def pen_up(rows: np.ndarray) -> np.ndarray:
     return np.pad(rows, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
 
 

@@ -1,10 +1,11 @@
 """From templates and charts to one HTML file that needs nothing else."""
 
 import base64
+import hashlib
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jinja2
@@ -17,31 +18,13 @@ from transitjax.report.style import colour, styled
 from transitjax.study.comparison import show
 
 # Half a wide page, or the whole of a phone's, at a readable size of type.
-_CHART_INCHES = 4.5
-_CONTROLLERS = {
-    "none": "Buses run as they come.",
-    "fastest": "Every bus runs at the top of the allowed speed range, and none is held.",
-    "schedule": "A bus waits at a stop until its scheduled time.",
-    "even-headway": "A bus waits until it is midway between the buses ahead and behind.",
-    "forward-headway": "The closer a bus is to the one ahead, the longer it waits.",
-    "simple-control": "A bus waits according to how late it and the bus ahead are.",
-    "predictive": "A bus waits in order to share out the largest gap forecast behind it.",
-    "mpc": "At each stop, an optimiser picks the hold and speed that cost passengers least over the next stops.",
-    "mpc-hold": "The optimiser, with holds only.",
-    "mpc-speed": "The optimiser, with speed changes only.",
-    "mpc-terminal": "The optimiser, also counting what its choices will cost further down the line.",
-}
+CHART_INCHES = 4.5
 
 
 def name(text: object) -> Markup:
     """A user's text in a sentence: escaped, and kept from turning its neighbours if it reads right to left."""
     # A spec has no spaces to wrap at.
     return Markup("<bdi>{}</bdi>").format(Markup("<wbr>").join(re.split(r"(?<=[:,])(?=[a-z])", str(text))))
-
-
-def glossary(controllers: Iterable[str]) -> dict[str, str]:
-    kinds = (controller.partition(":")[0] for controller in controllers)
-    return {kind: _CONTROLLERS[kind] for kind in kinds if kind in _CONTROLLERS}
 
 
 def chart(draw: Callable[..., None], *arguments: Any, inches_high: float = 2.7, fit: bool = True) -> str:
@@ -52,7 +35,7 @@ def chart(draw: Callable[..., None], *arguments: Any, inches_high: float = 2.7, 
     # A fixed salt and no date make the same results give the same bytes.
     with styled(), mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "transitjax"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        figure = Figure((_CHART_INCHES, inches_high), layout="constrained" if fit else None)
+        figure = Figure((CHART_INCHES, inches_high), layout="constrained" if fit else None)
         if not fit:
             figure.subplots_adjust(left=0.135, right=0.955, bottom=0.45 / inches_high, top=0.97)
         draw(figure.add_subplot(), *arguments)
@@ -77,8 +60,17 @@ def render(template: str, **context: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(name=name, clock=format_time, show=show, colour=colour, number=_number)
-    return environment.get_template(template).render(context)
+    environment.filters.update(
+        name=name, clock=format_time, show=show, colour=colour, number=_number, sort_key=_sort_key
+    )
+    # The page's policy lets this one script run, and no other.
+    script = environment.get_template("sort.js").render()
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    return environment.get_template(template).render(context, script=Markup(script), script_digest=digest)
+
+
+def _sort_key(value: float | None) -> str:
+    return "" if value is None else f"{value:.5g}"
 
 
 def _number(value: float | None, form: str = "g") -> str:

@@ -7,10 +7,11 @@ import numpy as np
 import polars as pl
 from markupsafe import Markup
 
-from transitjax.report.finding import called, clear
-from transitjax.report.render import chart, glossary, render
+from transitjax.control.spec import CONTROLLERS
+from transitjax.report.render import chart, render
 from transitjax.report.sweep_charts import KEYS, along, reference, shown
-from transitjax.study.statistics import Estimate, change_pct
+from transitjax.report.words import called, described
+from transitjax.study.statistics import Estimate, change_pct, clear
 from transitjax.study.sweep import troubles
 from transitjax.study.sweep_result import SweepResult, label
 
@@ -62,6 +63,12 @@ def _span(result: SweepResult, measure: str, controller: str) -> tuple[float, fl
     return min(means, default=0), max(means, default=0)
 
 
+def _descriptions(controllers: list[str]) -> dict[str, tuple[str, str]]:
+    """One for each built-in kind, since a grid may have hundreds of its settings."""
+    kinds = (controller.partition(":")[0] for controller in controllers)
+    return {kind: described(kind) for kind in kinds if kind in CONTROLLERS}
+
+
 def sweep_page(result: SweepResult) -> str:
     won, controllers = winners(result), shown(result)
     weighted, change = (
@@ -89,7 +96,7 @@ def sweep_page(result: SweepResult) -> str:
         cases=cases.head(MAX_ROWS).to_dicts(),
         weighted=weighted,
         change=change,
-        glossary=glossary(result.controllers),
+        descriptions=_descriptions(result.controllers),
         label=label,
         called=called,
     )

@@ -44,7 +44,7 @@ class Reading(NamedTuple):
 
 
 class Meter:
-    """Measures a scenario's days on the host. On a device, slicing the tables takes longer than a small batch's days."""
+    """Measures a scenario's days on the host. On a device, slicing tables takes longer than a small batch's days."""
 
     def __init__(self, scenario: Scenario, network: Network) -> None:
         self.scenario, self.network = scenario, jax.device_get(network)

@@ -13,9 +13,9 @@ from transitjax.scenario.table import NEVER
 from transitjax.simulator.records import BIG_GAP, BUNCHED
 
 Link = tuple[str, str]
-"""A place and the next. Both directions often call at one stop or station, and their buses do not fill each other's gaps."""
+"""A place and the next. Both directions often call at one stop, and their buses do not fill each other's gaps."""
 
-# One sort orders every stop's buses, by a key of the stop, the time in ticks since `_EARLIEST`, and a bit for `measured`.
+# One sort orders every stop's buses, by a key of the stop, the ticks since `_EARLIEST`, and a bit for `measured`.
 _TICKS, _EARLIEST, _ABSENT = 1024, -(2**18), 2**32 - 2
 # Days are taken in blocks that stay in the processor's cache.
 _BLOCK = 2**15

@@ -1,6 +1,7 @@
 """How much of the best controller's gain is left if drivers do less than the scenario asks of them."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,13 +9,13 @@ import polars as pl
 
 from transitjax.scenario.parts import ControlLimits
 from transitjax.study.comparison import Comparison
-from transitjax.study.statistics import Estimate, change_pct, ratio_estimate
+from transitjax.study.statistics import Estimate, change_pct, clearly_lower, ratio_estimate
 
-SOME_COMPLIANCE = 0.7
+NO_SPEEDING, HOLDS_ONLY, FEWER_ORDERS = "no speeding up", "holds only", "70% of orders"
 CASES: dict[str, dict[str, float]] = {
-    "no speeding up": {"faster_kmh": 0},
-    "holds only": {"faster_kmh": 0, "slower_kmh": 0},
-    "70% of orders": {"compliance": SOME_COMPLIANCE},
+    NO_SPEEDING: {"faster_kmh": 0},
+    HOLDS_ONLY: {"faster_kmh": 0, "slower_kmh": 0},
+    FEWER_ORDERS: {"compliance": 0.7},
 }
 """Each lowers some limits. They change numbers and no shapes, so the controller's compiled program serves."""
 
@@ -33,12 +34,14 @@ def lowered(limits: ControlLimits, case: str) -> ControlLimits:
 def with_what_ifs(result: Comparison, rerun: Callable[[str, str], Comparison]) -> Comparison:
     """`rerun(controller, case)` simulates the same days. A case whose limits have been run already takes those days."""
     best = next(iter(result.ranking()), None)
-    if best is None or result.daily(best).mean() >= result.daily(result.baseline).mean():
+    if best is None or not clearly_lower(change_pct(result.daily(best), result.daily(result.baseline))):
         return result
     scores, frames = {result.scenario.control: result.daily(best)}, []
     for case in CASES:
         if (limits := lowered(result.scenario.control, case)) not in scores:
-            scores[limits] = rerun(best, case).replications["weighted_s"].to_numpy()
+            # The comparison itself has given the scenario's warnings.
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                scores[limits] = rerun(best, case).replications["weighted_s"].to_numpy()
         days = {"replication": range(result.days), "weighted_s": scores[limits]}
         frames.append(pl.DataFrame({"controller": best, "case": case, **days}, nan_to_null=True))
     return dataclasses.replace(result, what_ifs=pl.concat(frames))

@@ -108,7 +108,7 @@ def where_to_hold(
     """Choose up to `per_line` control stops on each line, for this controller.
 
     With `open_only`, the choice is among the stops at which the scenario allows holds. A rule is ranked by its own
-    gradient, and any other controller by that of `linear`. `progress` is called with a label, the work done and its total.
+    gradient, and any other controller by that of `linear`. `progress` is as for `retime`.
     """
     scenario, controller, report = as_scenario(scenario), as_controller(controller), progress or (lambda *_: None)
     check_count("per_line", per_line, 1, MAX_STOPS)
@@ -124,13 +124,16 @@ def where_to_hold(
         )
 
     def run(label: str, layout: Layout, seed: int = seed, by: Controller | str = controller) -> Comparison:
-        return compare(
-            with_layout(scenario, layout),
-            {label: by},
-            replications=check_replications,
-            seed=seed,
-            progress=lambda name, done: report(name, done, check_replications),
-        )
+        with warnings.catch_warnings():
+            if label != CHOSEN:
+                warnings.simplefilter("ignore", UserWarning)
+            return compare(
+                with_layout(scenario, layout),
+                {label: by},
+                replications=check_replications,
+                seed=seed,
+                progress=lambda name, done: report(name, done, check_replications),
+            )
 
     even, rule = evenly_spaced(among, per_line), controller if isinstance(controller, Rule) else Linear()
     tried = list(dict.fromkeys([*ranked(scenario, rule, among, per_line, seed, replications, report), even]))

@@ -16,7 +16,7 @@ COLUMNS = ("headway_sd_s", "excess_wait_s", "bunched_pct", "big_gap_pct", "gaps"
 
 
 def published_gaps(scenario: Scenario, network: Network, runs: Runs, lines: Sequence[Layout]) -> np.ndarray:
-    """[gap, stop] along the path of `runs`, in the timetable of these lines of a scenario, and its network on the host."""
+    """[gap, stop] along the path of `runs`, in the timetable of these lines. The network is on the host."""
     trips, names, due, starts = network.trips.all, {each.line for each in lines}, [], []
     for i, line in enumerate(scenario.lines):
         if line.line in names:

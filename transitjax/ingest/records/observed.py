@@ -15,7 +15,6 @@ from transitjax.ingest.records.runs import Runs, interpolate
 from transitjax.ingest.records.schedule import Turns, turns
 from transitjax.scenario.description import Scenario
 from transitjax.scenario.parts import Dwell
-
 from transitjax.scenario.published import LONGEST_LAYOVER_S
 
 
