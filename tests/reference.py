@@ -140,7 +140,8 @@ class Day:
         self.routes = {spec.line: Route(scenario, spec) for spec in scenario.lines}
         self.periods = scenario.factors + scenario.disruptions
         self.events, self.tickets, self.now = [], itertools.count(), -math.inf
-        self.passengers, self.trip_times, self.lateness, self.start_delays, self.bunched = [], [], [], [], []
+        self.passengers, self.trip_times, self.lateness, self.start_delays = [], [], [], []
+        self.calls, self.holds, self.layovers = [], [], []
         self.visits, self.choices = 0, functools.cache(functools.partial(choices, scenario))
         margin = max(route.due_in[-1] + spare_trips * route.spec.headway_s for route in self.routes.values())
         self.dispatch(margin + max(flow.walk_s or 0 for flow in scenario.demand))
@@ -225,13 +226,16 @@ class Day:
         bus.leader_arrival, route.last_arrival[bus.stop] = route.last_arrival[bus.stop], self.now
         if bus.stop == 0:
             bus.dispatched = self.now
+            if bus.measured and (before := bus.previous_trip):
+                self.layovers.append((route.spec, self.now - before.arrived))
+        gap = None if bus.leader_arrival is None else self.now - bus.leader_arrival
+        self.calls.append((bus, bus.stop, self.now, gap))
         last = bus.stop == len(route.spec.stops) - 1
         if bus.measured:
             if last or not bus.trip.given:
                 self.lateness.append(self.now - bus.trip.due_in[bus.stop])
             if bus.leader_arrival is not None:
                 route.headways[bus.stop].append(self.now - bus.leader_arrival)
-                self.bunched.append(self.now - bus.leader_arrival < route.gap(bus.trip, bus.stop) / 4)
             if last:
                 self.trip_times.append(self.now - bus.dispatched)
                 self.start_delays.append(bus.dispatched - bus.trip.planned)
@@ -279,6 +283,7 @@ class Day:
         if self.policy.capped:
             hold = min(hold, self.scenario.control.max_hold_share * bus.line.spec.headway_s)
         bus.ready = self.now
+        self.holds += [hold] * (bus.measured and hold > 0)
         self.at(self.now + hold, self.release, bus)
 
     def release(self, bus):
@@ -345,16 +350,52 @@ class Day:
         end = max(route.edges(stop - 1)[through], passenger.since, passenger.reached)
         passenger.close(end + route.spec.headway_s, "stranded")
 
-    def excess_waits(self):
-        def wait(gaps):
-            return sum(gap**2 for gap in gaps) / (2 * sum(gaps))
-
-        for route in self.routes.values():
+    def excess_waits(self, names):
+        for route in map(self.routes.get, names):
             for stop, gaps in enumerate(route.headways):
                 if gaps:
-                    yield wait(gaps) - wait([route.gap(t, stop) for t in route.published[1:] if self.is_measured(t)])
+                    planned = [route.gap(trip, stop) for trip in route.published[1:] if self.is_measured(trip)]
+                    yield random_wait(gaps) - random_wait(planned)
 
-    def figures(self):
+    def at_shared_stops(self):
+        """Over all the lines that leave a stop for the same next one: excess waits by stop, and each gap's size."""
+        came, due, excess, sizes = defaultdict(list), defaultdict(list), [], []
+        for bus, stop, time, _ in self.calls:
+            came[tuple(each.stop for each in bus.line.spec.stops[stop : stop + 2])].append((time, bus.measured))
+        for route in self.routes.values():
+            for stop, link in enumerate(itertools.pairwise(each.stop for each in route.spec.stops)):
+                due[link] += [(trip.due_out[stop], self.is_measured(trip), route.spec.line) for trip in route.published]
+        for link, trips in due.items():
+            gaps, planned = (
+                [b[0] - a[0] for a, b in itertools.pairwise(sorted(x)) if b[1]] for x in (came[link], trips)
+            )
+            if len({line for _, measured, line in trips if measured}) > 1 and gaps:
+                excess.append(random_wait(gaps) - random_wait(planned))
+                sizes += [gap / statistics.fmean(planned) for gap in gaps]
+        return {
+            "shared_excess_wait_s": ratio(sum(excess), len(excess)),
+            "shared_bunched_pct": 100 * ratio(sum(size < 0.25 for size in sizes), len(sizes)),
+            "shared_big_gap_pct": 100 * ratio(sum(size > 2 for size in sizes), len(sizes)),
+        }
+
+    def of_lines(self, names):
+        """The figures of the buses of some lines."""
+        calls = [call for call in self.calls if call[0].measured and call[0].line.spec.line in names]
+        sizes = [ratio(gap, bus.line.gap(bus.trip, stop)) for bus, stop, _, gap in calls if gap is not None]
+        ends = [time - bus.dispatched for bus, stop, time, _ in calls if stop == len(bus.line.spec.stops) - 1]
+        layovers = [(time, time < spec.min_layover_s + 0.1) for spec, time in self.layovers if spec.line in names]
+        excess = list(self.excess_waits(names))
+        return {
+            "excess_wait_s": ratio(sum(excess), len(excess)),
+            "bunched_pct": 100 * ratio(sum(size < 0.25 for size in sizes), len(sizes)),
+            "big_gap_pct": 100 * ratio(sum(size > 2 for size in sizes), len(sizes)),
+            "vehicle_hours": sum(ends) / 3600,
+            "layover_s": ratio(sum(time for time, _ in layovers), len(layovers)),
+            "short_layover_pct": 100 * ratio(sum(short for _, short in layovers), len(layovers)),
+        }
+
+    def figures(self, by_line=False):
+        window = self.scenario.on_time
         people = [passenger for passenger in self.passengers if passenger.measured]
         stranded = [passenger for passenger in people if passenger.spell != "arrived"]
         ends = any(line.whole_service or line.absent_share for line in self.scenario.lines)
@@ -372,30 +413,37 @@ class Day:
             "denied_passengers": denied,
             "wait_per_transfer_s": ratio(total["transfer"], sum(passenger.leg for passenger in people)),
             "wait_per_denied_s": ratio(total["denied"], denied),
-            "on_time_pct": 100 * statistics.fmean(-60 <= late <= 180 for late in self.lateness),
+            "on_time_pct": 100 * statistics.fmean(-window.early_s <= late <= window.late_s for late in self.lateness),
             "trip_s": statistics.fmean(self.trip_times),
             "headway_sd_s": ratio(sum(spreads), len(spreads)),
             "start_delay_s": statistics.fmean(self.start_delays),
-            "excess_wait_s": statistics.fmean(self.excess_waits()),
-            "bunched_pct": 100 * statistics.fmean(self.bunched),
+            "holds_per_trip": len(self.holds) / len(self.trip_times),
+            "hold_s_per_trip": sum(self.holds) / len(self.trip_times),
+            **self.of_lines(self.routes),
+            **self.at_shared_stops(),
+            **{(name, key): value for name in self.routes if by_line for key, value in self.of_lines([name]).items()},
             "stranded_passengers": len(stranded),
             "visits": self.visits,
         }
+
+
+def random_wait(gaps):
+    return ratio(sum(gap**2 for gap in gaps), 2 * sum(gaps))
 
 
 def ratio(part, whole):
     return part / whole if whole else math.nan
 
 
-def simulate(scenario, policy=None, seed=0, spare_trips=5):
+def simulate(scenario, policy=None, seed=0, spare_trips=5, by_line=False):
     """One day's figures, named as in `compare --json`, and `visits`: the stop visits simulated, warm-up included."""
-    return Day(scenario, policy or Policy(), seed, spare_trips).run().figures()
+    return Day(scenario, policy or Policy(), seed, spare_trips).run().figures(by_line)
 
 
-def replicate(scenario, policy=None, replications=10, seed=0, spare_trips=5):
-    """Each figure as a list over independent days."""
+def replicate(scenario, policy=None, replications=10, seed=0, spare_trips=5, by_line=False):
+    """Each figure as a list over independent days. `by_line` adds some under keys of a line and a name."""
     table = defaultdict(list)
     for replication in range(replications):
-        for name, value in simulate(scenario, policy, f"{seed}/{replication}", spare_trips).items():
+        for name, value in simulate(scenario, policy, f"{seed}/{replication}", spare_trips, by_line).items():
             table[name].append(value)
     return dict(table)

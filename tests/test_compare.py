@@ -23,6 +23,7 @@ KEYS = [
     *("on_time_pct", "early_pct", "late_pct", "trip_s", "headway_sd_s"),
     *("start_delay_s", "excess_wait_s", "bunched_pct", "big_gap_pct"),
     *("holds_per_trip", "hold_s_per_trip", "vehicle_hours", "stranded_passengers"),
+    *("layover_s", "short_layover_pct", "shared_excess_wait_s", "shared_bunched_pct", "shared_big_gap_pct"),
 ]
 # The options under which the command shares the program of `networks.run`.
 BATCH = ("--replications", networks.DAYS, "--chunk", networks.DAYS, "--trajectories", 1)
@@ -67,7 +68,7 @@ def test_the_table_and_the_saved_folder(cli, folder, tmp_path, result):
     assert f"{result.replications['waiting_s'][:70].mean():.1f} ±" in out
     saved = tj.load_comparison(tmp_path / "out")
     assert (saved.scenario, saved.seed, saved.summary()) == (result.scenario, 3, result.summary())
-    for table in ("replications", "stops", "trajectories"):
+    for table in ("replications", "stops", "lines", "trajectories"):
         assert_frame_equal(getattr(saved, table), getattr(result, table), check_dtypes=False)
 
 

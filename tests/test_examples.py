@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 import transitjax as tj
+from benchmarks import town
 from benchmarks.networks import NETWORKS, replicated
 from tests import networks, reference
 from transitjax.scenario.build import build_network
 from transitjax.scenario.folder import example_names
+from transitjax.study.shared_stops import shared_links
 
 
 def per_bus(scenario, wanted):
@@ -16,7 +18,7 @@ def per_bus(scenario, wanted):
 
 
 def test_every_example_has_a_script():
-    assert set(example_names()) == {"metronit", *NETWORKS}
+    assert set(example_names()) == {"metronit", "town", *NETWORKS}
 
 
 @pytest.mark.parametrize("name", NETWORKS)
@@ -24,6 +26,23 @@ def test_the_script_makes_the_bundled_folder(name):
     bundled = tj.load_scenario(name)
     assert NETWORKS[name]() == bundled
     assert "invented" in bundled.assumptions[0]
+
+
+def test_the_town_is_its_bundled_feed_with_a_trunk_blocks_and_a_timetable(cli, tmp_path):
+    assert (
+        cli("example", "town-feed", tmp_path / "copy")[0] == 0
+        and cli("example", "town-feed", tmp_path / "copy")[0] == 2
+    )
+    written, copied = (
+        {path.name: path.read_text() for path in folder.iterdir()}
+        for folder in (town.write_feed(tmp_path / "script"), tmp_path / "copy")
+    )
+    bundled, imported = tj.load_scenario("town"), town.town(tmp_path / "copy")
+    assert written == copied and "invented" in bundled.assumptions[0]
+    for ours, theirs in zip(bundled.lines, imported.lines, strict=True):
+        assert (ours.trips, ours.given_times()) == (theirs.trips, theirs.given_times())
+        assert all(trip.block for trip in ours.trips) and any(stop.timepoint for stop in ours.stops)
+    assert len(shared_links(bundled)) == 2 * 9
 
 
 def test_pulse_has_every_line_due_at_the_centre_together():

@@ -27,7 +27,7 @@ def test_every_figure_draws_and_leaves_the_users_settings_alone(kind):
     out = io.StringIO()
     with mpl.rc_context({"svg.fonttype": "none"}):
         figure.savefig(out, format="svg")
-    assert MATH in out.getvalue()
+    assert (MARKUP if kind == "map" else MATH) in out.getvalue()
 
 
 def test_bars_are_the_changes_against_the_baseline():
@@ -57,6 +57,29 @@ def test_a_time_space_diagram_passes_through_every_arrival():
     visits = awkward().trajectories.filter(controller=MATH, line=HEBREW)
     expected = visits.select(pl.col("arrival_s") / 60, pl.col("sequence") - 1).to_numpy().round(3)
     assert len(expected) > 100 and set(map(tuple, expected)) <= points
+
+
+def test_a_shared_stretch_has_the_buses_of_both_lines():
+    strokes = tj.plot(awkward(), "shared").axes[0].lines
+    for stroke, line in zip(strokes, (HEBREW, "B"), strict=True):
+        visits = awkward().trajectories.filter(
+            pl.col("arrival_s").is_between(30_000, 31_000), controller="none", line=line
+        )
+        expected = visits.filter(pl.col("sequence") >= 3).select(pl.col("arrival_s") / 60, pl.col("sequence") - 3)
+        points = set(map(tuple, stroke.get_xydata().round(3)))
+        assert expected.height > 6 and set(map(tuple, expected.to_numpy().round(3))) <= points
+
+
+def test_the_map_colours_each_stop_by_its_change_in_waiting():
+    change = pl.col("stop").replace_strict({f"{HEBREW}1": -60, f"{HEBREW}2": 60}, default=0)
+    stops = awkward().stops.with_columns(waiting_s=200 + change * (pl.col("controller") == MARKUP))
+    dots = tj.plot(dataclasses.replace(awkward(), stops=stops), "map").axes[0].lines
+    found = sorted(
+        (x, mpl.colors.to_rgb(dot.get_color())) for dot in dots if dot.get_marker() == "o" for x in dot.get_xdata()
+    )
+    # A hundredth of a degree east is 715 m at this latitude. Nobody boards at the last stop.
+    assert np.diff([x for x, _ in found]) == pytest.approx([0.715] * 3, abs=0.001)
+    assert [round(blue - red) for _, (red, _, blue) in found] == [1, -1, 0, 0]
 
 
 def test_bunching_follows_the_order_on_the_road():

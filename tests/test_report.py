@@ -5,14 +5,15 @@ from xml.etree import ElementTree
 
 import polars as pl
 import pytest
+from markupsafe import Markup
 
 import transitjax as tj
 from tests import networks
 from tests.browser import NARROW, WIDE, browser, overflow, visit  # noqa: F401
 from tests.comparisons import HEBREW, MARKUP, MATH, awkward
-from transitjax.report import page
-from transitjax.report.facts import buses_on_the_road
-from transitjax.report.finding import find
+from tests.test_compare import STORED
+from transitjax.report import comparison_page
+from transitjax.report.finding import against_today, find
 from transitjax.simulator.batch import RunStats
 
 
@@ -26,15 +27,17 @@ def report(tmp_path_factory):
 @pytest.mark.parametrize("viewport", [WIDE, NARROW], ids=["wide", "narrow"])
 def test_the_page_in_a_browser(report, browser, viewport):  # noqa: F811
     shown, requests, errors = visit(browser, report.as_uri(), viewport)
-    shown.locator("summary").nth(1).click()
+    shown.locator("summary").last.click()
     assert (requests, errors, overflow(shown)) == ([report.as_uri()], [], 0)
-    assert shown.locator("script").count() == 0 and MARKUP in shown.title()
-    assert shown.locator("h1").inner_text().startswith(f"Against no control, {MARKUP} cuts")
-    assert f"A reconstruction. {MARKUP}" in shown.locator(".caution").inner_text()
-    assert shown.locator("#trips bdi", has_text=HEBREW).evaluate("name => name.matches(':dir(rtl)')")
-    # Five charts of the network, and for each of two lines three diagrams and four profiles.
+    assert shown.locator("script").count() == 1 and MARKUP in shown.title()
+    headline, trust = (shown.locator(part).inner_text() for part in ("h1", "#trust"))
+    assert headline.startswith(f"Against no control, {MARKUP} (top speed) saves passengers")
+    assert "But all of the gain needs drivers to speed up" in headline
+    assert all(words in trust for words in (f"A reconstruction. {MARKUP}", f"left out {MARKUP}", "not been checked"))
+    assert shown.locator("#lines bdi", has_text=HEBREW).evaluate("name => name.matches(':dir(rtl)')")
+    # Five charts of the network, two of the shared stretch, and for each of two lines three diagrams and profiles.
     widths = shown.evaluate("[...document.images].map(image => image.naturalWidth && image.width)")
-    assert len(widths) == 5 + 2 * 7 and min(widths) >= 320
+    assert len(widths) == 5 + 2 + 2 * 6 and min(widths) >= 320
     cells = shown.locator("#components tr", has_text="Weighted time").locator("td").all_inner_texts()
     means = awkward().replications.group_by("controller", maintain_order=True).agg(pl.col("weighted_s").mean())
     assert [float(cell.split()[0]) for cell in cells] == pytest.approx(means["weighted_s"].to_list(), abs=0.051)
@@ -53,10 +56,19 @@ def test_an_existing_file_is_not_replaced_unasked(report):
     assert report.read_bytes() == before
 
 
-def scored(**days):
-    rows = [(name, value, 600.0) for name, values in days.items() for value in values]
-    table = pl.DataFrame(rows, ["controller", "weighted_s", "trip_s"], orient="row")
-    return dataclasses.replace(awkward(), replications=table, runs=dict.fromkeys(days, RunStats()))
+def scored(changes=None, **days):
+    """Every figure is 50 every day, but for the scores and for what `changes` adds under controller a."""
+    table = pl.DataFrame([(name, x) for name in days for x in days[name]], ["controller", "weighted_s"], orient="row")
+    others = [key for key in awkward().replications.columns if key not in table]
+    added = {key: 50.0 + (pl.col("controller") == "a") * (changes or {}).get(key, 0) for key in others}
+    runs = dict.fromkeys(days, RunStats())
+    return dataclasses.replace(awkward(), replications=table.with_columns(**added), runs=runs, what_ifs=None)
+
+
+def said(result):
+    finding = find(result)
+    text = " ".join(sentence.striptags() for sentence in (finding.headline, finding.harms, *finding.details))
+    return text.replace(" (your own controller)", "")
 
 
 # With three days, Student's interval is 4.303 sd / sqrt(3): 2.5 for an sd of 1.
@@ -80,19 +92,37 @@ def scored(**days):
     ],
 )
 def test_the_finding_claims_no_more_than_the_interval(days, words):
-    finding = find(scored(**{"none": [100, 100, 100]} | days))
-    assert words in " ".join(sentence.striptags() for sentence in (finding.headline, *finding.details))
+    assert words in said(scored(**{"none": [100, 100, 100]} | days))
 
 
-def test_buses_on_the_road_follow_the_timetable_where_there_is_one():
-    whole = awkward()
-    first, second = whole.scenario.lines
-    scenario = whole.scenario.replace(
-        lines=[first, second.replace(trips=[tj.Trip(departure=time) for time in ("06:00", "07:00", "08:00", "09:00")])]
-    )
-    result = dataclasses.replace(whole, scenario=scenario, stops=whole.stops.with_columns(elapsed_s=900.0))
-    # A quarter of an hour per trip: every five minutes on one line, hourly on the other.
-    assert buses_on_the_road(result)["none"] == pytest.approx(3 + 0.25)
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"waiting_s": -36}, "a saves passengers 0.6 minutes a journey, or 0.5 hours a day.  No records"),
+        ({"waiting_s": -6, "riding_s": 9}, "But journeys take 0.05 min longer by the clock."),
+        ({"on_time_pct": -32}, "But the on-time share falls from 50.0% to 18.0%."),
+        (
+            {"excess_wait_s": 4, "bunched_pct": 1},
+            "But excess wait rises by 4 s and bunching rises from 50.0% to 51.0%.",
+        ),
+        ({"layover_s": -30}, "But layovers are 0.5 min shorter."),
+        ({"vehicle_hours": 2}, "But it takes 2.0 more vehicle-hours a day."),
+        ({"holds_per_trip": 3}, "With no clear harm, b saves 5.0%."),
+        ({"on_time_pct": 5, "layover_s": 30, "vehicle_hours": 0.01}, "12.5%).  No records"),
+    ],
+)
+def test_the_headline_names_every_clear_harm_and_no_other(changes, words):
+    assert words in said(scored(changes, none=[100, 100, 100], a=[89, 90, 91], b=[95, 95, 95.1]))
+
+
+def test_a_baseline_that_is_not_todays_practice_is_pointed_out():
+    first, second = awkward().scenario.lines
+    timed = first.replace(stops=[stop.replace(timepoint=True) for stop in first.stops])
+    scenario = awkward().scenario.replace(lines=[timed, second])
+    wrong = dataclasses.replace(scored(none=[100] * 3, timetable=[80] * 3, a=[72] * 3), scenario=scenario)
+    assert "Against that, a changes weighted time by -10.0%" in against_today(wrong, "a").striptags()
+    right = dataclasses.replace(scored(b=[80] * 3, a=[72] * 3), scenario=scenario, kinds={"b": "timetable"})
+    assert against_today(right, "a") is None and said(right).startswith("Against today's practice, a cuts")
 
 
 def test_one_day_of_one_controller_without_transfers_or_trajectories(tmp_path):
@@ -102,6 +132,7 @@ def test_one_day_of_one_controller_without_transfers_or_trajectories(tmp_path):
         scenario=whole.scenario.replace(lines=whole.scenario.lines[1:], demand=networks.every_pair("B", 20)),
         replications=whole.replications.head(1),
         stops=whole.stops.filter(controller="none", line="B"),
+        lines=whole.lines.filter(controller="none", line="B"),
         trajectories=None,
         runs={"none": RunStats()},
     )
@@ -111,15 +142,46 @@ def test_one_day_of_one_controller_without_transfers_or_trajectories(tmp_path):
     assert not re.search(r"\b(nan|None)\b|± \d", text)
 
 
-def test_sixty_lines_are_all_listed_and_the_busiest_drawn(tmp_path, monkeypatch):
-    names, stops = [f"L{i}" for i in range(60)], awkward().stops.filter(line="B")
-    scenario = networks.two_lines(
-        lines=map(networks.line, names),
-        demand=[flow for i, name in enumerate(names) for flow in networks.every_pair(name, 1 + i)],
+def city(count):
+    """Copies of line B, each with a larger gain and a worse on-time share than the one before."""
+    names, whole = [f"L{i}" for i in range(count)], awkward()
+    number, controlled = pl.col("line").str.slice(1).cast(int), pl.col("controller") != "none"
+    stops, lines = (
+        pl.concat(table.filter(line="B").with_columns(line=pl.lit(name)) for name in names)
+        for table in (whole.stops, whole.lines)
     )
-    stops = pl.concat(stops.with_columns(line=pl.lit(name)) for name in names)
-    monkeypatch.setattr(page, "chart", lambda *_, **__: "data:,")
-    tj.write_report(dataclasses.replace(awkward(), scenario=scenario, stops=stops), tmp_path / "report.html")
-    text = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert re.findall(r"<summary>Line <bdi>(\w+)", text) == names[:-9:-1] and "8 busiest of 60 lines" in text
-    assert re.findall(r'"row">Line <bdi>(\w+)', text) == names[::-1]
+    lines = lines.with_columns(
+        boardings=3600.0, weighted_s=999.0 - number * controlled, on_time_pct=90 - number * controlled / 10
+    )
+    demand = [flow for name in names for flow in networks.every_pair(name, 1)]
+    scenario = networks.two_lines(lines=map(networks.line, names), demand=demand)
+    return dataclasses.replace(whole, scenario=scenario, stops=stops, lines=lines, trajectories=None)
+
+
+def test_every_line_of_a_city_is_listed_and_sorts_and_those_that_gain_most_are_drawn(tmp_path, monkeypatch, browser):  # noqa: F811
+    monkeypatch.setattr(comparison_page, "chart", lambda *_, **__: "data:,")
+    tj.write_report(city(120), tmp_path / "report.html")
+    shown, names = visit(browser, (tmp_path / "report.html").as_uri())[0], [f"L{i}" for i in range(120)]
+    listed = shown.locator("#lines tbody th")
+    assert listed.all_inner_texts() == names[::-1]
+    assert shown.locator("summary bdi").all_inner_texts() == names[:-7:-1]
+    # The 44 best lines save 119 + 118 + ... + 76 = 4,290 of 7,140 hours.
+    assert "44 lines, led by L119, L118 and L117, where 60% of the gain is" in shown.locator(".lead").inner_text()
+    for heading, order in (
+        ("On time (%)", names),
+        ("On time (%)", names[::-1]),
+        ("Line", names[::-1]),
+        ("Line", names),
+    ):
+        shown.get_by_role("button", name=re.compile(f"^{re.escape(heading)}")).click()
+        assert listed.all_inner_texts() == order
+
+
+@pytest.mark.parametrize("name", ["comparison-1", "comparison-1-by-line"])
+def test_a_stored_comparison_gives_its_page(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(comparison_page, "chart", lambda *_, **__: "data:,")
+    tj.write_report(tj.load_comparison(STORED.with_name(name)), tmp_path / "report.html")
+    text = Markup((tmp_path / "report.html").read_text(encoding="utf-8")).striptags()
+    assert "Journey time" in text and not re.search(r"\b(nan|None)\b", text)
+    # Its trips are recorded at 900 s and simulated at 855.
+    assert ("it is off by 5% on trip times" if "line" in name else "stored without excess wait") in text

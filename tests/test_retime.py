@@ -6,6 +6,7 @@ import json
 import numpy as np
 import polars as pl
 import pytest
+from markupsafe import Markup
 
 import transitjax as tj
 from tests import reference, service
@@ -46,6 +47,9 @@ def test_the_command_finds_the_best_offset_and_the_reference_confirms_the_gain(c
     assert changes.height == 26 * 5 and set(changes["change_s"]) == {240}
     assert changes.row(0)[:4] == ("B", "'=t-6", "A1", 1)
     assert changes["new_time"][0][:5] == "06:05" and changes["old_time"][0][:5] == "06:01"
+    page = Markup((tmp_path / "out" / "report.html").read_text(encoding="utf-8")).striptags()
+    assert "Against the published timetable, the new timetable saves passengers" in page
+    assert "130 published times move, on 1 of 2 lines" in page and "Shared stretches" in page
     assert cli(*command)[0] == 2, "the folder is not overwritten unasked"
 
 
@@ -56,13 +60,15 @@ def test_a_transfer_is_made_tight_and_not_missed():
     assert result.after.summary()["after"]["wait_per_transfer_s"].mean == pytest.approx(30, abs=3)
 
 
-def test_a_timetable_that_is_best_already_is_kept():
+def test_a_timetable_that_is_best_already_is_kept(tmp_path):
     best = trunk().lines[1]
     best = best.replace(trips=[trip.replace(departure=trip.departure + 240) for trip in best.trips])
     scenario = trunk().replace(lines=[trunk().lines[0], best])
     result = tj.retime(scenario, fixed=["A"], whole_minutes=True, steps=12, check_replications=32)
     assert not result.improved and result.scenario == scenario and result.changes.is_empty()
     assert "timetable is kept" in repr(result)
+    tj.write_report(result, tmp_path / "report.html")
+    assert "no timetable was clearly better" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def layovers(scenario):

@@ -57,7 +57,31 @@ def test_held_out_days_are_measured_and_not_fitted(cli, tmp_path):
     assert line["observed_boardings"] == approx(boarded / 2)
     assert line["observed_trip_s"] - line["simulated_trip_s"] == approx(60, abs=15)
     assert [line[f"error_pct_{key}"] for key in ("boardings", "load", "headway_sd_s")] == approx([0, 0, 0], abs=15)
+    gaps = [[b - a for a, b in pairwise(arrivals(day, stop)[5:30])] for day in (14, 15) for stop in "ABCDEF"]
+    waits = [sum(gap**2 for gap in own) / (2 * sum(own)) for own in gaps]
+    assert line["observed_excess_wait_s"] == approx(statistics.mean(waits) - 300 / 2, abs=0.01)
+    assert line["observed_vehicle_hours"] == approx(sum(trips) / 2 / 3600, abs=0.01)
+    assert line["simulated_excess_wait_s"] == approx(line["observed_excess_wait_s"], abs=3)
+    kept = tj.load_scenario(out).provenance
+    assert kept.held_out and kept.checked[0].observed["trip_s"] == line["observed_trip_s"]
     assert pl.read_csv(out / "validation-stops.csv")["stop"].to_list() == list("ABCDEF")
+
+
+def test_bunching_big_gaps_and_the_on_time_window_in_records(tmp_path):
+    """On one day, trip 15 is 250 s late and trip 22 does not run. The others are 100 s late."""
+    rows = [row for row in visits(days=4) if (row["service_date"].day, number(row)) != (11, 22)]
+    for row in rows:
+        due = datetime.datetime.combine(row["service_date"], datetime.time(6, 32, 30))
+        due += datetime.timedelta(seconds=300 * number(row) + 120 * (row["trip_stop_sequence"] - 1))
+        late = datetime.timedelta(seconds=100 + 250 * ((row["service_date"].day, number(row)) == (11, 15)))
+        late += datetime.timedelta(seconds=10 * ((row["service_date"].day, number(row)) == (11, 23)))
+        row |= {"schedule_departure_time": due, "actual_arrival_time": due + late, "actual_departure_time": due + late}
+    result = calibrated(rows, tmp_path, on_time=tj.OnTime(late_s=105))
+    stops, gaps = result._evidence.observed(result.scenario, None).stops, 4 * 24 - 1
+    # Its gaps are 550 s and 50 s around the late bus, and 610 s and 290 s around the missing one.
+    excess = (550**2 + 50**2 + 610**2 + 290**2 + 19 * 300**2) / (2 * 7200) - 150
+    figures = stops.select("bunched_pct", "big_gap_pct", "excess_wait_s", "on_time_pct").row(2)
+    assert figures == approx((100 / gaps, 100 / gaps, excess / 4, 100 - 200 / gaps), abs=0.02)
 
 
 def test_days_that_were_fitted_cannot_be_called_held_out(tmp_path):
