@@ -27,7 +27,7 @@ def test_every_figure_draws_and_leaves_the_users_settings_alone(kind):
     out = io.StringIO()
     with mpl.rc_context({"svg.fonttype": "none"}):
         figure.savefig(out, format="svg")
-    assert (MARKUP if kind == "map" else MATH) in out.getvalue()
+    assert ("alert(1)&lt;/script&gt;" if kind == "map" else MATH) in out.getvalue()
 
 
 def test_bars_are_the_changes_against_the_baseline():
@@ -75,11 +75,11 @@ def test_the_map_colours_each_stop_by_its_change_in_waiting():
     stops = awkward().stops.with_columns(waiting_s=200 + change * (pl.col("controller") == MARKUP))
     dots = tj.plot(dataclasses.replace(awkward(), stops=stops), "map").axes[0].lines
     found = sorted(
-        (x, mpl.colors.to_rgb(dot.get_color())) for dot in dots if dot.get_marker() == "o" for x in dot.get_xdata()
+        (x, mpl.colors.to_rgb(dot.get_color())) for dot in dots if dot.get_gid() for x in dot.get_xdata()[::3]
     )
     # A hundredth of a degree east is 715 m at this latitude. Nobody boards at the last stop.
     assert np.diff([x for x, _ in found]) == pytest.approx([0.715] * 3, abs=0.001)
-    assert [round(blue - red) for _, (red, _, blue) in found] == [1, -1, 0, 0]
+    assert [(blue > red + 0.2) - (red > blue + 0.2) for _, (red, _, blue) in found] == [1, -1, 0, 0]
 
 
 def test_bunching_follows_the_order_on_the_road():

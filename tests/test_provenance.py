@@ -8,7 +8,7 @@ import pytest
 import transitjax as tj
 from tests import networks
 from tests.gtfs_feed import imported, write_feed
-from tests.records import calibrated, visits
+from tests.records import calibrated, retimed, visits, without
 
 STORED = Path(__file__).parent / "stored" / "scenario-2-provenance"
 
@@ -27,10 +27,10 @@ def test_an_imports_warnings_are_given_and_kept_without_the_users_folders(feed, 
 
 def test_calibrating_adds_its_warnings_and_withdraws_an_older_check(tmp_path):
     base = calibrated(visits(days=1), tmp_path).scenario.replace(provenance=tj.load_scenario(STORED).provenance)
-    with pytest.warns(UserWarning, match="only some trips"):
-        sample = [row for row in visits() if int(row["trip_id_performed"][3:]) % 7 in (0, 1, 4)]
+    with pytest.warns(UserWarning) as heard:
+        sample = without(retimed(visits(days=1), lambda time, _: time.time()), "service_date")
         kept = calibrated(sample, tmp_path, scenario=base).scenario.provenance
-    assert kept.warnings[0] == base.provenance.warnings[0] and "only some trips" in kept.warnings[-1]
+    assert kept.warnings[0] == base.provenance.warnings[0] and "one day" in kept.warnings[-1] and len(heard) == 1
     assert base.provenance.checked and not kept.checked
 
 

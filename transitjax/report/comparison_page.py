@@ -39,8 +39,7 @@ def comparison_page(
     result: Comparison, template: str = "comparison.html", called: Naming | None = None, **context: Any
 ) -> str:
     """`context` adds to what the template is given, or replaces it."""
-    controllers, called, summary = list(result.runs), called or naming(result), result.summary()
-    finding = find(result, called)
+    controllers, summary, finding = list(result.runs), result.summary(), find(result, called)
     shown, limits = finding.challenger or result.baseline, result.scenario.control
     lines, by_id = by_line(result, shown), {line.line: line for line in result.scenario.lines}
     kinds = ["change", "components"] if controllers[1:] else []
@@ -54,7 +53,7 @@ def comparison_page(
         "descriptions": {each: words.described(words.kind(result, each)) for each in controllers},
         "days": result.days,
         "summary": summary,
-        "called": called,
+        "called": called or naming(result),
         "finding": finding,
         "shown": shown,
         "not_today": against_today(result, finding.challenger),

@@ -9,7 +9,6 @@ from markupsafe import Markup
 from transitjax.report import words
 from transitjax.report.effects import effects, hours_saved
 from transitjax.report.line_table import by_line, main_lines
-from transitjax.report.render import name
 from transitjax.study.comparison import Comparison
 from transitjax.study.kinds import todays_practice
 from transitjax.study.statistics import Estimate, change_pct, clear, clearly_lower
@@ -58,7 +57,10 @@ def find(result: Comparison, own_names: Naming | None = None) -> Finding:
     headline = _weighted(introduced(best), called(result.baseline), change, several=len(ranked) > 1)
     if not clearly_lower(change):
         advice = "Keep to {}." if clear(change) else "On this evidence, keep to {}; more days may show a small gain."
-        return Finding(headline, Markup(), [Markup(advice).format(called(result.baseline))], best, False)
+        details = [Markup(advice).format(called(result.baseline))]
+        if gainers := by_line(result, best).filter(pl.col("change_pct") < -pl.col("change_ci95"))["line"].to_list():
+            details.append(Markup("Passengers do gain on {}.").format(_some_lines(result, gainers)))
+        return Finding(headline, Markup(), details, best, False)
     details, journey = _what_to_do(result, best), effects(result, best)["journey_s"]
     if clearly_lower(journey.change):
         details.append(Markup("Weighted time falls by {size} (95% interval {sizes}).").format(**_sizes(change)))
@@ -130,8 +132,9 @@ def _weighted(best: Markup, baseline: Markup, change: Estimate, *, several: bool
     return Markup(text).format(best=best, base=baseline, time="passengers' weighted travel time", **_sizes(change))
 
 
-def _some_lines(lines: list[str]) -> Markup:
-    named = words.listed([name(line) for line in lines[:_LINES_NAMED]])
+def _some_lines(result: Comparison, lines: list[str]) -> Markup:
+    by_id = {line.line: line for line in result.scenario.lines}
+    named = words.listed([words.line_name(by_id[line]) for line in lines[:_LINES_NAMED]])
     if len(lines) > _LINES_NAMED:
         return Markup("{} lines, led by {}").format(len(lines), named)
     return Markup("line{} {}").format("s" * (len(lines) > 1), named)
@@ -143,9 +146,9 @@ def _what_to_do(result: Comparison, best: str) -> list[Markup]:
         said.append(Markup("No records back these figures, so calibrate before you act."))
     main, share = main_lines(lines)
     if 0 < len(main) <= lines.height / 2 and result.lines is not None:
-        said.append(Markup("Look first at {}, where {:.0f}% of the gain is.").format(_some_lines(main), share))
+        said.append(Markup("Look first at {}, where {:.0f}% of the gain is.").format(_some_lines(result, main), share))
     if losers := lines.filter(pl.col("change_pct") > pl.col("change_ci95"))["line"].reverse().to_list():
-        said.append(Markup("Passengers lose on {}.").format(_some_lines(losers)))
+        said.append(Markup("Passengers lose on {}.").format(_some_lines(result, losers)))
     held = cases.get(HOLDS_ONLY)
     if held and changes_speed(result, best) and (held.kept_pct.mean or 0) > 100 - _MUCH_OF_THE_GAIN:
         said.append(Markup("Holds alone do about as well or better, so leave speed orders out."))

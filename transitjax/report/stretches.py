@@ -38,6 +38,14 @@ def _thick_part(run: Run, sharing: dict[Link, int]) -> Run:
     return run[thick[0] : thick[-1] + 1]
 
 
+def _crossed_within(seconds: float, line: Line, run: Run, sharing: dict[Link, int]) -> Run:
+    """The busiest part that a bus runs in this time. On a longer one, the strokes would lie too flat to tell apart."""
+    reach = np.cumsum([0, *(line.stops[k].run_mean_s or 0 for k, _ in run)])
+    ends = np.searchsorted(reach, reach[:-1] + seconds, "right") - 1
+    parts = (run[i : max(end, i + 1)] for i, end in enumerate(ends))
+    return max(parts, key=lambda part: sum(sharing[link] for _, link in part))
+
+
 def busiest_stretches(result: Comparison, most: int) -> list[Stretch]:
     """By the trips on each link other than those of its main line. No two overlap. It needs trajectories."""
     assert result.trajectories is not None
@@ -59,10 +67,12 @@ def busiest_stretches(result: Comparison, most: int) -> list[Stretch]:
         line, run = max(runs, key=lambda each: sum(sharing[link] for _, link in each[1]))
         window, middle = scenario.end - scenario.start, (scenario.start + scenario.end) / 2
         half = min(window, max(_BUSES_SHOWN * window / max(sum(by_link[link]) for _, link in run), _SHORTEST_S)) / 2
+        whole, run = run, _crossed_within(2 * half, line, run, sharing)
         seen = set(day.filter((pl.col("arrival_s") - middle).abs() <= half)["line"])
         members = defaultdict(list)
-        for place, (_, link) in enumerate(run):
+        for _, link in whole:
             sharing.pop(link, None)
+        for place, (_, link) in enumerate(run):
             for i, k in links[link]:
                 members[i].append((k, place))
         order = sorted(

@@ -60,17 +60,21 @@ def draw(axes: Axes, result: Comparison, controller: str) -> None:
     axes.plot(*map(pen_up, km(*links.reshape(-1, 2, 2).transpose(2, 0, 1))), color="#d5dade", linewidth=0.7)
 
     x, y = km(places["lat"].to_numpy(), places["lon"].to_numpy())
+    span = max(np.ptp(x), np.ptp(y), 0.1)
     change, people = places["change"].to_numpy(), places["passengers"].to_numpy()
     large = np.quantile(np.abs(change), 0.8, weights=people, method="inverted_cdf")
     step = _round_number(max(large / 3, 2))
     band = np.digitize(change, step * np.array([-3, -1, 1, 3]))
     names = [f"-{3 * step:g} s or more", f"-{step:g} s", "about the same", f"+{step:g} s", f"+{3 * step:g} s or more"]
-    # Few sizes, so that dots share their shapes and a city's map stays small.
+    # Dots of one size and colour are the round ends of one path, which a browser draws far faster than markers.
     size = np.clip(np.round(2 * np.sqrt(people / people.mean())) / 2, 0.5, 2.5) * np.clip(60 / np.sqrt(len(x)), 2, 7)
     for i in (2, 1, 3, 4, 0):
         for each in np.unique(size[band == i])[::-1]:
             chosen = (band == i) & (size == each)
-            axes.plot(x[chosen], y[chosen], "o", color=_COLOURS[i], markersize=each, markeredgewidth=0)
+            dots = pen_up(x[chosen, None] + [0, span / 10**4]), pen_up(y[chosen, None] + [0, 0])
+            axes.plot(
+                *dots, color=_COLOURS[i], linewidth=each, solid_capstyle="round", snap=False, gid=f"dots {i} {each}"
+            )
     keys = [axes.plot([], [], "o", color=tint, markeredgewidth=0)[0] for tint in _COLOURS]
     options = {"fontsize": 7, "handletextpad": 0, "columnspacing": 0.5, "borderaxespad": 0}
     axes.legend(keys, names, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, **options)
@@ -81,7 +85,7 @@ def draw(axes: Axes, result: Comparison, controller: str) -> None:
             ring = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": INK, "linewidth": 0.6}
             text = {"ha": "center", "va": "center", "fontsize": 7, "bbox": ring, "arrowprops": line}
             axes.annotate(str(rank), (x[i], y[i]), offset, textcoords="offset points", **text)  # type: ignore[arg-type]
-    _scale_bar(axes, max(np.ptp(x), np.ptp(y), 0.1), x.min(), y.min())
+    _scale_bar(axes, span, x.min(), y.min())
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from markupsafe import Markup
 
 from transitjax.report.render import name
+from transitjax.scenario.parts import Line
 from transitjax.study.comparison import Comparison
 
 # Kind: a few words for tables, and a sentence.
@@ -52,6 +53,14 @@ def described(spec: str) -> tuple[str, str]:
 
 def called(controller: str) -> Markup:
     return Markup("no control") if controller == "none" else Markup("<b>{}</b>").format(name(controller))
+
+
+def line_name(line: Line) -> Markup:
+    """Its id, after the route's name where the id does not show that. An import's names are like `BB: From - To`."""
+    route, colon, _ = (line.name or "").partition(": ")
+    return (
+        Markup("{} ({})").format(name(route), name(line.line)) if colon and route not in line.line else name(line.line)
+    )
 
 
 def duration(seconds: float) -> str:
