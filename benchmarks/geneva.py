@@ -1,13 +1,12 @@
 """Geneva's routes 3, 5, 10 and 19: calibrated on three days, checked on the next two, then put under control.
 
-    python -m benchmarks.geneva FOLDER [--replications N] [--no-control] [--docs docs/calibrate.md]
+    python -m benchmarks.geneva FOLDER [--replications N] [--no-control]
 
-FOLDER holds the routes' stop visits and stops.csv; docs/calibrate.md says where they come from. With --docs, the
-tables also replace the marked blocks of that page. Exits with 1 if fewer than six lines are within the tolerances.
+FOLDER holds the routes' stop visits and stops.csv; docs/calibrate.md says where they come from.
+Exits with 1 if fewer than six lines are within the tolerances.
 """
 
 import argparse
-import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -65,22 +64,11 @@ def control_table(scenario: Scenario, replications: int) -> str:
     return f"{table(rows)}\n\nChanges are in percent, with paired 95% intervals over {replications} mornings."
 
 
-def rewrite(page: Path, blocks: dict[str, str]) -> None:
-    text = page.read_text(encoding="utf-8")
-    for name, block in blocks.items():
-        match = re.search(rf"<!-- {name} -->\n(.*?)<!-- /{name} -->", text, re.DOTALL)
-        if match is None:
-            sys.exit(f"{page} has no block marked <!-- {name} -->")
-        text = f"{text[: match.start(1)]}{block}\n{text[match.end(1) :]}"
-    page.write_text(text, encoding="utf-8")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--replications", type=int, default=16, help="mornings under each controller")
     parser.add_argument("--no-control", action="store_true", help="validate only")
-    parser.add_argument("--docs", type=Path, help="a page whose marked blocks to replace")
     options = parser.parse_args()
 
     tj.configure()
@@ -88,12 +76,9 @@ def main() -> None:
     print(calibration, file=sys.stderr)
     checked = validate(calibration, HELD_OUT)
     held_out, passed = held_out_table(checked)
-    blocks = {"geneva-held-out": held_out}
+    print(held_out)
     if not options.no_control:
-        blocks["geneva-control"] = control_table(calibration.scenario, options.replications)
-    print("\n\n".join(blocks.values()))
-    if options.docs:
-        rewrite(options.docs, blocks)
+        print(f"\n{control_table(calibration.scenario, options.replications)}")
     sys.exit(passed < LINES_TO_PASS)
 
 

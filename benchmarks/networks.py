@@ -1,6 +1,6 @@
 """Three invented networks that are unlike Metronit and each other, and a way to make any network larger.
 
-`python -m benchmarks.networks` writes the bundled examples. docs/examples.md describes them.
+`python -m benchmarks.networks` writes the bundled examples. docs/scenarios.md describes them.
 """
 
 import itertools
