@@ -82,3 +82,4 @@ def command(
         from transitjax.report.page import write_report
 
         write_report(result, report, overwrite=overwrite)
+        typer.echo(f"Open {report} in a browser.", err=True)

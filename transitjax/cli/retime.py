@@ -54,3 +54,4 @@ def command(
     else:
         print(result)
     write_report(result, report, overwrite=overwrite)
+    typer.echo(f"Open {report} in a browser.", err=True)

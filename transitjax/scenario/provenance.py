@@ -45,7 +45,7 @@ def with_warnings(scenario: Scenario, heard: list[str], *sources: object) -> Sce
     kept = list(dict.fromkeys([*scenario.provenance.warnings, *(text[:_LONGEST_WARNING] for text in heard)]))
     if len(kept) > _MOST_WARNINGS:
         kept[_MOST_WARNINGS - 1 :] = [f"and {len(kept) - _MOST_WARNINGS + 1:,} more warnings"]
-    return scenario.model_copy(update={"provenance": Provenance(warnings=kept)})
+    return scenario.model_copy(update={"provenance": Provenance(warnings=tuple(kept))})
 
 
 def keeps_warnings(make: Callable[P, Scenario]) -> Callable[P, Scenario]:

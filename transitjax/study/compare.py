@@ -15,7 +15,7 @@ from transitjax.simulator.batch import MAX_REPLICATIONS, Batch, check_count, spl
 from transitjax.simulator.setting import Setting
 from transitjax.study.collect import Collected, comparison
 from transitjax.study.comparison import Comparison
-from transitjax.study.what_if import lowered, with_what_ifs
+from transitjax.study.what_if import under, with_what_ifs
 
 DEFAULT_CONTROLLERS = ("none", "fastest", "even-headway", "mpc")
 MAX_TRAJECTORY_ROWS = 20_000_000
@@ -92,7 +92,7 @@ def compare(
     finished: dict[str, Collected] = {}
 
     def rerun(name: str, case: str) -> Comparison:
-        world, believed = (each and each.replace(control=lowered(each.control, case)) for each in (scenario, beliefs))
+        world, believed = under(case, scenario), beliefs and under(case, beliefs)
         options: dict[str, Any] = {"seed": seed, "noise": noise, "chunk": chunk, "progress": progress}
         return compare(world, {f"{name}, {case}": named[name]}, replications=replications, beliefs=believed, **options)
 

@@ -49,7 +49,8 @@ class Meter:
     def __init__(self, scenario: Scenario, network: Network) -> None:
         self.scenario, self.network = scenario, jax.device_get(network)
         self._real = slice(len(scenario.lines)), slice(max(len(line.stops) for line in scenario.lines))
-        self.stops = StopRow(*(np.asarray(field[self._real], float) for field in self.network.stops.all))
+        rows: Any = np.asarray(self.network.stops.data[self._real], float)
+        self.stops = StopRow(*np.moveaxis(rows, -1, 0))
         self._shared, self._layovers = SharedStops(scenario, self.network), Layovers(scenario, self.network)
 
     def read(self, days: Day) -> Reading:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from transitjax.scenario.description import Scenario
 from transitjax.scenario.parts import ControlLimits
 from transitjax.study.comparison import Comparison
 from transitjax.study.statistics import Estimate, change_pct, clearly_lower, ratio_estimate
@@ -29,6 +30,10 @@ class Outcome(NamedTuple):
 
 def lowered(limits: ControlLimits, case: str) -> ControlLimits:
     return limits.replace(**{key: min(value, getattr(limits, key)) for key, value in CASES[case].items()})
+
+
+def under(case: str, scenario: Scenario) -> Scenario:
+    return scenario.replace(control=lowered(scenario.control, case))
 
 
 def with_what_ifs(result: Comparison, rerun: Callable[[str, str], Comparison]) -> Comparison:
