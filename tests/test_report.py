@@ -103,7 +103,7 @@ def test_the_finding_claims_no_more_than_the_interval(days, words):
         ({"on_time_pct": -32}, "But the on-time share falls from 50.0% to 18.0%."),
         (
             {"excess_wait_s": 4, "bunched_pct": 1},
-            "But excess wait rises by 4 s and bunching rises from 50.0% to 51.0%.",
+            "But excess wait rises by 4 s, and bunching rises from 50.0% to 51.0%.",
         ),
         ({"layover_s": -30}, "But layovers are 0.5 min shorter."),
         ({"vehicle_hours": 2}, "But it takes 2.0 more vehicle-hours a day."),

@@ -73,7 +73,7 @@ def test_an_open_stop_takes_from_its_neighbours(slopes):
 
 def test_simulation_chooses_among_the_ranked_layouts_and_the_shares_are_of_the_same_days(slopes, tmp_path):
     scenario, rule = one_good_stop(), "even-headway:alpha=1"
-    with pytest.warns(UserWarning, match="1 stops with control = 0"):
+    with pytest.warns(UserWarning, match=r"candidates too \(1\)"):
         plan = tj.where_to_hold(scenario, rule, per_line=2, check_replications=networks.DAYS)
     assert plan.stops["sequence"].to_list() == [2, 3] and "=Depot: " in str(plan)
     none, chosen, every = (

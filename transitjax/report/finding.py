@@ -18,6 +18,7 @@ Naming = Callable[[str], Markup]
 
 # Points of the gain. The headline names a larger reliance on speed.
 _MUCH_OF_THE_GAIN = 10
+_NO_SPEED_KMH = 0.01
 _LINES_NAMED = 3
 
 
@@ -61,7 +62,7 @@ def find(result: Comparison, own_names: Naming | None = None) -> Finding:
         if gainers := by_line(result, best).filter(pl.col("change_pct") < -pl.col("change_ci95"))["line"].to_list():
             details.append(Markup("Passengers do gain on {}.").format(_some_lines(result, gainers)))
         return Finding(headline, Markup(), details, best, False)
-    details, journey = _what_to_do(result, best), effects(result, best)["journey_s"]
+    details, journey = _what_to_do(result, best, by_parts=own_names is None), effects(result, best)["journey_s"]
     if clearly_lower(journey.change):
         details.append(Markup("Weighted time falls by {size} (95% interval {sizes}).").format(**_sizes(change)))
         headline = Markup("Against {}, {} saves passengers {} a journey, or {} hours a day.").format(
@@ -72,7 +73,9 @@ def find(result: Comparison, own_names: Naming | None = None) -> Finding:
         )
     details += _others(result, ranked, called)
     found = harms(result, best)
-    return Finding(headline, Markup("But {}.").format(words.listed(found)) if found else Markup(), details, best, True)
+    return Finding(
+        headline, Markup("But {}.").format(words.listed(found, ", and ")) if found else Markup(), details, best, True
+    )
 
 
 def _change(result: Comparison, controller: str, against: str | None = None) -> Estimate:
@@ -80,13 +83,14 @@ def _change(result: Comparison, controller: str, against: str | None = None) -> 
 
 
 def changes_speed(result: Comparison, controller: str) -> bool:
-    return bool((result.stops.filter(controller=controller)["speed_change_kmh"].abs() > 0.01).any())
+    return bool((result.stops.filter(controller=controller)["speed_change_kmh"].abs() > _NO_SPEED_KMH).any())
 
 
 def speeds_up(result: Comparison, controller: str) -> bool:
-    """Whether buses leave some stop faster, on average, than they do under the baseline."""
-    own, base = (result.stops.filter(controller=each)["speed_change_kmh"] for each in (controller, result.baseline))
-    return len(own) == len(base) and bool((own - base.clip(0) > 0.01).any())
+    """Whether buses are told to drive faster than under the baseline, from the stops at which they do so on average."""
+    faster = pl.col("speed_change_kmh").clip(0).mean().fill_null(0)
+    own, base = (result.stops.filter(controller=each).select(faster).item() for each in (controller, result.baseline))
+    return bool(own - base > _NO_SPEED_KMH)
 
 
 def harms(result: Comparison, controller: str) -> list[str]:
@@ -140,12 +144,13 @@ def _some_lines(result: Comparison, lines: list[str]) -> Markup:
     return Markup("line{} {}").format("s" * (len(lines) > 1), named)
 
 
-def _what_to_do(result: Comparison, best: str) -> list[Markup]:
+def _what_to_do(result: Comparison, best: str, *, by_parts: bool) -> list[Markup]:
+    """A controller can be brought in `by_parts`, and a timetable cannot."""
     said, lines, cases = [], by_line(result, best), outcomes(result, best)
     if not result.scenario.provenance.checked:
         said.append(Markup("No records back these figures, so calibrate before you act."))
     main, share = main_lines(lines)
-    if 0 < len(main) <= lines.height / 2 and result.lines is not None:
+    if by_parts and 0 < len(main) <= lines.height / 2:
         said.append(Markup("Look first at {}, where {:.0f}% of the gain is.").format(_some_lines(result, main), share))
     if losers := lines.filter(pl.col("change_pct") > pl.col("change_ci95"))["line"].reverse().to_list():
         said.append(Markup("Passengers lose on {}.").format(_some_lines(result, losers)))

@@ -74,7 +74,7 @@ def stop_axis(axes: Axes, stops: Sequence[Stop]) -> np.ndarray:
     for i in range(1, len(km)):
         if i == len(km) - 1 or min(km[i] - km[named[-1]], km[-1] - km[i]) >= room:
             named.append(i)
-    axes.set_yticks(km[named], [plain(stops[i].name or stops[i].stop, 20) for i in named], fontsize=7)
+    axes.set_yticks(km[named], [plain(stops[i].name or stops[i].stop, 26) for i in named], fontsize=7)
     axes.set_ylim(0, km[-1])
     return km
 

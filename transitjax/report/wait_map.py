@@ -54,9 +54,7 @@ def draw(axes: Axes, result: Comparison, controller: str) -> None:
         return _KM_PER_DEGREE * east * np.cos(np.radians(middle["lat"])), _KM_PER_DEGREE * (lat - middle["lat"])
 
     paths = ([(s.lat, s.lon) for s in line.stops if s.lat or s.lon] for line in result.scenario.lines)
-    links = np.array(
-        sorted({tuple(sorted(link, key=str)) for path in paths for link in itertools.pairwise(path)}, key=str), float
-    )
+    links = np.array(list(dict.fromkeys(link for path in paths for link in itertools.pairwise(path))), float)
     axes.plot(*map(pen_up, km(*links.reshape(-1, 2, 2).transpose(2, 0, 1))), color="#d5dade", linewidth=0.7)
 
     x, y = km(places["lat"].to_numpy(), places["lon"].to_numpy())

@@ -72,6 +72,6 @@ def amount(value: float) -> str:
     return f"{abs(value):,.{int(abs(value) < 10)}f}"
 
 
-def listed(parts: Sequence[str]) -> Markup:
+def listed(parts: Sequence[str], last: str = " and ") -> Markup:
     """a, b and c. Parts that are not markup are escaped."""
-    return Markup(" and ").join(filter(None, [Markup(", ").join(parts[:-1]), *parts[-1:]]))
+    return Markup(last).join(filter(None, [Markup(", ").join(parts[:-1]), *parts[-1:]]))

@@ -39,7 +39,8 @@ def warnings_heard() -> Iterator[list[str]]:
 
 def with_warnings(scenario: Scenario, heard: list[str], *sources: object) -> Scenario:
     """A report is passed on, so the folders that hold the `sources` are left out of the text."""
-    folders = {os.path.dirname(os.path.normpath(each)) for each in sources if isinstance(each, str | Path)}
+    paths = [each for each in sources if isinstance(each, str | Path) and os.path.exists(each)]
+    folders = {os.path.dirname(os.path.normpath(each)) for each in paths}
     for folder in sorted(folders - {"", os.sep}, key=len, reverse=True):
         heard = [text.replace(folder + os.sep, "") for text in heard]
     kept = list(dict.fromkeys([*scenario.provenance.warnings, *(text[:_LONGEST_WARNING] for text in heard)]))

@@ -93,8 +93,8 @@ def compare(
 
     def rerun(name: str, case: str) -> Comparison:
         world, believed = under(case, scenario), beliefs and under(case, beliefs)
-        options: dict[str, Any] = {"seed": seed, "noise": noise, "chunk": chunk, "progress": progress}
-        return compare(world, {f"{name}, {case}": named[name]}, replications=replications, beliefs=believed, **options)
+        same: dict[str, Any] = {"replications": replications, "seed": seed, "noise": noise, "chunk": chunk}
+        return compare(world, {f"{name}, {case}": named[name]}, beliefs=believed, progress=progress, **same)
 
     try:
         for name in reversed(slow_first):

@@ -120,7 +120,7 @@ def where_to_hold(
     among = given if open_only else candidates(scenario)
     if closed := sum(map(len, among)) - sum(map(len, given)):
         warnings.warn(
-            f"{closed:,} stops with control = 0 are candidates too; to keep them closed, pass --open-only", stacklevel=2
+            f"stops with control = 0 are candidates too ({closed:,}); --open-only keeps them closed", stacklevel=2
         )
 
     def run(label: str, layout: Layout, seed: int = seed, by: Controller | str = controller) -> Comparison:
