@@ -12,7 +12,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = ("README.md", "docs/start.md")
+# Page: the reports that its commands write.
+PAGES = {"README.md": ("results/demo.html", "town.html"), "docs/start.md": ("report.html", "retimed/report.html")}
 
 
 def commands(page):
@@ -43,12 +44,8 @@ def installed(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("page", "reports"),
-    zip(PAGES, [("results/demo.html", "town.html"), ("report.html", "retimed/report.html")], strict=True),
-    ids=PAGES,
-)
-def test_the_commands_run_and_end_in_reports(installed, tmp_path, page, reports):
+@pytest.mark.parametrize("page", PAGES)
+def test_the_commands_run_and_end_in_reports(installed, tmp_path, page):
     environment = {key: value for key, value in os.environ.items() if key not in ("PYTHONPATH", "MAKEFLAGS")}
     environment["PATH"] = f"{installed / 'bin'}{os.pathsep}{environment['PATH']}"
 
@@ -62,7 +59,7 @@ def test_the_commands_run_and_end_in_reports(installed, tmp_path, page, reports)
     make = ["make", "-f", ROOT / "Makefile", f"VENV={installed}", "-o", installed / "base", "-o", installed / "dev"]
     for command in commands(page):
         run(*([*make, *["--dry-run"] * (command[1] == "test"), *command[1:]] if command[0] == "make" else command))
-    for report in reports:
+    for report in PAGES[page]:
         assert "saves passengers" in (tmp_path / report).read_text(encoding="utf-8")
 
 

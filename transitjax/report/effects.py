@@ -21,6 +21,7 @@ class Figure(NamedTuple):
 
 FIGURES = {
     "journey_s": Figure("Journey time", " min", 2, "journeys take {change} longer by the clock", 1 / 60),
+    "waiting_s": Figure("Of which, the first wait", " min", 2, "the first wait is {change} longer", 1 / 60),
     "excess_wait_s": Figure("Excess wait", " s", 0, "excess wait rises by {change}"),
     "bunched_pct": Figure("Bunched buses", "%", 1, "bunching rises from {before} to {after}"),
     "big_gap_pct": Figure("Big gaps", "%", 1, "big gaps rise from {before} to {after}"),

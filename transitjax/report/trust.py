@@ -36,7 +36,7 @@ def _check(provenance: Provenance) -> str:
         if total := sum(abs(seen) for seen, _ in known):
             errors[label] = 100 * sum(abs(made - seen) for seen, made in known) / total
     if not errors:
-        return "It has not been checked against records. Calibrate it before you act."
+        return "It has not been checked against records."
     records = "records of other days" if provenance.held_out else "the records that it was fitted to"
     return f"Against {records}, it is off by {listed([f'{e:.0f}% on {label}' for label, e in errors.items()])}."
 

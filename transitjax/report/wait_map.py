@@ -76,16 +76,24 @@ def draw(axes: Axes, result: Comparison, controller: str) -> None:
     keys = [axes.plot([], [], "o", color=tint, markeredgewidth=0)[0] for tint in _COLOURS]
     options = {"fontsize": 7, "handletextpad": 0, "columnspacing": 0.5, "borderaxespad": 0}
     axes.legend(keys, names, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, **options)
-    for i, (rank, hours) in enumerate(places.select("rank", "hours").head(NUMBERED).iter_rows()):
-        if rank <= NUMBERED and hours > 0:
-            offset = 15 * np.cos(1.3 * rank), 15 * np.sin(1.3 * rank)
-            line = {"arrowstyle": "-", "color": INK, "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0}
-            ring = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": INK, "linewidth": 0.6}
-            text = {"ha": "center", "va": "center", "fontsize": 7, "bbox": ring, "arrowprops": line}
-            axes.annotate(str(rank), (x[i], y[i]), offset, textcoords="offset points", **text)  # type: ignore[arg-type]
+    ranks = places.filter(pl.col("rank") <= NUMBERED, pl.col("hours") > 0)["rank"].to_list()
+    _number(axes, ranks, (x + 1j * y)[: len(ranks)], span / 20)
     _scale_bar(axes, span, x.min(), y.min())
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
+
+
+def _number(axes: Axes, ranks: list[int], points: np.ndarray, reach: float) -> None:
+    """Each label goes to the side of its point, a complex number, that is furthest from the others and their labels."""
+    line = {"arrowstyle": "-", "color": INK, "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0}
+    ring = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": INK, "linewidth": 0.6}
+    taken = points
+    for rank, point in zip(ranks, points, strict=True):
+        sides = point + reach * 1j * np.exp(2j * np.pi * np.arange(8) / 8)
+        place = sides[(1 / (np.abs(sides[:, None] - taken) + reach / 10) ** 2).sum(axis=1).argmin()]
+        taken, ends = np.append(taken, place), ((point.real, point.imag), (place.real, place.imag))
+        axes.annotate(str(rank), *ends, ha="center", va="center", fontsize=7, bbox=ring, arrowprops=line)
+    axes.update_datalim(np.column_stack([taken.real, taken.imag]))
 
 
 def _round_number(value: float) -> float:
