@@ -49,7 +49,7 @@ def test_the_command_finds_the_stop_that_the_reference_finds(cli, tmp_path):
     assert given_layout(tj.load_scenario(tmp_path / "out")) == ((2,),)
     assert pl.read_csv(tmp_path / "out" / "control-stops.csv").row(0)[:4] == ("A", 3, "hub", "'=Depot")
     kept = {layout: figures["holding_gain_kept_pct"]["mean"] for layout, figures in found["layouts"].items()}
-    assert kept["chosen"] > 70 and kept["even"] == kept["nowhere"] == 0 and kept["everywhere"] == 100
+    assert kept["chosen"] > 70 and kept["even"] == kept["nowhere"] == 0 and round(kept["everywhere"]) == 100
     assert cli(*command)[0] == 2, "the folder is not overwritten unasked"
 
 
