@@ -115,6 +115,11 @@ def test_the_headline_names_every_clear_harm_and_no_other(changes, words):
     assert words in said(scored(changes, none=[100, 100, 100], a=[89, 90, 91], b=[95, 95, 95.1]))
 
 
+def test_harm_is_named_where_there_is_no_gain_too():
+    text = said(scored({"on_time_pct": -5}, none=[100] * 3, a=[99, 100, 101]))
+    assert "Under it, the on-time share falls from 50.0% to 45.0%. On this evidence, keep to no control" in text
+
+
 def test_a_baseline_that_is_not_todays_practice_is_pointed_out():
     first, second = awkward().scenario.lines
     timed = first.replace(stops=[stop.replace(timepoint=True) for stop in first.stops])

@@ -60,8 +60,8 @@ def find(result: Comparison, own_names: Naming | None = None) -> Finding:
         advice = "Keep to {}." if clear(change) else "On this evidence, keep to {}; more days may show a small gain."
         details = [Markup(advice).format(called(result.baseline))]
         if gainers := by_line(result, best).filter(pl.col("change_pct") < -pl.col("change_ci95"))["line"].to_list():
-            details.append(Markup("Passengers do gain on {}.").format(_some_lines(result, gainers)))
-        return Finding(headline, Markup(), details, best, False)
+            details.append(Markup("Passengers seem to gain on {}.").format(_some_lines(result, gainers)))
+        return Finding(headline, _sentence("Under it, {}.", _worse(result, best)), details, best, False)
     details, journey = _what_to_do(result, best, by_parts=own_names is None), effects(result, best)["journey_s"]
     if clearly_lower(journey.change):
         details.append(Markup("Weighted time falls by {size} (95% interval {sizes}).").format(**_sizes(change)))
@@ -72,10 +72,11 @@ def find(result: Comparison, own_names: Naming | None = None) -> Finding:
             words.amount(hours_saved(result, best).mean or 0),
         )
     details += _others(result, ranked, called)
-    found = harms(result, best)
-    return Finding(
-        headline, Markup("But {}.").format(words.listed(found, ", and ")) if found else Markup(), details, best, True
-    )
+    return Finding(headline, _sentence("But {}.", harms(result, best)), details, best, True)
+
+
+def _sentence(form: str, clauses: list[str]) -> Markup:
+    return Markup(form).format(words.listed(clauses, ", and ")) if clauses else Markup()
 
 
 def _change(result: Comparison, controller: str, against: str | None = None) -> Estimate:
@@ -102,7 +103,11 @@ def harms(result: Comparison, controller: str) -> list[str]:
         found.append("it has drivers speed up")
     if FEWER_ORDERS in cases and not clearly_lower(cases[FEWER_ORDERS].change_pct):
         found.append(f"no clear gain is left if drivers follow {FEWER_ORDERS}")
-    return found + [effect.harm for effect in effects(result, controller).values() if effect.verdict == "worse"]
+    return found + _worse(result, controller)
+
+
+def _worse(result: Comparison, controller: str) -> list[str]:
+    return [effect.harm for effect in effects(result, controller).values() if effect.verdict == "worse"]
 
 
 def _sizes(change: Estimate) -> dict[str, str]:

@@ -59,7 +59,9 @@ def line_name(line: Line) -> Markup:
     """Its id, after the route's name where the id does not show that. An import's names are like `BB: From - To`."""
     route, colon, _ = (line.name or "").partition(": ")
     return (
-        Markup("{} ({})").format(name(route), name(line.line)) if colon and route not in line.line else name(line.line)
+        Markup("{} ({})").format(name(route), name(line.line))
+        if colon and route not in line.line.split("_")
+        else name(line.line)
     )
 
 
