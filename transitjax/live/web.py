@@ -61,21 +61,31 @@ def make_app(service: Service, title: str, hosts: Sequence[str] = ()) -> FastAPI
         health = service.health()
         return JSONResponse(health, 200 if health["status"] == "ok" else 503, _HEADERS)
 
-    scenario = service.adviser.scenario
+    scenario, lines = service.adviser.scenario, _lines(service)
     layout = {
         "id": uuid.uuid4().hex,
         "title": title,
         "timezone": scenario.timezone or "UTC",
         "speeds": service.adviser.dispatcher.orders_speed,
-        "lines": _lines(service),
+        "lines": lines,
     }
     app.get("/layout.json")(lambda: JSONResponse(layout, headers=_HEADERS))
 
-    @app.get("/page.json")
-    async def page() -> Response:
+    @app.get("/board.json")
+    async def board() -> Response:
         advice = service.advice()
-        board = {"layout": layout["id"], "now": service.clock(), "buses": advice.buses, "health": service.health()}
-        return JSONResponse(advice.to_dict() | board, headers=_HEADERS)
+        state = {"layout": layout["id"], "now": service.clock(), "buses": advice.buses, "health": service.health()}
+        return JSONResponse(advice.to_dict() | state, headers=_HEADERS)
+
+    @app.get("/page.json")
+    async def everything() -> Response:
+        """A released route: the layout and the board in one, with each bus's place as a share of its line."""
+        advice, buses = service.advice(), []
+        for line, on_line in zip(lines, advice.buses, strict=False):
+            shares = [stop["along"] for stop in line["stops"]]
+            buses.append([bus | {"along": np.interp(bus["along"], range(len(shares)), shares)} for bus in on_line])
+        state = {"title": title, "lines": lines, "buses": buses, "feed_age_s": service.health()["feed_age_s"]}
+        return JSONResponse(advice.to_dict() | state, headers=_HEADERS)
 
     return app
 

@@ -72,7 +72,7 @@ async function get(name) {
 
 async function refresh() {
   try {
-    const latest = await get("page.json");
+    const latest = await get("board.json");
     if (latest.layout !== fixed?.layout.id) takeLayout(await get("layout.json"));
     [board, answered] = [latest, Date.now()];
     draw();
