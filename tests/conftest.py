@@ -9,15 +9,9 @@ from tests.gtfs_feed import imported, small_feed, write_feed
 SHARED = Path(__file__).parents[2] / "shared"
 
 
-def pytest_addoption(parser):
-    parser.addoption("--unoptimised", action="store_true", help="skip LLVM's optimiser, which halves compiling")
-
-
 def pytest_configure(config):
     # Workers and subprocesses share compiled programs, apart from the user's own.
     os.environ.setdefault("TRANSITJAX_CACHE", str(config.rootpath / ".pytest_cache" / "compiled"))
-    if config.getoption("--unoptimised"):
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0".strip()
     tj.configure(cores=2)
 
 

@@ -36,6 +36,7 @@ def test_a_rule_gives_the_same_days_in_the_common_program(spec):
     assert_same_days(networks.run(scenario, [spec]), any_rule.run(scenario, spec))
 
 
+@pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")
 def test_spare_lines_and_narrow_events_change_no_day(monkeypatch):
     scenario = service.network()
     usual = test_service.run(scenario, "even-headway")
@@ -63,9 +64,10 @@ def test_sums_of_slices_equal_numpys(shape):
 def test_ctrl_c_keeps_the_controllers_that_have_finished(tmp_path):
     """The second controller's days never end, so the signal comes while a thread is busy with them."""
     code = """
-import sys, threading
+import signal, sys, threading
 from transitjax.cli import main
 from transitjax.simulator.batch import Batch
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
 real, seen = Batch._simulate, []
 def simulate(self, *arguments):
     seen.append(self)

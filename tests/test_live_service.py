@@ -95,6 +95,14 @@ def test_a_fault_withdraws_advice_and_the_next_good_message_restores_it(rig, cli
     assert state() == (200, 3, None)
 
 
+def test_the_released_page_route_keeps_its_keys(rig, client):
+    rig.poll(bunched())
+    page = client.get(f"{rig.url}/page.json").json()
+    assert {"title", "lines", "buses", "feed_age_s", "advice"} <= page.keys()
+    places = [bus["along"] for line in page["buses"] for bus in line]
+    assert len(places) == 3 and 0 < max(places) < 1
+
+
 def test_advice_expires_by_itself_and_nothing_can_be_written(rig, client):
     assert client.get(f"{rig.url}/health").json()["status"] == "starting"
     rig.poll(bunched())
