@@ -80,10 +80,11 @@ def make_app(service: Service, title: str, hosts: Sequence[str] = ()) -> FastAPI
     @app.get("/page.json")
     async def everything() -> Response:
         """A released route: the layout and the board in one, with each bus's place as a share of its line."""
-        advice, buses = service.advice(), []
-        for line, on_line in zip(lines, advice.buses, strict=False):
-            shares = [stop["along"] for stop in line["stops"]]
-            buses.append([bus | {"along": np.interp(bus["along"], range(len(shares)), shares)} for bus in on_line])
+        advice = service.advice()
+        buses: list[list[Row]] = [[] for _ in lines] if advice.buses else []
+        for bus in advice.buses:
+            shares = [stop["along"] for stop in lines[bus["line"]]["stops"]]
+            buses[bus["line"]].append(bus | {"along": np.interp(bus["along"], range(len(shares)), shares)})
         state = {"title": title, "lines": lines, "buses": buses, "feed_age_s": service.health()["feed_age_s"]}
         return JSONResponse(advice.to_dict() | state, headers=_HEADERS)
 
