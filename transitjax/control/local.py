@@ -79,7 +79,7 @@ class Local(Controller):
             )
 
     def prepare(self, network: Network) -> "Local":
-        if network.shape[0] < len(self.layout):
+        if network.shape[0] != len(self.layout):
             raise InputError(f"this controller has numbers for {len(self.layout)} lines; tune it on this scenario")
         return Local(self.shared.prepare(network), self.by_line, self.by_stop, self.layout)
 

@@ -39,7 +39,7 @@ def _rows(table: Any, least: int, most: int = 2**18) -> Any:
 
 
 def padded(network: Network, *, spare_lines: bool) -> Network:
-    """On the host. Spare lines have no trips; a user's controller may count lines, so it is given none."""
+    """On the host. Spare lines have no trips; a controller that may count lines should be given none."""
     network = _with_spare_connections(jax.device_get(network))
     lines, width = network.shape
     trips = step_up(network.trips.data.shape[1], 128, 256)

@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from transitjax.control.base import Controller, traceable
+from transitjax.control.local import Local
 from transitjax.control.parameters import parameters, with_parameters
 from transitjax.control.simple_rules import in_common_form
 from transitjax.errors import InputError
@@ -140,7 +141,8 @@ class Batch:
         self._arrays, rest = split_controller(controller)
         # An optimiser's numbers are always by day, so that trying variants needs no other program.
         own = parameters(traceable(controller)) if controller._computes_much else {}
-        self._own = {name: each.value for name, each in own.items() if not each.value.ndim} | dict(variants or {})
+        values = {name: each.value for name, each in own.items() if not each.value.ndim} | dict(variants or {})
+        self._own = {name: np.asarray(value, jnp.result_type(float)) for name, value in values.items()}
         # An optimiser packs the days that need a large solve into groups, which are fuller in a larger batch.
         most = _LANES_IN_LONG_SOLVES if controller._computes_much and network.has_transfers and not short_run else LANES
         most = min(most, 2 ** max((_VISITS_PER_CPU_DEVICE // network.visits).bit_length() - 1, 1))
@@ -152,6 +154,7 @@ class Batch:
             lanes = most if chunk is None and events <= _SHORT_DAY else lanes
         self._network, self._size = network, lanes * len(devices)
         self._draws, self._ours = (np.uint32(seed), np.bool_(random)), controller._is_ours
+        self._spare_lines = self._ours and not isinstance(controller, Local)
         self._static: dict[str, Any] = {"rest": rest, "devices": devices}
         self._by_kind = events > _SHORT_DAY and not controller._computes_much
         self._foretold, self._compile_s = events > _SHORT_DAY and controller._computes_much, 0.0
@@ -159,15 +162,14 @@ class Batch:
 
     def _shared(self) -> Any:
         """Made anew when it is needed, so that batches which wait their turn take no memory."""
-        setting = self._setting.padded(spare_lines=self._ours)
+        setting = self._setting.padded(spare_lines=self._spare_lines)
         plain = plain_calls(setting.network) if self._by_kind else None
         return jax.device_put((setting, self._arrays, *self._draws, plain))
 
     def _lanes(self, first: int) -> Any:
         """Spare lanes repeat the last day."""
-        places, real = np.arange(first, first + self._size), jnp.result_type(float)
-        own = {name: np.take(values, places, mode="clip").astype(real) for name, values in self._own.items()}
-        return np.take(self._numbers, places, mode="clip"), own
+        places = np.arange(first, first + self._size)
+        return jax.tree.map(lambda values: np.take(values, places, mode="clip"), (self._numbers, self._own))
 
     def _compile(self, setting: Setting) -> None:
         began, self._setting = time.perf_counter(), setting
