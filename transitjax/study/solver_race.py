@@ -25,7 +25,7 @@ from transitjax.study.problems import pick, record
 
 BAR = 0.995
 """The share of the best known total improvement that a setting must reach."""
-BATCH = 32
+BATCH = 128
 TURNS, SECONDS_PER_TURN = 3, 0.7
 
 
