@@ -72,6 +72,7 @@ real, seen = Batch._simulate, []
 def simulate(self, *arguments):
     seen.append(self)
     if self is not seen[0]:
+        threading.Event().wait(1)  # Until the main thread is waiting too.
         print("busy", file=sys.stderr, flush=True)
         threading.Event().wait()
     return real(self, *arguments)

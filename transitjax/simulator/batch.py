@@ -25,7 +25,7 @@ from transitjax.simulator.noise import draw_noise
 from transitjax.simulator.plain import plain_calls
 from transitjax.simulator.programs import compiling
 from transitjax.simulator.setting import Setting
-from transitjax.simulator.threads import in_background, in_order
+from transitjax.simulator.threads import awaited, in_background, in_order
 
 MAX_REPLICATIONS = 1_000_000
 MAX_SEED = 2**32 - 1
@@ -180,7 +180,7 @@ class Batch:
     def ready(self) -> Any:
         """Waits for the program."""
         began = time.perf_counter()
-        program = self._program.result()
+        program = awaited(self._program)
         self._compile_s += time.perf_counter() - began
         return program
 
@@ -198,7 +198,7 @@ class Batch:
         """Days that run side by side all end together, so a long wait for the first is estimated from their start."""
         (network, beliefs), began = shared[0], time.perf_counter()
         start = dataclasses.replace(network, events=network.events // _TRIAL)
-        in_background(self._simulate, program, (Setting(start, beliefs), *shared[1:]), 0).result()
+        awaited(in_background(self._simulate, program, (Setting(start, beliefs), *shared[1:]), 0))
         turns = -(-len(self._numbers) // (self._size * self._workers))
         minutes = (time.perf_counter() - began) * _TRIAL * turns / 60
         logging.getLogger(__name__).info(f"these days will take about {max(minutes, 1):,.0f} min")

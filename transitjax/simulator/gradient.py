@@ -20,7 +20,7 @@ from transitjax.simulator.day import run_day_reversibly, score
 from transitjax.simulator.noise import draw_noise
 from transitjax.simulator.programs import compiled
 from transitjax.simulator.setting import Setting, Shortage
-from transitjax.simulator.threads import in_background
+from transitjax.simulator.threads import awaited, in_background
 
 # The backward pass keeps far more per day than a simulation does.
 _LANES, _VISITS_PER_DEVICE = 32, 2**17
@@ -78,7 +78,7 @@ def score_gradients(
         shared, numbers = (setting, arrays, levers, np.uint32(seed)), np.arange(first, first + size, dtype=np.int32)
         static: dict[str, Any] = {"rest": rest, "events": setting.steps, "devices": devices}
         program = compiled(_gradients, (shared, numbers), all_ours=controller._is_ours, **static)
-        (scores, shortage), gradients = in_background(_run, program, shared, numbers).result()
+        (scores, shortage), gradients = awaited(in_background(_run, program, shared, numbers))
         if np.any(shortage):
             setting = setting.grown(shortage)
             continue

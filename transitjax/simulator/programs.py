@@ -25,7 +25,7 @@ from jax.experimental import serialize_executable
 from transitjax.errors import InputError
 from transitjax.files.output import new_file
 from transitjax.runtime import compiler_options, prune_cache, release_memory
-from transitjax.simulator.threads import in_background
+from transitjax.simulator.threads import awaited, in_background
 
 _DIGEST = 32
 _LOCK = threading.Lock()
@@ -133,4 +133,4 @@ def compiling(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **st
 
 
 def compiled(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **static: Any) -> Any:
-    return compiling(function, arguments, all_ours=all_ours, **static).result()
+    return awaited(compiling(function, arguments, all_ours=all_ours, **static))

@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from transitjax.runtime import usable_cores
@@ -19,6 +19,13 @@ def in_background(function: Callable[..., Result], *arguments: Any) -> Future[Re
     return _BACKGROUND.submit(function, *arguments)
 
 
+def awaited(future: Future[Result]) -> Result:
+    """Its result. Once Polars is loaded, Ctrl-C no longer breaks a wait, so this takes many short ones."""
+    while not wait([future], timeout=0.1).done:
+        pass
+    return future.result()
+
+
 def in_order(function: Callable[[Item], Result], items: Iterable[Item], workers: int) -> Iterator[Result]:
     """`map`, where each thread takes the next item when it is free. Unlike `Executor.map`, it runs only a few ahead."""
     pool = ThreadPoolExecutor(workers)
@@ -27,8 +34,8 @@ def in_order(function: Callable[[Item], Result], items: Iterable[Item], workers:
         for item in items:
             pending.append(pool.submit(function, item))
             if len(pending) >= workers + workers // 2:
-                yield pending.popleft().result()
+                yield awaited(pending.popleft())
         while pending:
-            yield pending.popleft().result()
+            yield awaited(pending.popleft())
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
