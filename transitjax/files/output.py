@@ -13,7 +13,7 @@ from transitjax.errors import InputError
 
 # A spreadsheet runs a cell that starts like this as a formula. A leading apostrophe keeps it text.
 # Text that already has apostrophes before such a start gets one more, so that reading can undo it.
-_FORMULA_START = r"'*[=+\-@\t\r]"
+FORMULA_START = r"'*[=+\-@\t\r]"
 
 
 def check_target(path: Path, *, folder: bool, overwrite: bool = False) -> None:
@@ -70,7 +70,7 @@ def new_folder(path: Path, *, overwrite: bool = False) -> Iterator[Path]:
 
 def write_csv(frame: pl.DataFrame, path: Path) -> None:
     """Write a CSV file in which users' text stays text when a spreadsheet opens it."""
-    guarded = frame.with_columns(pl.col(pl.String).str.replace(f"^({_FORMULA_START})", "'${1}"))
+    guarded = frame.with_columns(pl.col(pl.String).str.replace(f"^({FORMULA_START})", "'${1}"))
     text = guarded.write_csv()
     # Excel reads UTF-8 only when it is marked; plain ASCII is better off unmarked.
     path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")
@@ -78,4 +78,4 @@ def write_csv(frame: pl.DataFrame, path: Path) -> None:
 
 def unguarded(text: pl.Series) -> pl.Series:
     """Undo the guard that `write_csv` puts on text."""
-    return text.str.replace(f"^'({_FORMULA_START})", "${1}")
+    return text.str.replace(f"^'({FORMULA_START})", "${1}")

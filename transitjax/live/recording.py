@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from transitjax.errors import InputError
-from transitjax.files.output import check_target
+from transitjax.files.output import FORMULA_START, check_target
 from transitjax.files.settings import read_settings, take_format
 from transitjax.live.timetable import zone_of
 from transitjax.live.track import Track
@@ -34,7 +34,6 @@ _COLUMNS = {
 }
 _SAME_VISIT_S, _LONGEST_GAP_S = 120, 1800
 _TAIL_BYTES = 2**24
-_FORMULA = r"'*[=+\-@\t\r]"
 
 
 class _Last(NamedTuple):
@@ -94,7 +93,8 @@ class Recorder:
                 file.write(header)
         rows = csv.reader(line.decode() for line in lines[1:])
         return [
-            dict(zip(columns, (re.sub(f"^'({_FORMULA})", r"\1", cell) for cell in row), strict=True)) for row in rows
+            dict(zip(columns, (re.sub(f"^'({FORMULA_START})", r"\1", cell) for cell in row), strict=True))
+            for row in rows
         ]
 
     def _append(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:
@@ -155,4 +155,4 @@ def _cell(value: object, guard: bool = True) -> str:
     if not isinstance(value, str):
         return "" if value is None else str(value)
     text = re.sub(r"[\x00-\x1f]", " ", value)
-    return re.sub(f"^({_FORMULA})", r"'\1", text) if guard else text
+    return re.sub(f"^({FORMULA_START})", r"'\1", text) if guard else text

@@ -15,6 +15,7 @@ from transitjax.simulator.batch import MAX_REPLICATIONS, Batch, check_count, spl
 from transitjax.simulator.setting import Setting
 from transitjax.study.collect import Collected, comparison
 from transitjax.study.comparison import Comparison
+from transitjax.study.kinds import todays_practice
 from transitjax.study.what_if import under, with_what_ifs
 
 DEFAULT_CONTROLLERS = ("none", "fastest", "even-headway", "mpc")
@@ -68,7 +69,7 @@ def compare(
     After Ctrl-C, the `KeyboardInterrupt` has the comparison so far as `finished`, if any controller had ended.
     """
     scenario = as_scenario(scenario)
-    timepoints = any(stop.timepoint for line in scenario.lines for stop in line.stops[:-1])
+    timepoints = todays_practice(scenario) == "timetable"
     if controllers is None:
         controllers = ("timetable",) * timepoints + DEFAULT_CONTROLLERS
     named = named_controllers(controllers)
