@@ -14,7 +14,7 @@ from benchmarks import simulation
 from benchmarks.report import machine
 from transitjax.files.output import new_file
 from transitjax.report.markdown import print_table
-from transitjax.study import solver_race
+from transitjax.study.solver_race import run as solver_race
 
 Tables = dict[str, pl.DataFrame]
 

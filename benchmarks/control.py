@@ -18,7 +18,7 @@ import transitjax as tj
 from benchmarks.one_of import OneOf
 from benchmarks.rivals import tuned_rules
 from transitjax.report.markdown import print_table
-from transitjax.study.comparison import show
+from transitjax.study.compare.comparison import show
 from transitjax.study.statistics import change_pct, ratio_estimate
 
 SEED, DAYS, FEED_DAYS, WINDOW = 2, 128, 32, "07:00-09:00"

@@ -14,7 +14,7 @@ import polars as pl
 import transitjax as tj
 from benchmarks.chicago import WINDOW
 from transitjax.report.markdown import print_table
-from transitjax.study.comparison import show
+from transitjax.study.compare.comparison import show
 
 LIMITS = {
     "holds and speed": {},

@@ -13,8 +13,8 @@ import jax
 import polars as pl
 
 import transitjax as tj
+from transitjax.execution import batch
 from transitjax.report.markdown import print_table
-from transitjax.simulator import batch
 from transitjax.simulator.setting import Setting
 
 EXAMPLES = ("crowded", "long-quiet", "pulse", "metronit")

@@ -13,7 +13,7 @@ import warnings
 from pathlib import Path
 
 import transitjax as tj
-from transitjax.scenario.description import Scenario
+from transitjax.scenario.schema.description import Scenario
 
 # File: date, window, and each route's (trips, stops) by line.
 FEEDS: dict[str, tuple[str, str, dict[str, list[tuple[int, int]]]]] = {

@@ -14,12 +14,12 @@ from pathlib import Path
 import numpy as np
 
 import transitjax as tj
+from transitjax.execution.batch import RunStats, run_batch
 from transitjax.report.validation import Validation, cell, validate
-from transitjax.scenario.description import Scenario
-from transitjax.simulator.batch import RunStats, run_batch
+from transitjax.scenario.schema.description import Scenario
 from transitjax.simulator.records import Tally
 from transitjax.simulator.setting import Setting
-from transitjax.study.comparison import show
+from transitjax.study.compare.comparison import show
 from transitjax.study.statistics import change_pct
 
 WINDOW, FITTED, HELD_OUT = "07:00-09:00", "2012-10-01..2012-10-03", "2012-10-04..2012-10-05"

@@ -16,10 +16,10 @@ import polars as pl
 import transitjax as tj
 from benchmarks.networks import replicated
 from transitjax.control.parameters import parameters, with_parameters
+from transitjax.execution.batch import RunStats, run_batch
+from transitjax.execution.gradient import Levers, score_gradients
 from transitjax.report.markdown import print_table
-from transitjax.scenario.network import Components
-from transitjax.simulator.batch import RunStats, run_batch
-from transitjax.simulator.gradient import Levers, score_gradients
+from transitjax.scenario.arrays.network import Components
 from transitjax.simulator.setting import Setting
 from transitjax.study.statistics import estimate
 

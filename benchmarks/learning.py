@@ -20,7 +20,7 @@ from benchmarks import ppo
 from benchmarks.control import DAYS, SEED, TUNED, by_day
 from benchmarks.rivals import TUNING_SEED, tuned_rules
 from transitjax.report.markdown import print_table
-from transitjax.study.comparison import show
+from transitjax.study.compare.comparison import show
 from transitjax.study.statistics import ratio_estimate
 
 BATCH = 32

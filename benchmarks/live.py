@@ -21,18 +21,18 @@ import psutil
 
 from benchmarks.networks import replicated, with_real_service
 from transitjax.control.stored import load_controller
+from transitjax.execution.runtime import configure
 from transitjax.live import DEFAULT_CONTROLLER
-from transitjax.live.adviser import Advice, Adviser
-from transitjax.live.demo import MESSAGE_S
-from transitjax.live.message import read_message
-from transitjax.live.place import METRES_PER_DEGREE
-from transitjax.live.recording import Recorder
-from transitjax.live.simulated import SimulatedAgency
-from transitjax.runtime import configure
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.folder import load_scenario
-from transitjax.scenario.parts import Line
-from transitjax.study.compare import compare
+from transitjax.live.advice.adviser import Advice, Adviser
+from transitjax.live.feed.message import read_message
+from transitjax.live.service.demo import MESSAGE_S
+from transitjax.live.service.simulated import SimulatedAgency
+from transitjax.live.tracking.place import METRES_PER_DEGREE
+from transitjax.live.tracking.recording import Recorder
+from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.parts import Line
+from transitjax.scenario.storage.folder import load_scenario
+from transitjax.study.compare.run import compare
 from transitjax.study.statistics import change_pct, ratio_estimate
 
 DATE = dt.date(2025, 6, 3)

@@ -17,8 +17,8 @@ import polars as pl
 from google.transit import gtfs_realtime_pb2 as gtfs
 
 import transitjax as tj
-from transitjax.live.adviser import Adviser
-from transitjax.live.message import read_message
+from transitjax.live.advice.adviser import Adviser
+from transitjax.live.feed.message import read_message
 
 IMPORTED = {"date": "2026-02-16", "window": "11:00-16:00", "routes": "C53,D40,D96"}
 INTERVAL_S = 30

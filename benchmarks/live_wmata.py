@@ -24,9 +24,9 @@ import transitjax as tj
 from benchmarks import live_replay
 from benchmarks.live_truth import NEAR_M, Truth, read_truth
 from transitjax.live import DEFAULT_CONTROLLER
-from transitjax.live.adviser import Adviser
-from transitjax.live.message import read_message
-from transitjax.live.recording import Recorder
+from transitjax.live.advice.adviser import Adviser
+from transitjax.live.feed.message import read_message
+from transitjax.live.tracking.recording import Recorder
 
 ROOT = Path(__file__).parents[1]
 SETTLING_S, DELAY_S, MOVING_MS = 2 * 3600, 30, 5

@@ -16,11 +16,11 @@ import polars as pl
 from scipy.optimize import least_squares
 
 from benchmarks.sketch import Riders, Road, direct_flows, lay_out, moved, stops_along, transfer_flows
-from transitjax.runtime import configure
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.folder import EXAMPLES, save_scenario
-from transitjax.scenario.parts import Demand, Dwell, Line
-from transitjax.study.compare import compare
+from transitjax.execution.runtime import configure
+from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.parts import Demand, Dwell, Line
+from transitjax.scenario.storage.folder import EXAMPLES, save_scenario
+from transitjax.study.compare.run import compare
 from transitjax.study.statistics import Estimate, estimate, ratio_estimate
 
 

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from benchmarks.sketch import Riders, Road, direct_flows, stops_along, transfer_flows
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.folder import EXAMPLES, save_scenario
-from transitjax.scenario.parts import Dwell, Line, Period, Trip
+from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.parts import Dwell, Line, Period, Trip
+from transitjax.scenario.storage.folder import EXAMPLES, save_scenario
 
 INVENTED = ("This network is invented, and stands for no real place.",)
 HOUR = 3600

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 
 import transitjax as tj
-from transitjax.control.features import features
+from transitjax.control.learned.features import features
 
 DAYS, PLAYS, EPOCHS, BATCHES = 8, 8, 2, 4
 DISCOUNT, CLIP, RATE = 0.997, 0.2, 1e-2

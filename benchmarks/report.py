@@ -4,7 +4,7 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from transitjax.runtime import usable_cores
+from transitjax.execution.runtime import usable_cores
 
 
 def processor() -> str:

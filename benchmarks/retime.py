@@ -20,10 +20,10 @@ from benchmarks.control import DAYS, FEEDS, SEED, network
 from benchmarks.rivals import TUNING_SEED, day_scores
 from tests import reference
 from transitjax.report.markdown import print_table
-from transitjax.study.comparison import show
-from transitjax.study.moved_days import MovedDays
-from transitjax.study.moves import Moves
-from transitjax.study.retime import descend, usual_dwells
+from transitjax.study.compare.comparison import show
+from transitjax.study.retime.moved_days import MovedDays
+from transitjax.study.retime.moves import Moves
+from transitjax.study.retime.run import descend, usual_dwells
 from transitjax.study.statistics import change_pct
 
 STEPS, DAYS_A_STEP, REFERENCE_DAYS = 40, 16, 24

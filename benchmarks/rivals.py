@@ -9,7 +9,7 @@ import numpy as np
 import transitjax as tj
 from benchmarks.one_of import OneOf
 from transitjax.control.parameters import parameters, with_parameters
-from transitjax.simulator.batch import RunStats, run_batch
+from transitjax.execution.batch import RunStats, run_batch
 from transitjax.simulator.day import Day
 from transitjax.simulator.records import Tally
 from transitjax.simulator.setting import Setting

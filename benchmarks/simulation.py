@@ -19,7 +19,7 @@ import polars as pl
 import transitjax as tj
 from benchmarks.networks import replicated
 from tests import reference
-from transitjax.study import solver_race
+from transitjax.study.solver_race import run as solver_race
 
 RULE = "even-headway"
 

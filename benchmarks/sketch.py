@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transitjax.scenario.parts import Demand, Line, Stop
+from transitjax.scenario.schema.parts import Demand, Line, Stop
 
 _METRES_PER_DEGREE = 111_195
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import transitjax as tj
 from benchmarks.networks import INVENTED
-from transitjax.scenario.folder import EXAMPLES
+from transitjax.scenario.storage.folder import EXAMPLES
 
 DATE, WINDOW = "2026-03-03", "07:00-09:00"
 HEADWAY_MIN, LINK_MIN, CYCLE_MIN = 12, 2, 72

@@ -4,8 +4,8 @@ import numpy as np
 
 from benchmarks.networks import HOUR, INVENTED, with_real_service
 from benchmarks.sketch import Riders, Road, direct_flows, stops_along
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.parts import STREET_LIMITS, ControlLimits, Dwell, Line
+from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.parts import STREET_LIMITS, ControlLimits, Dwell, Line
 
 
 def _one_line(stops: int, headway_s: float, per_hour: float, cv: float, hours: float = 2) -> Scenario:

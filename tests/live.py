@@ -13,13 +13,13 @@ from google.transit import gtfs_realtime_pb2 as gtfs
 
 import transitjax as tj
 from tests import gtfs_feed
-from transitjax.live import web
-from transitjax.live.adviser import Adviser
-from transitjax.live.forecast import expected_buses
-from transitjax.live.message import read_message
-from transitjax.live.service import Service
-from transitjax.live.source import Address
-from transitjax.live.tracker import Tracker
+from transitjax.live.advice.adviser import Adviser
+from transitjax.live.feed.message import read_message
+from transitjax.live.feed.source import Address
+from transitjax.live.service import web
+from transitjax.live.service.polling import Service
+from transitjax.live.tracking.forecast import expected_buses
+from transitjax.live.tracking.tracker import Tracker
 
 STOPS, RUN_S, DOOR_S, HEADWAY = 7, 100, 10, 300
 LAT, LON, DEGREES_PER_KM = 47.0, 8.0, 1 / 111.195

@@ -12,9 +12,10 @@ import pytest
 import transitjax as tj
 from benchmarks import edits
 from tests import any_rule, networks, service, test_service
-from transitjax import runtime, vectors
 from transitjax.cli.common import time_left
-from transitjax.simulator import batch, plain
+from transitjax.execution import batch, runtime
+from transitjax.numerics import vectors
+from transitjax.simulator import plain
 from transitjax.simulator.setting import Setting
 
 
@@ -66,7 +67,7 @@ def test_ctrl_c_keeps_the_controllers_that_have_finished(tmp_path):
     code = """
 import signal, sys, threading
 from transitjax.cli import main
-from transitjax.simulator.batch import Batch
+from transitjax.execution.batch import Batch
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
 real, seen = Batch._simulate, []
 def simulate(self, *arguments):

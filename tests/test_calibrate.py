@@ -11,9 +11,9 @@ from pytest import approx
 import transitjax as tj
 from tests import networks, records
 from tests.records import WINDOW, boardings, calibrated, links, number, visits, without
-from transitjax.ingest.records.demand import fit_journeys
-from transitjax.ingest.records.dispatch import gaps_within_days, spread
-from transitjax.ingest.records.layout import find_lines
+from transitjax.ingest.records.fit.demand import fit_journeys
+from transitjax.ingest.records.fit.dispatch import gaps_within_days, spread
+from transitjax.ingest.records.fit.layout import find_lines
 
 PER_HOUR = [mean * 3600 / records.HEADWAY for mean in records.MEAN_ON]
 

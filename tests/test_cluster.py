@@ -11,7 +11,8 @@ import pytest
 
 import transitjax as tj
 from tests.studies import CHUNKS, assert_same_results, chunks, write_study
-from transitjax.study import cluster, sweep_folder
+from transitjax.study.sweep import cluster
+from transitjax.study.sweep import folder as sweep_folder
 
 distributed = pytest.importorskip("distributed")
 
@@ -86,7 +87,7 @@ def test_two_workers_one_killed_equals_a_local_sweep(dask, tmp_path, cli, monkey
     assert code == 2 and "a worker has transitjax" in error and not chunks(tmp_path / "newer")
 
     def break_worker():
-        from transitjax.study import chunks
+        from transitjax.study.sweep import chunks
 
         def run_chunk(_):
             chunks.run_chunk = real

@@ -10,9 +10,9 @@ import pytest
 import transitjax as tj
 from tests import networks, service
 from tests.networks import END, START, line, transfer
-from transitjax.control.history import History
-from transitjax.scenario.table import take
-from transitjax.simulator import batch
+from transitjax.control.estimate.history import History
+from transitjax.execution import batch
+from transitjax.numerics.table import take
 from transitjax.simulator.day import end_day, run_day, score
 from transitjax.simulator.noise import Noise, draw_noise
 from transitjax.simulator.setting import Setting

@@ -9,8 +9,8 @@ import pytest
 import transitjax as tj
 from tests import networks, service
 from tests.test_scenario import assert_refused, edit
-from transitjax.scenario.published import Publisher
-from transitjax.scenario.trips import plan_trips
+from transitjax.scenario.arrays.published import Publisher
+from transitjax.scenario.arrays.trips import plan_trips
 
 STORED = Path(__file__).parent / "stored"
 
@@ -122,7 +122,7 @@ def test_check_describes_the_service(cli):
 
 @pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")
 def test_timetable_is_the_baseline_where_there_are_timepoints_and_results_keep_the_scenario(monkeypatch, tmp_path):
-    monkeypatch.setattr("transitjax.study.compare.DEFAULT_CONTROLLERS", ())
+    monkeypatch.setattr("transitjax.study.compare.run.DEFAULT_CONTROLLERS", ())
     scenario = tj.load_scenario(STORED / "scenario-2")
     scenario = scenario.replace(lines=[each.replace(absent_share=0.6) for each in scenario.lines])
     result = tj.compare(scenario, trajectories=4)

@@ -10,8 +10,8 @@ import transitjax as tj
 from tests.gtfs_feed import KM, add_trip, imported, write_feed
 from tests.test_gtfs import add_column, links, minutes, only_trip
 from transitjax.ingest.gtfs import feed as feeds
-from transitjax.scenario.build import build_network
-from transitjax.scenario.trips import plan_trips
+from transitjax.scenario.arrays.build import build_network
+from transitjax.scenario.arrays.trips import plan_trips
 
 EAST = ["A1", "A2", "A3", "A4", "A5"]
 

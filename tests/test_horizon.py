@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from tests.transcription import passenger_seconds, random_case
-from transitjax.model.cost import _margins, _sawtooth, objective, passenger_time
-from transitjax.model.horizon import (
+from transitjax.control.mpc.cost import _margins, _sawtooth, objective, passenger_time
+from transitjax.control.mpc.horizon import (
     Actions,
     CostToGo,
     Extras,
@@ -15,8 +15,8 @@ from transitjax.model.horizon import (
     OwnDepartures,
     Stops,
 )
-from transitjax.model.predict import predict
-from transitjax.scenario.network import Components, DwellTimes
+from transitjax.control.mpc.predict import predict
+from transitjax.scenario.arrays.network import Components, DwellTimes
 
 SEEDS = range(12)
 

@@ -9,7 +9,7 @@ import transitjax as tj
 from tests import any_rule, networks
 from tests.any_rule import Always
 from tests.networks import START, line, single_line, two_lines
-from transitjax.simulator import batch
+from transitjax.execution import batch
 from transitjax.simulator.noise import draw_noise
 from transitjax.simulator.setting import Setting
 from transitjax.simulator.world import init

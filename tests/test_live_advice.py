@@ -13,10 +13,10 @@ import transitjax as tj
 from benchmarks.live import closed_loop
 from tests import networks
 from tests.live import NOW, advice_after, adviser_after, bus, by_vehicle, clock, loopback_feed, message, route
+from transitjax.control.estimate.replay import empty_history
 from transitjax.control.parameters import with_parameters
-from transitjax.control.replay import empty_history
-from transitjax.live.agenda import Question
-from transitjax.live.simulated import SimulatedAgency
+from transitjax.live.advice.agenda import Question
+from transitjax.live.service.simulated import SimulatedAgency
 
 
 # `a` left stop 2 at -20 s, so it arrived at -30 s. `b` will arrive at +50 s and be ready at +60 s. `c` will arrive

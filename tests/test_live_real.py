@@ -9,7 +9,7 @@ from google.transit import gtfs_realtime_pb2 as gtfs
 import transitjax as tj
 from benchmarks import live_replay
 from tests.live import advised, adviser_after, route, tracker_after
-from transitjax.live.message import read_message
+from transitjax.live.feed.message import read_message
 
 # What the importer says of these timetables is not under test.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

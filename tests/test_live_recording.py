@@ -9,8 +9,8 @@ import pytest
 
 import transitjax as tj
 from tests.live import NOW, bus, message, route, tracker_after
-from transitjax.live.message import read_message
-from transitjax.live.recording import Recorder
+from transitjax.live.feed.message import read_message
+from transitjax.live.tracking.recording import Recorder
 
 STORED = Path(__file__).parent / "stored" / "recording-1"
 SLOW_S = 132

@@ -31,12 +31,12 @@ from tests.live import (
     send,
     serving,
 )
-from transitjax.live import web
-from transitjax.live.demo import Demo
-from transitjax.live.message import MAX_BYTES, FeedError
-from transitjax.live.recording import Recorder
-from transitjax.live.service import Service
-from transitjax.live.source import Address, key_header
+from transitjax.live.feed.message import MAX_BYTES, FeedError
+from transitjax.live.feed.source import Address, key_header
+from transitjax.live.service import web
+from transitjax.live.service.demo import Demo
+from transitjax.live.service.polling import Service
+from transitjax.live.tracking.recording import Recorder
 
 
 @pytest.fixture(scope="module")

@@ -24,7 +24,7 @@ from tests.live import (
     update,
     where,
 )
-from transitjax.live.message import MAX_BYTES, FeedError, read_message
+from transitjax.live.feed.message import MAX_BYTES, FeedError, read_message
 
 ANY_DIRECTION = {"route_id": "R"}
 # Hourly outside its timetable, which is quick to lay out.

@@ -15,11 +15,11 @@ from tests.networks import START, every_pair, line
 from tests.test_agreement import disagreements
 from tests.test_compare import STORED
 from tests.test_service import POLICIES, run
-from transitjax.scenario.build import build_network
+from transitjax.scenario.arrays.build import build_network
+from transitjax.study.compare.layovers import Layovers
+from transitjax.study.compare.shared_stops import SharedStops
+from transitjax.study.compare.what_if import outcomes
 from transitjax.study.kinds import kind_of
-from transitjax.study.layovers import Layovers
-from transitjax.study.shared_stops import SharedStops
-from transitjax.study.what_if import outcomes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")
 

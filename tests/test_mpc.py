@@ -12,9 +12,9 @@ import pytest
 
 import transitjax as tj
 from tests.networks import HEADWAY, HUB, START, as_a_bus_enters, late_feeder, line, run, single_line, two_lines
-from transitjax.control.mpc import as_actions
-from transitjax.model.predict import predict
-from transitjax.simulator import batch
+from transitjax.control.mpc.optimiser import as_actions
+from transitjax.control.mpc.predict import predict
+from transitjax.execution import batch
 from transitjax.simulator.setting import Setting
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")

@@ -12,9 +12,9 @@ import pytest
 
 import transitjax as tj
 from tests import networks
-from transitjax import runtime
+from transitjax.execution import runtime
+from transitjax.execution.threads import in_order
 from transitjax.simulator.noise import draw_noise
-from transitjax.simulator.threads import in_order
 
 
 def test_a_large_batch_of_small_products_equals_numpy():
@@ -68,7 +68,7 @@ def test_importing_the_library_configures_nothing():
 def test_a_stored_program_is_whole_even_if_jaxs_cache_has_it(tmp_path):
     code = """
 import sys, jax, numpy as np, transitjax as tj
-from transitjax.simulator.programs import compiled
+from transitjax.execution.programs import compiled
 tj.configure(cores=1)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 function = jax.jit(lambda x, devices: jax.numpy.tanh(x), static_argnames="devices")

@@ -12,9 +12,9 @@ from tests import networks
 from tests.browser import NARROW, WIDE, browser, overflow, visit  # noqa: F401
 from tests.comparisons import HEBREW, MARKUP, MATH, awkward
 from tests.test_compare import STORED
+from transitjax.execution.batch import RunStats
 from transitjax.report import comparison_page
 from transitjax.report.finding import against_today, find
-from transitjax.simulator.batch import RunStats
 
 
 @pytest.fixture(scope="module")

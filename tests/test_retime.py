@@ -11,9 +11,9 @@ from markupsafe import Markup
 import transitjax as tj
 from tests import reference, service
 from tests.networks import END, START, every_pair, line, timed_transfer
-from transitjax.study.moved_days import MovedDays
-from transitjax.study.moves import Moves
-from transitjax.study.retime import usual_dwells
+from transitjax.study.retime.moved_days import MovedDays
+from transitjax.study.retime.moves import Moves
+from transitjax.study.retime.run import usual_dwells
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")
 

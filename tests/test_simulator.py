@@ -11,7 +11,7 @@ import transitjax as tj
 from tests import any_rule, networks
 from tests.any_rule import Always
 from tests.networks import END, HEADWAY, START, every_pair, line, timed_transfer, transfer, two_lines
-from transitjax.scenario.trips import plan_trips
+from transitjax.scenario.arrays.trips import plan_trips
 from transitjax.simulator.events import earliest
 
 TRIP = ["replication", "line", "trip"]

@@ -19,7 +19,7 @@ from tests import networks
 from tests.browser import NARROW, browser, overflow, visit  # noqa: F401
 from tests.studies import BASELINE, CHUNKS, HOLDING, STUDY, assert_same_results, chunks, write_study
 from transitjax.report.sweep_page import headline, winners
-from transitjax.study import sweep_folder
+from transitjax.study.sweep import folder as sweep_folder
 
 STORED = Path(__file__).parent / "stored" / "sweep-1"
 HEAD = 'format = 1\nscenario = "network"\nreplications = 4\ncontrollers = ["even-headway"]\n'

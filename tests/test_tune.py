@@ -12,7 +12,7 @@ import transitjax as tj
 from tests.networks import DAYS, START, crowded, run, single_line, two_lines
 from transitjax.control.local import Local, layout_of
 from transitjax.control.parameters import parameters, with_parameters
-from transitjax.study import tune as tune_module
+from transitjax.study.tune import run as tune_module
 
 STORED = Path(__file__).parent / "stored"
 SMALL = {"replications": DAYS, "check_replications": DAYS}

@@ -9,8 +9,8 @@ import pytest
 import transitjax as tj
 from tests import networks, reference
 from tests.networks import line
-from transitjax.study import where_to_hold as module
-from transitjax.study.where_to_hold import candidates, evenly_spaced, given_layout, ranked, with_layout
+from transitjax.study.holding import run as module
+from transitjax.study.holding.run import candidates, evenly_spaced, given_layout, ranked, with_layout
 
 
 def one_good_stop():

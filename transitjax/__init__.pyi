@@ -1,8 +1,9 @@
 from .control.base import Controller, parameter
-from .control.mpc import MPC, horizon_cost
-from .control.observation import Observation
-from .control.policy import Policy
-from .control.rules import (
+from .control.cost_to_go.optimiser import TerminalMPC
+from .control.estimate.observation import Observation
+from .control.learned.policy import Policy
+from .control.mpc.optimiser import MPC, horizon_cost
+from .control.rules.laws import (
     EvenHeadway,
     ForwardHeadway,
     Linear,
@@ -14,31 +15,30 @@ from .control.rules import (
     Timetable,
 )
 from .control.stored import load_controller, save_controller
-from .control.terminal import TerminalMPC
 from .errors import InputError
+from .execution.runtime import configure
 from .ingest.calibrate import calibrate
 from .ingest.gtfs import import_gtfs
 from .passengers.visit import Order
 from .report.figures import plot
 from .report.page import write_report
 from .report.validation import validate
-from .runtime import configure
-from .scenario.description import Scenario
-from .scenario.folder import load_scenario, save_scenario
-from .scenario.parts import ControlLimits, Demand, Dwell, Line, OnTime, Passengers, Period, Stop, Trip, Weights
+from .scenario.schema.description import Scenario
+from .scenario.schema.parts import ControlLimits, Demand, Dwell, Line, OnTime, Passengers, Period, Stop, Trip, Weights
+from .scenario.storage.folder import load_scenario, save_scenario
 from .simulator.core import Day, Network, simulate
 from .simulator.env import Env
 from .solvers.base import Problem, Solution, Solver, Status, solve
 from .solvers.lbfgsb import LBFGSB
 from .solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
-from .study.compare import compare
-from .study.comparison import Comparison, load_comparison
+from .study.compare.comparison import Comparison, load_comparison
+from .study.compare.run import compare
 from .study.decision import decide, observe
-from .study.retime import retime
-from .study.sensitivities import sensitivities
-from .study.sweep import sweep
-from .study.tune import tune
-from .study.where_to_hold import where_to_hold
+from .study.holding.run import where_to_hold
+from .study.retime.run import retime
+from .study.sweep.run import sweep
+from .study.tune.run import tune
+from .study.tune.sensitivities import sensitivities
 
 __version__: str
 __all__ = [

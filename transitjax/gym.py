@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from transitjax.scenario.description import Scenario
+from transitjax.scenario.schema.description import Scenario
 from transitjax.simulator.env import Env, EnvState
 
 try:

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from benchmarks.paper import figures, runs, tables
+from transitjax.execution.runtime import usable_cores
 from transitjax.files.output import new_file
-from transitjax.runtime import usable_cores
 
 ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs" / "paper.md"

@@ -11,7 +11,7 @@ from benchmarks.paper.measures import FACTORS, along, change, horizons, lead, mi
 from benchmarks.paper.runs import BEST_RULE, LINE, OPTIMISERS, PAPERS_HORIZON, Results, Run
 from transitjax.files.output import new_file
 from transitjax.report.style import INK, MUTED, colour, styled
-from transitjax.scenario.folder import load_scenario
+from transitjax.scenario.storage.folder import load_scenario
 from transitjax.study.statistics import Estimate
 
 COLOURS = {name: colour(i) for i, name in enumerate(("none", "even-headway", BEST_RULE, "mpc", "mpc-terminal"))}

@@ -15,13 +15,13 @@ import numpy as np
 import polars as pl
 
 from benchmarks.report import processor
+from transitjax.execution.runtime import configure
 from transitjax.files.output import new_file
 from transitjax.files.settings import take_format
-from transitjax.runtime import configure
-from transitjax.scenario.folder import load_scenario
-from transitjax.study.compare import compare
-from transitjax.study.comparison import installed_versions
-from transitjax.study.variations import Variation
+from transitjax.scenario.storage.folder import load_scenario
+from transitjax.study.compare.comparison import installed_versions
+from transitjax.study.compare.run import compare
+from transitjax.study.sweep.variations import Variation
 
 FORMAT = 1
 SEED, CHOOSING_SEED = 0, 1000

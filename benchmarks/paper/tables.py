@@ -7,7 +7,7 @@ from benchmarks.metronit import minutes
 from benchmarks.paper import published
 from benchmarks.paper.measures import FACTORS, along, change, horizons, lead, microseconds_per_decision
 from benchmarks.paper.runs import BEST_RULE, CHOOSING_SEED, OPTIMISERS, SAME_LIMITS, SEED, Point, Results
-from transitjax.study.comparison import show, summarise
+from transitjax.study.compare.comparison import show, summarise
 from transitjax.study.statistics import Estimate, estimate, ratio_estimate
 
 WAITS = ("waiting", "transfer", "denied")

@@ -24,9 +24,9 @@ def command(
 ) -> None:
     """Advise a hold, a departure time and a speed for each bus in the last of some GTFS-realtime messages."""
     require_extra()
-    from transitjax.live.recording import Recorder
-    from transitjax.live.replay import advise, as_table
-    from transitjax.live.start import load_adviser
+    from transitjax.live.service.replay import advise, as_table
+    from transitjax.live.service.start import load_adviser
+    from transitjax.live.tracking.recording import Recorder
 
     start_jax()
     adviser = load_adviser(scenario, controller, notice)

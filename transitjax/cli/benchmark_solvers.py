@@ -16,9 +16,9 @@ def command(
     json: Json = False,
 ) -> None:
     """Time solvers on the problems that the optimiser meets in a day, at equal quality."""
+    from transitjax.execution.runtime import configure
     from transitjax.report.markdown import print_table
-    from transitjax.runtime import configure
-    from transitjax.study.solver_race import measure
+    from transitjax.study.solver_race.run import measure
 
     configure(cores=1)
     if add:

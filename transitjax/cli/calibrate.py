@@ -42,7 +42,7 @@ def command(
     """Estimate a scenario from recorded stop times and passenger counts."""
     from transitjax.files.output import check_target, new_folder
     from transitjax.ingest.calibrate import calibrate_without
-    from transitjax.scenario.folder import optional_files, write_scenario_files
+    from transitjax.scenario.storage.folder import optional_files, write_scenario_files
 
     check_target(out, folder=True, overwrite=overwrite)
     for path in records:

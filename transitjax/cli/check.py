@@ -11,8 +11,8 @@ def command(scenario: ScenarioArgument) -> None:
 
     from transitjax.files.times import format_time
     from transitjax.passengers.timing import KMH
-    from transitjax.scenario.build import build_network
-    from transitjax.scenario.folder import load_scenario
+    from transitjax.scenario.arrays.build import build_network
+    from transitjax.scenario.storage.folder import load_scenario
 
     loaded = load_scenario(scenario)
     network = build_network(loaded)

@@ -30,10 +30,10 @@ def on_time(early_s: float | None, late_s: float | None) -> dict[str, float]:
 
 def start_jax() -> None:
     """Called by each command that simulates or decides, before it does."""
-    from transitjax.runtime import configure, speed_advice
+    from transitjax.execution.runtime import configure, speed_advice
 
     configure()
-    notes = logging.getLogger("transitjax.simulator")
+    notes = logging.getLogger("transitjax.execution")
     notes.setLevel(logging.INFO)
     notes.addHandler(_NOTES)
     if advice := speed_advice():

@@ -44,8 +44,8 @@ def command(
     By default: timetable if the scenario has timepoints, then none, fastest, even-headway and mpc.
     """
     from transitjax.files.output import check_target
-    from transitjax.scenario.folder import load_scenario
-    from transitjax.study.compare import Interrupted, compare
+    from transitjax.scenario.storage.folder import load_scenario
+    from transitjax.study.compare.run import Interrupted, compare
 
     for target, folder in ((out, True), (report, False)):
         if target is not None:

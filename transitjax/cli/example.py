@@ -16,7 +16,7 @@ def command(
     """Copy a bundled scenario or feed to a folder."""
     from transitjax.errors import InputError
     from transitjax.files.output import new_folder
-    from transitjax.scenario.folder import EXAMPLES, example_names, load_scenario, save_scenario
+    from transitjax.scenario.storage.folder import EXAMPLES, example_names, load_scenario, save_scenario
 
     if name == _FEED:
         with new_folder(folder, overwrite=overwrite) as draft:

@@ -8,7 +8,7 @@ from transitjax.cli.common import Overwrite
 if TYPE_CHECKING:
     import polars as pl
 
-    from transitjax.scenario.description import Scenario
+    from transitjax.scenario.schema.description import Scenario
 
 _SHOWN, _LINES_SHOWN = 20, 60
 
@@ -49,7 +49,7 @@ def command(
     from transitjax.files.output import check_target
     from transitjax.ingest.gtfs import import_gtfs
     from transitjax.ingest.gtfs.listing import list_routes
-    from transitjax.scenario.folder import save_scenario
+    from transitjax.scenario.storage.folder import save_scenario
 
     if routes is None:
         listed = list_routes(feed, date, window, all_modes=all_modes, encoding=encoding)

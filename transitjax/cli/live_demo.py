@@ -17,10 +17,10 @@ def command(
 ) -> None:
     """Simulate a day that publishes a feed on loopback, and advise its buses on the dispatcher's page."""
     require_extra()
-    from transitjax.live import web
-    from transitjax.live.demo import Demo
-    from transitjax.live.start import load_adviser
-    from transitjax.simulator.batch import MAX_SEED, check_count
+    from transitjax.execution.batch import MAX_SEED, check_count
+    from transitjax.live.service import web
+    from transitjax.live.service.demo import Demo
+    from transitjax.live.service.start import load_adviser
 
     if not 1 <= speed <= 100_000:
         raise InputError(f"--speed is {speed:g}; give a number from 1 to 100,000")

@@ -24,8 +24,8 @@ def command(
     """Move the published times to save passengers' time, with the same trips and vehicles."""
     from transitjax.files.output import check_target
     from transitjax.report.page import write_report
-    from transitjax.scenario.folder import load_scenario
-    from transitjax.study.retime import retime
+    from transitjax.scenario.storage.folder import load_scenario
+    from transitjax.study.retime.run import retime
 
     check_target(out, folder=True, overwrite=overwrite)
     report = report or out / "report.html"

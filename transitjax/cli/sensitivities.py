@@ -16,10 +16,10 @@ def command(
     """Rank what passengers would gain from more hold allowance, speed range or capacity, or steadier links."""
     import polars as pl
 
-    from transitjax.scenario.folder import as_scenario
-    from transitjax.study.comparison import show
-    from transitjax.study.sensitivities import sensitivities
+    from transitjax.scenario.storage.folder import as_scenario
+    from transitjax.study.compare.comparison import show
     from transitjax.study.statistics import Estimate
+    from transitjax.study.tune.sensitivities import sensitivities
 
     start_jax()
     loaded = as_scenario(scenario)

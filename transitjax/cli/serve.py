@@ -34,11 +34,11 @@ def command(
     require_extra()
     import sys
 
-    from transitjax.live import web
-    from transitjax.live.recording import Recorder
-    from transitjax.live.service import Service
-    from transitjax.live.source import Address, key_header
-    from transitjax.live.start import load_adviser
+    from transitjax.live.feed.source import Address, key_header
+    from transitjax.live.service import web
+    from transitjax.live.service.polling import Service
+    from transitjax.live.service.start import load_adviser
+    from transitjax.live.tracking.recording import Recorder
 
     if not 0.1 <= interval <= 60:
         raise InputError(f"--interval is {interval:g}; give 0.1 to 60 seconds, so that advice is renewed in time")

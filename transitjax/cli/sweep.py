@@ -13,9 +13,9 @@ def command(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Discard a different study's results in DIR.")] = False,
 ) -> None:
     """Compare controllers over a grid of conditions. The same command resumes."""
-    from transitjax.study.grid import read_study
-    from transitjax.study.sweep import kept, sweep
-    from transitjax.study.sweep_folder import REPORT
+    from transitjax.study.sweep.folder import REPORT
+    from transitjax.study.sweep.grid import read_study
+    from transitjax.study.sweep.run import kept, sweep
 
     start_jax()
     plan = read_study(study)

@@ -25,7 +25,7 @@ def command(
 ) -> None:
     """Tune a controller's parameters by gradient. If it is interrupted, the same command resumes."""
     from transitjax.files.output import check_target
-    from transitjax.study.tune import tune
+    from transitjax.study.tune.run import tune
 
     check_target(out, folder=False, overwrite=overwrite)
     checkpoint = out.with_name(out.name + ".unfinished")

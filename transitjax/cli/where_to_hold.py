@@ -20,7 +20,7 @@ def command(
 ) -> None:
     """Choose the few stops on each line at which holding pays most."""
     from transitjax.files.output import check_target
-    from transitjax.study.where_to_hold import where_to_hold
+    from transitjax.study.holding.run import where_to_hold
 
     check_target(out, folder=True, overwrite=overwrite)
     start_jax()

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from transitjax.control.observation import Observation
+from transitjax.control.estimate.observation import Observation
 from transitjax.errors import InputError
-from transitjax.passengers.smooth import positive
+from transitjax.numerics.smooth import positive
+from transitjax.numerics.table import NEVER
 from transitjax.passengers.timing import running_time, speed_change_for
 from transitjax.passengers.visit import Instruction, Order
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.network import Network
-from transitjax.scenario.table import NEVER
+from transitjax.scenario.arrays.network import NetworkArrays
+from transitjax.scenario.schema.description import Scenario
 from transitjax.solvers.base import Status
 
 
@@ -28,7 +28,7 @@ class Controller(eqx.Module):
     def decide(self, observation: Observation) -> Order:
         """The order for the bus that has just entered a stop."""
 
-    def prepare(self, network: Network) -> "Controller":
+    def prepare(self, network: NetworkArrays) -> "Controller":
         """Called once before a day is run, inside the compiled program: the place for look-up tables."""
         return self
 

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from transitjax.control.base import Controller
-from transitjax.control.observation import Observation
+from transitjax.control.estimate.observation import Observation
 from transitjax.control.parameters import parameters, with_parameters
 from transitjax.errors import InputError
+from transitjax.numerics.table import take
 from transitjax.passengers.visit import Order
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.network import Network
-from transitjax.scenario.table import take
+from transitjax.scenario.arrays.network import NetworkArrays
+from transitjax.scenario.schema.description import Scenario
 
 By = Literal["line", "stop"]
 Layout = tuple[tuple[str, int], ...]
@@ -78,7 +78,7 @@ class Local(Controller):
                 f"those of {scenario.name!r:.60}; tune it on this scenario"
             )
 
-    def prepare(self, network: Network) -> "Local":
+    def prepare(self, network: NetworkArrays) -> "Local":
         if network.shape[0] != len(self.layout):
             raise InputError(f"this controller has numbers for {len(self.layout)} lines; tune it on this scenario")
         return Local(self.shared.prepare(network), self.by_line, self.by_stop, self.layout)

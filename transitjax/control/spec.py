@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from transitjax.control.base import Controller
-from transitjax.control.mpc import MPC
-from transitjax.control.policy import Policy
-from transitjax.control.rules import (
+from transitjax.control.cost_to_go.optimiser import TerminalMPC
+from transitjax.control.learned.policy import Policy
+from transitjax.control.mpc.optimiser import MPC
+from transitjax.control.rules.laws import (
     EvenHeadway,
     ForwardHeadway,
     Linear,
@@ -21,7 +22,6 @@ from transitjax.control.rules import (
     SimpleControl,
     Timetable,
 )
-from transitjax.control.terminal import TerminalMPC
 from transitjax.errors import InputError
 
 # Name: the class, and the settings that the name fixes.

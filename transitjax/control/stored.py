@@ -15,7 +15,7 @@ from transitjax.control.spec import CONTROLLERS, describe, make_controller, spli
 from transitjax.errors import InputError
 from transitjax.files.output import new_file
 from transitjax.files.settings import read_settings, take_format
-from transitjax.scenario.checks import MAX_STOPS
+from transitjax.scenario.schema.checks import MAX_STOPS
 
 FORMAT = 2
 """It adds a built-in controller's arrays, and numbers by line and stop. A file has the lowest format that holds it."""

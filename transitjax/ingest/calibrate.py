@@ -12,22 +12,22 @@ import polars as pl
 
 from transitjax.errors import InputError
 from transitjax.files.times import parse_window
-from transitjax.ingest.records.account import Account, some
-from transitjax.ingest.records.calibration import Calibration, Evidence
-from transitjax.ingest.records.counts import clean_counts
-from transitjax.ingest.records.days import Dates, date_ranges, in_dates, on_days, weekdays
-from transitjax.ingest.records.family import Family
-from transitjax.ingest.records.layout import Layout, given_layouts, own_layouts
-from transitjax.ingest.records.network import fit_network
-from transitjax.ingest.records.read import Records, read_records
-from transitjax.ingest.records.runs import count_patterns, lay_out
-from transitjax.ingest.records.trips import assemble, pick_routes
-from transitjax.ingest.records.variants import is_sample, variants_of
-from transitjax.scenario.checks import MAX_LINES, MAX_STOPS
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.folder import load_scenario
-from transitjax.scenario.parts import OnTime
-from transitjax.scenario.provenance import warnings_heard, with_warnings
+from transitjax.ingest.records.fit.calibration import Calibration, Evidence
+from transitjax.ingest.records.fit.counts import clean_counts
+from transitjax.ingest.records.fit.family import Family
+from transitjax.ingest.records.fit.layout import Layout, given_layouts, own_layouts
+from transitjax.ingest.records.fit.network import fit_network
+from transitjax.ingest.records.fit.runs import count_patterns, lay_out
+from transitjax.ingest.records.fit.variants import is_sample, variants_of
+from transitjax.ingest.records.read.account import Account, some
+from transitjax.ingest.records.read.days import Dates, date_ranges, in_dates, on_days, weekdays
+from transitjax.ingest.records.read.trips import assemble, pick_routes
+from transitjax.ingest.records.read.visits import Records, read_records
+from transitjax.scenario.schema.checks import MAX_LINES, MAX_STOPS
+from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.parts import OnTime
+from transitjax.scenario.schema.provenance import warnings_heard, with_warnings
+from transitjax.scenario.storage.folder import load_scenario
 
 Table = str | os.PathLike[str] | pl.DataFrame
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from transitjax.passengers.smooth import computed_once
-from transitjax.scenario.network import Network, PieceRow, QueueRow
-from transitjax.scenario.table import as_index, take
+from transitjax.numerics.smooth import computed_once
+from transitjax.numerics.table import as_index, take
+from transitjax.scenario.arrays.network import NetworkArrays, PieceRow, QueueRow
 
 
 class Moment(NamedTuple):
@@ -26,7 +26,7 @@ class Arrivals(NamedTuple):
     """By the counted, until the end of the span."""
 
 
-def locate(network: Network, number: Array, queue: QueueRow, time: Array) -> Moment:
+def locate(network: NetworkArrays, number: Array, queue: QueueRow, time: Array) -> Moment:
     place, last = as_index(queue.first_piece), as_index(queue.last_piece)
     if network.piece_index is not None:
         grid = network.piece_index.grids[number]

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from transitjax.numerics.smooth import later, positive, ratio
 from transitjax.passengers.arrivals import Arrivals, Moment, between
 from transitjax.passengers.counts import Draw, apportion, arrivals, rounded
 from transitjax.passengers.parts import least, total
 from transitjax.passengers.queues import Waiting
-from transitjax.passengers.smooth import later, positive, ratio
-from transitjax.scenario.network import Network
+from transitjax.scenario.arrays.network import NetworkArrays
 
 # Past this, a count's variance is too wide to draw from 16 bits. The mean still follows the whole growth.
 _MOST_GROWTH = 8.0
@@ -76,7 +76,7 @@ def _inflow(moments: list[Moment], time: Array) -> _Inflow:
 
 
 def board(
-    network: Network, queues: list[Waiting], cleared: Array, room: Array, draws: tuple[Draw | None, Draw | None]
+    network: NetworkArrays, queues: list[Waiting], cleared: Array, room: Array, draws: tuple[Draw | None, Draw | None]
 ) -> Boarding:
     """`room` is what is left once the queues are `cleared` of those who were there already."""
     moments = [queue.at(network, later(queue.since, cleared)) for queue in queues]
@@ -92,7 +92,11 @@ def board(
 
 
 def newcomers(
-    network: Network, queues: list[Waiting], on: Boarding, departure: Array, draws: tuple[Draw | None, Draw | None]
+    network: NetworkArrays,
+    queues: list[Waiting],
+    on: Boarding,
+    departure: Array,
+    draws: tuple[Draw | None, Draw | None],
 ) -> list[Arrivals]:
     """By queue, everyone who has come by the departure: those who boarded, and those who came to a standing bus."""
     pairs = zip(queues, on.cleared, strict=True)

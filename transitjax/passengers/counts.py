@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 from jax.scipy.special import erfinv
 from jaxtyping import Array, ArrayLike
 
-from transitjax.passengers.smooth import computed_once, ratio, with_gradient_of
+from transitjax.numerics.smooth import computed_once, ratio, with_gradient_of
 
 # While zero is as likely as under a Poisson law of this mean, the distribution is summed, over this many terms.
 _SMALL_MEAN = 5.0

@@ -10,10 +10,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from transitjax.numerics.table import NEVER, Table, put
 from transitjax.passengers.queues import Queue
 from transitjax.passengers.transfers import Groups, Walking, WalkingChange
-from transitjax.scenario.network import Network
-from transitjax.scenario.table import NEVER, Table, put
+from transitjax.scenario.arrays.network import NetworkArrays
 
 
 class Standing(NamedTuple):
@@ -44,7 +44,7 @@ class CrowdChange(NamedTuple):
 
 class Crowd(eqx.Module):
     riders: Float[Array, "line bus count column"]
-    """Expected numbers on board, in the columns of `Network.destinations`: everyone, then the counted if any are."""
+    """Expected numbers on board, in the columns of `destinations`: everyone, then the counted if any are."""
     loads: Float[Array, "line bus"]
     standing: Table[Standing]  # line bus
     queues: Table[Queue]  # queue
@@ -53,7 +53,7 @@ class Crowd(eqx.Module):
     """Whether a connection had too few groups. Whoever keeps this crowd then starts again with more."""
 
     @classmethod
-    def empty(cls, network: Network, *, counting: bool) -> Self:
+    def empty(cls, network: NetworkArrays, *, counting: bool) -> Self:
         buses = (network.shape[0], network.buses)
         none, nobody = (
             jnp.zeros(len(network.queues.data)),

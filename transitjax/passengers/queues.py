@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from transitjax.numerics.smooth import computed_once, positive, ratio
+from transitjax.numerics.table import NEVER, NOWHERE, Table, as_index, take
+from transitjax.numerics.vectors import summed
 from transitjax.passengers.arrivals import Arrivals, Moment, locate
 from transitjax.passengers.counts import Draw, apportion
 from transitjax.passengers.parts import in_parts, total
-from transitjax.passengers.smooth import computed_once, positive, ratio
 from transitjax.passengers.visit import Visit
-from transitjax.scenario.network import Network, QueueRow, StopRow
-from transitjax.scenario.table import NEVER, NOWHERE, Table, as_index, take
-from transitjax.vectors import summed
+from transitjax.scenario.arrays.network import NetworkArrays, QueueRow, StopRow
 
 
 class Queue(NamedTuple):
@@ -39,7 +39,7 @@ class Waiting(NamedTuple):
     unserved: Array
     since: Array
 
-    def at(self, network: Network, time: Array) -> Moment:
+    def at(self, network: NetworkArrays, time: Array) -> Moment:
         return locate(network, self.number, self.fixed, time)
 
 
@@ -63,7 +63,7 @@ class Admitted(NamedTuple):
     """Everyone, and the counted."""
 
 
-def queues_at(network: Network, states: Table[Queue], visit: Visit, here: StopRow) -> list[Waiting]:
+def queues_at(network: NetworkArrays, states: Table[Queue], visit: Visit, here: StopRow) -> list[Waiting]:
     def waiting(number: Array, mixes: Array, mix: tuple[Array, ...]) -> Waiting:
         # A line past the end serves none.
         number = jnp.where(visit.line < network.shape[0], number, NOWHERE)

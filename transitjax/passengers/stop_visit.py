@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from transitjax.numerics.smooth import later, positive, ratio
+from transitjax.numerics.table import take
 from transitjax.passengers import transfers
 from transitjax.passengers.arrivals import Arrivals
 from transitjax.passengers.boarding import board, newcomers
@@ -14,11 +16,9 @@ from transitjax.passengers.counts import Draw, some_of
 from transitjax.passengers.crowd import Crowd, CrowdChange, Standing
 from transitjax.passengers.parts import total
 from transitjax.passengers.queues import Admitted, Changing, Queue, Waiting, admit, queues_at
-from transitjax.passengers.smooth import later, positive, ratio
 from transitjax.passengers.timing import service_time, time_to_first_boarding
 from transitjax.passengers.visit import Instruction, Order, Visit
-from transitjax.scenario.network import Components, Network, StopRow
-from transitjax.scenario.table import take
+from transitjax.scenario.arrays.network import Components, NetworkArrays, StopRow
 
 FOLLOWING_GAP = 0.1
 """Seconds between buses on a line that forbids overtaking. It keeps their events in order."""
@@ -84,7 +84,7 @@ class _Met(NamedTuple):
 
 
 def board_and_alight(
-    network: Network,
+    network: NetworkArrays,
     crowd: Crowd,
     visit: Visit,
     here: StopRow,

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from transitjax.numerics.smooth import later, positive
+from transitjax.numerics.table import as_index, take
+from transitjax.numerics.vectors import summed
 from transitjax.passengers.arrivals import between, locate
 from transitjax.passengers.crowd import Crowd
-from transitjax.passengers.smooth import later, positive
-from transitjax.scenario.network import Network
-from transitjax.scenario.table import as_index, take
-from transitjax.vectors import summed
+from transitjax.scenario.arrays.network import NetworkArrays
 
 
 class Stranded(NamedTuple):
@@ -27,7 +27,7 @@ class Stranded(NamedTuple):
     denied: Array
 
 
-def stranded(network: Network, crowd: Crowd) -> Stranded:
+def stranded(network: NetworkArrays, crowd: Crowd) -> Stranded:
     queue, state = network.queues.all, crowd.queues.all
     line, stop = as_index(queue.home_line), as_index(queue.home_stop)
     headway = network.stops[line, stop].headway

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from transitjax.passengers.smooth import positive
-from transitjax.scenario.network import DwellTimes, StopRow
+from transitjax.numerics.smooth import positive
+from transitjax.scenario.arrays.network import DwellTimes, StopRow
 
 KMH = 3.6
 """Kilometres per hour in a metre per second."""

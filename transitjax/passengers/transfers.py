@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
+from transitjax.numerics.smooth import computed_once, positive, ratio, with_gradient_of
+from transitjax.numerics.table import NEVER, NOWHERE, as_index, put, take
+from transitjax.numerics.vectors import folded, summed
 from transitjax.passengers.counts import Draw, apportion, some_of
 from transitjax.passengers.parts import in_parts
 from transitjax.passengers.queues import Changing, Waiting
-from transitjax.passengers.smooth import computed_once, positive, ratio, with_gradient_of
 from transitjax.passengers.visit import Visit
-from transitjax.scenario.network import Network
-from transitjax.scenario.table import NEVER, NOWHERE, as_index, put, take
-from transitjax.vectors import folded, summed
+from transitjax.scenario.arrays.network import NetworkArrays
 
 SAME_INSTANT = 0.05
 """Seconds. A passenger who reaches the stop as the bus leaves is on it, whatever the rounding."""
@@ -83,7 +83,7 @@ def _scaled(groups: Groups, share: Array) -> Groups:
     return Groups(groups.ready, *(field * share for field in groups[1:]))
 
 
-def inbound(network: Network, walking: Walking, visit: Visit, queues: list[Waiting]) -> Inbound:
+def inbound(network: NetworkArrays, walking: Walking, visit: Visit, queues: list[Waiting]) -> Inbound:
     """At a queue's first bus, without those whom earlier buses would have taken, had they been simulated.
 
     A long feeder line warms up long before a short connecting one. Its passengers would otherwise pile up at
@@ -113,7 +113,7 @@ def caught(ready: Array, departure: Array) -> Array:
 
 
 def set_down(
-    network: Network,
+    network: NetworkArrays,
     walking: Walking,
     visit: Visit,
     met: Inbound,

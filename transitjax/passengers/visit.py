@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from transitjax.passengers.smooth import positive, with_gradient_of
-from transitjax.scenario.table import NEVER
+from transitjax.numerics.smooth import positive, with_gradient_of
+from transitjax.numerics.table import NEVER
 
 _ROUNDING = 1e-3
 

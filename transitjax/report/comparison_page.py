@@ -12,10 +12,10 @@ from transitjax.report.finding import Naming, against_today, find, naming, speed
 from transitjax.report.line_table import by_line, columns_of
 from transitjax.report.render import CHART_INCHES, chart, render
 from transitjax.report.trust import recorded, trust
-from transitjax.scenario.parts import Line
+from transitjax.scenario.schema.parts import Line
 from transitjax.simulator.records import BIG_GAP, BUNCHED
-from transitjax.study.comparison import MEASURES, Comparison
-from transitjax.study.what_if import lowered, outcomes
+from transitjax.study.compare.comparison import MEASURES, Comparison
+from transitjax.study.compare.what_if import lowered, outcomes
 
 # Charts are what a page's size and time go on, so only the lines that matter most get them. The table lists every line.
 MAX_LINE_CHARTS = 48

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from transitjax.report.facts import COMPONENTS
-from transitjax.study.comparison import Comparison
+from transitjax.study.compare.comparison import Comparison
 from transitjax.study.statistics import Estimate, clear, estimate
 
 

@@ -4,9 +4,9 @@ from collections import defaultdict
 
 import polars as pl
 
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.parts import Line
-from transitjax.study.comparison import Comparison
+from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.parts import Line
+from transitjax.study.compare.comparison import Comparison
 from transitjax.study.statistics import Estimate, estimate
 
 COMPONENTS = ("riding", "dwell", "holding", "waiting", "transfer", "denied")

@@ -10,9 +10,9 @@ from transitjax.errors import InputError
 from transitjax.report import line_charts, network_charts, stretches, sweep_charts, wait_map
 from transitjax.report.facts import COMPONENTS, busiest_lines, transfer_places
 from transitjax.report.style import plain, styled
-from transitjax.scenario.parts import Line
-from transitjax.study.comparison import Comparison
-from transitjax.study.sweep_result import SweepResult
+from transitjax.scenario.schema.parts import Line
+from transitjax.study.compare.comparison import Comparison
+from transitjax.study.sweep.result import SweepResult
 
 OF_NETWORK: dict[str, Callable[[Axes, Comparison], None]] = {
     "change": network_charts.change,

@@ -9,10 +9,10 @@ from markupsafe import Markup
 from transitjax.report import words
 from transitjax.report.effects import effects, hours_saved
 from transitjax.report.line_table import by_line, main_lines
-from transitjax.study.comparison import Comparison
+from transitjax.study.compare.comparison import Comparison
+from transitjax.study.compare.what_if import FEWER_ORDERS, HOLDS_ONLY, NO_SPEEDING, outcomes
 from transitjax.study.kinds import todays_practice
 from transitjax.study.statistics import Estimate, change_pct, clear, clearly_lower
-from transitjax.study.what_if import FEWER_ORDERS, HOLDS_ONLY, NO_SPEEDING, outcomes
 
 Naming = Callable[[str], Markup]
 

@@ -10,10 +10,10 @@ from matplotlib.ticker import MaxNLocator
 from transitjax.files.times import format_time
 from transitjax.report.facts import of_line
 from transitjax.report.style import FAINT, INK, MUTED, colour, dashes, marker, plain
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.parts import Line, Stop
+from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.parts import Line, Stop
 from transitjax.simulator.records import BUNCHED
-from transitjax.study.comparison import Comparison
+from transitjax.study.compare.comparison import Comparison
 
 _HEADWAYS_SHOWN, _STOPS_NAMED = 24, 9
 _CLOCK_STEPS_MIN = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 360, 720)

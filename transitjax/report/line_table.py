@@ -4,7 +4,7 @@ from typing import Any
 
 import polars as pl
 
-from transitjax.study.comparison import Comparison
+from transitjax.study.compare.comparison import Comparison
 
 # Column of `Comparison.lines`: its heading, what to multiply it by, and its decimals.
 COLUMNS = {

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from transitjax.report.facts import COMPONENTS, difference, stop_name, transfer_places
 from transitjax.report.style import FAINT, INK, colour, marker, plain
-from transitjax.study.comparison import Comparison
+from transitjax.study.compare.comparison import Comparison
 from transitjax.study.statistics import Estimate
 
 MAX_PLACES = 6

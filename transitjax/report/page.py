@@ -7,9 +7,9 @@ from transitjax.files.output import new_file
 from transitjax.report.comparison_page import comparison_page
 from transitjax.report.retime_page import retime_page
 from transitjax.report.sweep_page import sweep_page
-from transitjax.study.comparison import Comparison
-from transitjax.study.retime import Retiming
-from transitjax.study.sweep_result import SweepResult
+from transitjax.study.compare.comparison import Comparison
+from transitjax.study.retime.run import Retiming
+from transitjax.study.sweep.result import SweepResult
 
 
 def write_report(result: Comparison | Retiming | SweepResult, path: str | Path, *, overwrite: bool = False) -> None:

@@ -7,8 +7,8 @@ from markupsafe import Markup
 
 from transitjax.report import words
 from transitjax.report.comparison_page import comparison_page
-from transitjax.study.comparison import Comparison
-from transitjax.study.retime import Retiming
+from transitjax.study.compare.comparison import Comparison
+from transitjax.study.retime.run import Retiming
 
 _CALLED = {"before": Markup("the published timetable"), "after": Markup("the <b>new timetable</b>")}
 

@@ -7,8 +7,8 @@ import polars as pl
 from matplotlib.axes import Axes
 
 from transitjax.report.style import INK, PALETTE, colour, dashes, marker, plain
-from transitjax.study.grid import UNDISTURBED
-from transitjax.study.sweep_result import SweepResult
+from transitjax.study.sweep.grid import UNDISTURBED
+from transitjax.study.sweep.result import SweepResult
 
 # Key of the grid: its title, and its unit.
 KEYS = {

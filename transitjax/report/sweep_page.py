@@ -12,8 +12,8 @@ from transitjax.report.render import chart, render
 from transitjax.report.sweep_charts import KEYS, along, reference, shown
 from transitjax.report.words import called, described
 from transitjax.study.statistics import Estimate, change_pct, clear
-from transitjax.study.sweep import troubles
-from transitjax.study.sweep_result import SweepResult, label
+from transitjax.study.sweep.result import SweepResult, label
+from transitjax.study.sweep.run import troubles
 
 MAX_ROWS = 200
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from transitjax.report.validation import DECIMALS, HEADINGS
 from transitjax.report.words import listed
-from transitjax.scenario.parts import Provenance
-from transitjax.study.comparison import Comparison
+from transitjax.scenario.schema.parts import Provenance
+from transitjax.study.compare.comparison import Comparison
 
 _CHECKS = {"boardings": "boardings", "trip_s": "trip times", "excess_wait_s": "excess wait"}
 _TOPIC = re.compile(r"([a-z][a-z -]{0,39}): ")

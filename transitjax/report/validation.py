@@ -10,12 +10,12 @@ import polars as pl
 
 from transitjax.errors import InputError
 from transitjax.files.output import write_csv
-from transitjax.ingest.records.calibration import Calibration
-from transitjax.ingest.records.days import Dates
-from transitjax.ingest.records.simulated import simulated_visits
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.parts import Checked
-from transitjax.study.comparison import aligned
+from transitjax.ingest.records.fit.calibration import Calibration
+from transitjax.ingest.records.fit.simulated import simulated_visits
+from transitjax.ingest.records.read.days import Dates
+from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.parts import Checked
+from transitjax.study.compare.comparison import aligned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

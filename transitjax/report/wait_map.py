@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from transitjax.report.line_charts import pen_up
 from transitjax.report.style import INK, MUTED
-from transitjax.study.comparison import Comparison
+from transitjax.study.compare.comparison import Comparison
 
 NUMBERED = 5
 # From a large fall to a large rise. Blue and orange stay apart for colour-blind readers.

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from markupsafe import Markup
 
 from transitjax.report.render import name
-from transitjax.scenario.parts import Line
-from transitjax.study.comparison import Comparison
+from transitjax.scenario.schema.parts import Line
+from transitjax.study.compare.comparison import Comparison
 
 # Kind: a few words for tables, and a sentence.
 _CONTROLLERS = {

@@ -12,15 +12,15 @@ from jaxtyping import Array, ArrayLike
 from transitjax.control.base import Controller
 from transitjax.control.stored import as_controller
 from transitjax.errors import InputError
-from transitjax.scenario import traced
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.folder import as_scenario
+from transitjax.execution.batch import check_count, join_controller, split_controller
+from transitjax.numerics.vectors import summed
+from transitjax.scenario.arrays import traced
+from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.storage.folder import as_scenario
 from transitjax.simulator import day
-from transitjax.simulator.batch import check_count, join_controller, split_controller
 from transitjax.simulator.noise import noise_of
 from transitjax.simulator.records import Tally
 from transitjax.simulator.setting import Setting
-from transitjax.vectors import summed
 
 
 class Network(eqx.Module):

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from transitjax.control.base import Controller
-from transitjax.control.history import no_write
+from transitjax.control.estimate.history import no_write
+from transitjax.numerics.table import Table
+from transitjax.numerics.vectors import summed
 from transitjax.passengers.stranded import stranded
-from transitjax.scenario.network import Network
-from transitjax.scenario.table import Table
+from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.simulator.noise import Noise
 from transitjax.simulator.plain import IN_A_ROW, narrowed
 from transitjax.simulator.records import Counters, Tally, Trajectory, tally_stranded
@@ -21,7 +22,6 @@ from transitjax.simulator.step import changes, observe
 from transitjax.simulator.world import Change, Today, World, init
 from transitjax.solvers.batching import in_any
 from transitjax.solvers.implicit import SOLUTION
-from transitjax.vectors import summed
 
 _MOST_EVENTS_KEPT = 40_000
 
@@ -131,7 +131,7 @@ def run_day_reversibly(setting: Setting, controller: Controller, noise: Noise, e
     return end_day(today, state[0].apply(today.beliefs, state[1]))
 
 
-def score(network: Network, day: Day) -> Array:
+def score(network: NetworkArrays, day: Day) -> Array:
     """Weighted seconds per journey."""
     total = Tally(*summed(day.tally.data, 2))
     return total.seconds.weighted(network.weights) / jnp.maximum(total.journeys, 1)

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from transitjax.control.features import LARGEST, NAMES, features
-from transitjax.control.history import no_write
-from transitjax.control.observation import Observation
+from transitjax.control.estimate.history import no_write
+from transitjax.control.estimate.observation import Observation
+from transitjax.control.learned.features import LARGEST, NAMES, features
 from transitjax.errors import InputError
+from transitjax.numerics.table import as_index
 from transitjax.passengers.visit import Order
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.table import as_index
+from transitjax.scenario.schema.description import Scenario
 from transitjax.simulator.core import Network, figures
 from transitjax.simulator.day import end_day
 from transitjax.simulator.events import next_event

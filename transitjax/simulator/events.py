@@ -9,13 +9,13 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from transitjax.passengers.smooth import later
+from transitjax.execution.runtime import VECTOR
+from transitjax.numerics.smooth import later
+from transitjax.numerics.table import NEVER, NOWHERE, Table, as_index, put, smallest, take
 from transitjax.passengers.stop_visit import Served
 from transitjax.passengers.transfers import SAME_INSTANT
 from transitjax.passengers.visit import Visit
-from transitjax.runtime import VECTOR
-from transitjax.scenario.network import Network
-from transitjax.scenario.table import NEVER, NOWHERE, Table, as_index, put, smallest, take
+from transitjax.scenario.arrays.network import NetworkArrays
 
 _CALL, _ARRIVAL, _CLOSING = -1.0, 0.0, 1.0
 # Seconds. No trip is called for less of a head start.
@@ -35,7 +35,7 @@ class Slot(NamedTuple):
     held: Array
 
     @classmethod
-    def waiting(cls, network: Network, line: Array, trip: Array, dispatch: Array, free: Array | None) -> Self:
+    def waiting(cls, network: NetworkArrays, line: Array, trip: Array, dispatch: Array, free: Array | None) -> Self:
         """A trip before its start, whose vehicle is `free` from some time on."""
         planned, start = network.trips[line, trip].planned, take(dispatch, (line, trip))
         call = planned - network.limits.early_start
@@ -74,7 +74,7 @@ class Events(eqx.Module):
     """From when each trip has its vehicle; NEVER until that is known. None without blocks."""
 
     @classmethod
-    def start(cls, network: Network, dispatch: Float[Array, "line trip"]) -> Self:
+    def start(cls, network: NetworkArrays, dispatch: Float[Array, "line trip"]) -> Self:
         free = None if network.blocks is None else jnp.where(network.blocks.all.follows > 0, NEVER, -NEVER)
         first = jnp.arange(network.shape[0])[:, None], jnp.arange(network.buses)
         slots = Slot.waiting(network, *first, dispatch, None if free is None else take(free, first))
@@ -133,7 +133,7 @@ def earliest(times: Float[Array, " n"]) -> tuple[Array, Array]:
     return best.min(), jnp.where(best == best.min(), where, count).min()
 
 
-def next_event(network: Network, events: Events) -> Event:
+def next_event(network: NetworkArrays, events: Events) -> Event:
     time, line = earliest(events.line_times)
     (_, then), (bus, _) = smallest(take(events.times, line), 2)
     slot = events.slots[line, bus]
@@ -158,7 +158,7 @@ class Outcome(NamedTuple):
 
 
 def schedule(
-    network: Network, dispatch: Float[Array, "line trip"], events: Events, event: Event, outcome: Outcome
+    network: NetworkArrays, dispatch: Float[Array, "line trip"], events: Events, event: Event, outcome: Outcome
 ) -> tuple[EventChange, Array]:
     """The slot's next event: the start that it was called for, a closing round, the next stop, or its next trip.
 
@@ -190,7 +190,7 @@ def schedule(
     return change, ends & (renewed.arrival < visit.arrival)
 
 
-def _hand_over(network: Network, dispatch: Array, events: Events, visit: Visit, ends: Array) -> Handover | None:
+def _hand_over(network: NetworkArrays, dispatch: Array, events: Events, visit: Visit, ends: Array) -> Handover | None:
     if network.blocks is None:
         return None
     block = network.blocks[visit.line, visit.trip]

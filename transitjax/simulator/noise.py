@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, UInt32
 
 from transitjax.errors import InputError
+from transitjax.numerics.smooth import computed_once
 from transitjax.passengers.counts import Draw, normal
-from transitjax.passengers.smooth import computed_once
 from transitjax.passengers.stop_visit import Draws
 
 

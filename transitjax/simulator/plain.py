@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from transitjax.scenario.network import Network
-from transitjax.scenario.table import NOWHERE
+from transitjax.numerics.table import NOWHERE
+from transitjax.scenario.arrays.network import NetworkArrays
 
 IN_A_ROW = 3
 _MOST_QUEUES = 3
@@ -19,7 +19,7 @@ _MOST_QUEUES = 3
 _LEAST_WIDTH, _LEAST_SHARE = 16, 0.75
 
 
-def plain_calls(network: Network) -> Bool[Array, "line stop"] | None:
+def plain_calls(network: NetworkArrays) -> Bool[Array, "line stop"] | None:
     """None where they are not worth a program of their own."""
     network = jax.device_get(network)
     none = len(network.connections.data) - 1
@@ -33,7 +33,7 @@ def plain_calls(network: Network) -> Bool[Array, "line stop"] | None:
     return jax.device_put(plain) if pays else None
 
 
-def narrowed(network: Network) -> Network:
+def narrowed(network: NetworkArrays) -> NetworkArrays:
     """The same, at its plain calls."""
     sharing = network.sharing
     if sharing is not None:

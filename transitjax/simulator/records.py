@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from transitjax.numerics.table import NEVER
 from transitjax.passengers.stop_visit import Served
 from transitjax.passengers.stranded import Stranded
 from transitjax.passengers.visit import Order, Visit
-from transitjax.scenario.network import Components, DueRow, Limits, StopRow, TripRow
-from transitjax.scenario.table import NEVER
+from transitjax.scenario.arrays.network import Components, DueRow, Limits, StopRow, TripRow
 from transitjax.solvers.base import Status
 
 BUNCHED, BIG_GAP = 0.25, 2.0

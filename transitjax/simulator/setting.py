@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from transitjax.errors import InputError
-from transitjax.scenario.build import build_network
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.network import Network
-from transitjax.scenario.padding import padded
-from transitjax.scenario.table import NEVER, Table
-from transitjax.scenario.trips import plan_trips
+from transitjax.numerics.table import NEVER, Table
+from transitjax.scenario.arrays.build import build_network
+from transitjax.scenario.arrays.network import NetworkArrays
+from transitjax.scenario.arrays.padding import padded
+from transitjax.scenario.arrays.trips import plan_trips
+from transitjax.scenario.schema.description import Scenario
 
 
 class Shortage(NamedTuple):
@@ -25,8 +25,8 @@ class Shortage(NamedTuple):
 
 
 class Setting(NamedTuple):
-    network: Network
-    beliefs: Network
+    network: NetworkArrays
+    beliefs: NetworkArrays
 
     @classmethod
     def of(cls, scenario: Scenario, beliefs: Scenario | None = None) -> "Setting":
@@ -41,7 +41,7 @@ class Setting(NamedTuple):
         return cls.believing(network, believed, groups)
 
     @classmethod
-    def believing(cls, network: Network, believed: Network, groups: int = 0) -> "Setting":
+    def believing(cls, network: NetworkArrays, believed: NetworkArrays, groups: int = 0) -> "Setting":
         believed = dataclasses.replace(as_believed(believed), buses=network.buses)
         return cls(network, believed.with_room(walking_groups=max(groups, network.walking_groups)))
 
@@ -68,7 +68,7 @@ class Setting(NamedTuple):
         return Setting(*(network.with_room(buses=buses, walking_groups=groups, reports=reports) for network in self))
 
 
-def as_believed(network: Network) -> Network:
+def as_believed(network: NetworkArrays) -> NetworkArrays:
     """Controllers are not told which trips are measured or which passengers counted, so they cannot gain by it."""
 
     def cleared(table: Table[Any], **values: float) -> Table[Any]:

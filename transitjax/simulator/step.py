@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from transitjax.control.base import head_start, keeps_timetable, permitted
-from transitjax.control.observation import Observation
+from transitjax.control.estimate.observation import Observation
+from transitjax.numerics.table import NOWHERE, as_index, take
 from transitjax.passengers.stop_visit import FOLLOWING_GAP, Served, board_and_alight
 from transitjax.passengers.timing import running_time
 from transitjax.passengers.visit import Instruction, Order, Visit
-from transitjax.scenario.network import StopRow
-from transitjax.scenario.table import NOWHERE, as_index, take
+from transitjax.scenario.arrays.network import StopRow
 from transitjax.simulator import records
 from transitjax.simulator.events import Event, Outcome, next_event, schedule
 from transitjax.simulator.noise import VisitNoise, lognormal

@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from transitjax.scenario.network import Network
-from transitjax.scenario.table import NEVER, NOWHERE, Table, as_index, put, take
+from transitjax.numerics.table import NEVER, NOWHERE, Table, as_index, put, take
+from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.simulator.noise import Noise
 
 
-def trips_that_run(network: Network, noise: Noise) -> Bool[Array, "line trip"]:
+def trips_that_run(network: NetworkArrays, noise: Noise) -> Bool[Array, "line trip"]:
     planned = jnp.asarray(network.trips.all.planned) < NEVER / 2
     if network.vehicles is None:
         return planned
@@ -19,7 +19,7 @@ def trips_that_run(network: Network, noise: Noise) -> Bool[Array, "line trip"]:
     return planned & (noise.attendance(as_index(vehicles.number)) >= vehicles.absent_share)
 
 
-def with_habits(network: Network, noise: Noise) -> Network:
+def with_habits(network: NetworkArrays, noise: Noise) -> NetworkArrays:
     """Each vehicle's compliance moves from the mean towards all or nothing, in a way that keeps the mean."""
     assert network.vehicles is not None
     trips = network.trips.all
@@ -28,7 +28,7 @@ def with_habits(network: Network, noise: Noise) -> Network:
     return dataclasses.replace(network, trips=Table.of(trips._replace(compliance=own)))
 
 
-def with_only(network: Network, running: Bool[Array, "line trip"]) -> Network:
+def with_only(network: NetworkArrays, running: Bool[Array, "line trip"]) -> NetworkArrays:
     """The running trips, moved up in order. Each keeps its visits' numbers, and so its draws and published times."""
     place = jnp.cumsum(running, axis=1) - 1
     index = jnp.arange(len(running))[:, None], jnp.where(running, place, NOWHERE)

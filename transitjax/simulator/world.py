@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from transitjax.control.history import History, Note
+from transitjax.control.estimate.history import History, Note
+from transitjax.numerics.table import NEVER, Table, as_index, put
 from transitjax.passengers.crowd import Crowd, CrowdChange
-from transitjax.scenario.network import Network
-from transitjax.scenario.table import NEVER, Table, as_index, put
+from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.simulator.events import EventChange, Events
 from transitjax.simulator.noise import Noise
 from transitjax.simulator.records import Counters, Tally, Trajectory
@@ -19,9 +19,9 @@ from transitjax.simulator.vehicles import trips_that_run, with_habits, with_only
 
 
 class Today(NamedTuple):
-    network: Network
+    network: NetworkArrays
     """As `beliefs`, without the trips of absent vehicles."""
-    beliefs: Network
+    beliefs: NetworkArrays
     noise: Noise
     dispatch: Float[Array, "line trip"]
     """Planned starts plus their errors."""
@@ -52,7 +52,7 @@ class World(eqx.Module):
     counters: Counters
     trajectory: Table[Trajectory] | None  # visit
 
-    def apply(self, network: Network, change: Change) -> Self:
+    def apply(self, network: NetworkArrays, change: Change) -> Self:
         at_stop, events = (change.note.visit.line, change.note.visit.stop), self.events.apply(change.events)
         return type(self)(
             events=events,

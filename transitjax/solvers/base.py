@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from transitjax.vectors import summed
+from transitjax.numerics.vectors import summed
 
 Vector = Float[Array, "variable *batch"]
 Objective = Callable[[Vector, Any], Array]

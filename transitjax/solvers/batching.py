@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from transitjax.runtime import VECTOR
+from transitjax.execution.runtime import VECTOR
 
 Function = Callable[..., Any]
 

@@ -12,20 +12,20 @@ import polars as pl
 from jaxtyping import Array
 
 from transitjax.control.base import Controller, permitted
-from transitjax.control.mpc import MPC
-from transitjax.control.observation import Observation
-from transitjax.control.replay import Entry, in_event_order, note_entry, replay_from_start
+from transitjax.control.estimate.observation import Observation
+from transitjax.control.estimate.replay import Entry, in_event_order, note_entry, replay_from_start
+from transitjax.control.mpc.cost import passenger_time
+from transitjax.control.mpc.optimiser import MPC
+from transitjax.control.mpc.predict import predict
 from transitjax.control.stored import as_controller
 from transitjax.errors import InputError
-from transitjax.model.cost import passenger_time
-from transitjax.model.predict import predict
-from transitjax.scenario.build import build_network
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.folder import as_scenario
-from transitjax.scenario.network import Components
-from transitjax.scenario.table import NEVER, round_up
-from transitjax.scenario.trips import plan_trips
-from transitjax.simulator.batch import join_controller, split_controller
+from transitjax.execution.batch import join_controller, split_controller
+from transitjax.numerics.table import NEVER, round_up
+from transitjax.scenario.arrays.build import build_network
+from transitjax.scenario.arrays.network import Components
+from transitjax.scenario.arrays.trips import plan_trips
+from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.storage.folder import as_scenario
 from transitjax.simulator.setting import as_believed
 from transitjax.solvers.base import Status
 

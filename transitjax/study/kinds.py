@@ -5,7 +5,7 @@ import dataclasses
 from transitjax.control.base import Controller
 from transitjax.control.local import Local
 from transitjax.control.spec import CONTROLLERS, describe
-from transitjax.scenario.description import Scenario
+from transitjax.scenario.schema.description import Scenario
 
 
 def kind_of(controller: Controller) -> str:

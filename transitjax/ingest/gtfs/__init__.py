@@ -12,10 +12,10 @@ from transitjax.ingest.gtfs.patterns import Pattern
 from transitjax.ingest.gtfs.routes import choose_routes, read_routes
 from transitjax.ingest.gtfs.service import read_service
 from transitjax.ingest.gtfs.timetable import When
-from transitjax.scenario.description import Scenario
-from transitjax.scenario.parts import STREET_LIMITS, Passengers
-from transitjax.scenario.provenance import keeps_warnings
-from transitjax.scenario.record import RecordError
+from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.parts import STREET_LIMITS, Passengers
+from transitjax.scenario.schema.provenance import keeps_warnings
+from transitjax.scenario.schema.record import RecordError
 
 
 @keeps_warnings

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field
 
-from transitjax.scenario.parts import STREET_ASSUMPTION, Demand, Dwell
-from transitjax.scenario.record import Record
+from transitjax.scenario.schema.parts import STREET_ASSUMPTION, Demand, Dwell
+from transitjax.scenario.schema.record import Record
 
 PASSENGERS_PER_TRIP = 40
 # Headway in minutes: the share of timed passengers that gives the mean waits of Ingvardson et al. (2018).

@@ -9,7 +9,7 @@ import polars as pl
 from transitjax.errors import InputError
 from transitjax.files.tables import TextTable
 from transitjax.ingest.gtfs.feed import Feed, among
-from transitjax.scenario.live_timetable import Days
+from transitjax.scenario.storage.live_timetable import Days
 
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _ADDED, _REMOVED = 1, 2

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from transitjax.ingest.gtfs.transfers import Calling, Transfer
-from transitjax.scenario.parts import Demand, Dwell
+from transitjax.scenario.schema.parts import Demand, Dwell
 
 MAX_INFLOW = 0.5
 """Transfers to a line as a share of its own passengers, lest a busy line swamp a rare one by assumption alone."""

@@ -12,7 +12,7 @@ from transitjax.ingest.gtfs.calls import read_calls
 from transitjax.ingest.gtfs.feed import Feed, note
 from transitjax.ingest.gtfs.lines import Roads
 from transitjax.ingest.gtfs.timetable import DAY, departures, first_times
-from transitjax.scenario.live_timetable import LiveTimetable, StopPattern
+from transitjax.scenario.storage.live_timetable import LiveTimetable, StopPattern
 
 
 class EveryDay(NamedTuple):

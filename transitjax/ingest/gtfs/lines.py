@@ -20,7 +20,7 @@ from transitjax.ingest.gtfs.distances import (
 from transitjax.ingest.gtfs.feed import Feed, counted, note, some
 from transitjax.ingest.gtfs.patterns import Pattern
 from transitjax.ingest.gtfs.published import Published
-from transitjax.scenario.review import BURST_S
+from transitjax.scenario.schema.review import BURST_S
 
 _LONGEST_LINK_M = 500_000
 

@@ -9,7 +9,7 @@ import polars as pl
 from transitjax.errors import InputError
 from transitjax.ingest.gtfs.feed import counted
 from transitjax.ingest.gtfs.timetable import When
-from transitjax.scenario.checks import MAX_LINES, MAX_STOPS, MAX_VISITS
+from transitjax.scenario.schema.checks import MAX_LINES, MAX_STOPS, MAX_VISITS
 
 # A gap is a break in service if it is over the longest, or over the shortest and several times the usual one.
 _SHORTEST_BREAK_S, _LONGEST_GAP_S, _USUAL_GAPS = 45 * 60, 2 * 3600, 3

@@ -1,0 +1,1 @@
+"""The same optimiser with a price on what lies beyond its horizon."""

@@ -1,0 +1,100 @@
+"""The deciding bus's connections that the horizon does not follow feeder by feeder, inside it or beyond.
+
+A connection's wait grows with the margin by which it is made, and drops by a headway where that passes zero.
+Far from the stop, uncertainty blurs the two into nothing. The other lines' times are taken as given.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from transitjax.control.estimate.observation import Observation
+from transitjax.control.mpc.forecast import LEAST_SD, LOGISTIC
+from transitjax.control.mpc.horizon import OnwardConnections
+from transitjax.control.mpc.window import Window
+from transitjax.numerics.smooth import positive
+from transitjax.numerics.table import NEVER, as_index, take
+from transitjax.scenario.arrays.network import PartnerRow, StopRow
+
+_HUBS, _PARTNERS = 3, 3
+# Seconds. A bus can be delayed far more easily than hastened, so a later partner counts as that much nearer.
+_LOOK_AHEAD = 10.0
+# Only the nearest bus is priced, which is wrong once the next is as likely. The term halves at this width in headways.
+_WIDEST = 0.2
+
+
+def _partners(observation: Observation, window: Window) -> tuple[Array, PartnerRow]:
+    """At the next few transfer stops: the own line's stop for each partner, and the partners."""
+    network, hubs = observation.network, [as_index(observation.here.next_hub)]
+    while len(hubs) < _HUBS:
+        hubs.append(as_index(network.stops[observation.line, hubs[-1] + 1].next_hub))
+    each = min(_PARTNERS, network.partners.data.shape[2])
+    hub, place = jnp.repeat(jnp.stack(hubs), each), jnp.arange(_HUBS * each)
+    found = network.partners[observation.line, hub, place % each]
+    followed = (place < min(each, len(window.connected))) & window.connected.any()
+    return hub, found._replace(exists=(found.exists > 0) & (hub <= observation.here.last_stop) & ~followed)
+
+
+def _their_arrivals(
+    observation: Observation, line: Array, stop: Array, there: StopRow, pace: Array
+) -> tuple[Array, Array]:
+    """[partner, bus], in seconds from now: those to come and the last one seen. Also each one's variance."""
+    fleet, now = observation.fleet(line), observation.now
+    factor = pace * jnp.broadcast_to(observation.network.factors_at(line, stop, now)[1], line.shape)
+    coming = fleet.arrival - now + (there.arrival[:, None] - fleet.offset) * factor[:, None]
+    coming = jnp.where(fleet.next_stop <= stop[:, None], coming, NEVER)
+    arrivals = jnp.concatenate([coming, observation.last_arrival(line, stop)[:, None] - now], axis=1)
+    return arrivals, positive(arrivals) * (there.run_variance / (there.arrival + 1))[:, None]
+
+
+def onward_connections(
+    observation: Observation, window: Window, end: Array, pace: Array, weight: Array, sd_factor: Array
+) -> OnwardConnections:
+    """With each partner's nearest feeder, then its nearest connecting bus.
+
+    `end` is the horizon's last stop, and `pace` the share of the usual time that buses take outside it.
+    """
+    network, here = observation.network, observation.here
+    hub, partners = _partners(observation, window)
+    line, stop = as_index(partners.line), as_index(partners.stop)
+    mine, there = network.stops[observation.line, hub], network.stops[line, stop]
+    inbound, outbound = (
+        network.connections[as_index(partners.inbound)],
+        network.connections[as_index(partners.outbound)],
+    )
+    arrivals, variances = _their_arrivals(observation, line, stop, there, pace)
+    demand, running = network.factors_at(observation.line, hub, observation.now)
+    running *= pace
+
+    def side(last_order: Array, scheduled: Array, lag: Array, people: Array) -> OnwardConnections:
+        """Each second of margin costs `people` a second, and they gain a headway where it passes zero."""
+        at = jnp.minimum(last_order, end)
+        expected = observation.arrival - observation.now + (scheduled - here.arrival) * running
+        times = arrivals + lag[:, None]
+        distance = jnp.abs(times - (expected + _LOOK_AHEAD)[:, None])
+        nearest = distance == distance.min(axis=1, keepdims=True)
+        time = jnp.where(nearest, times, -2 * NEVER).max(axis=1)
+        priced = partners.exists & (at >= observation.stop) & (jnp.abs(time - expected) < 0.7 * there.headway)
+        variance = jnp.where(nearest & priced[:, None], variances, 0).max(axis=1)
+        width = (
+            sd_factor * LOGISTIC * jnp.sqrt(variance + positive(mine.run_variance - here.run_variance) + LEAST_SD**2)
+        )
+        slope = jnp.where(priced, weight * people, 0) * 0.5 ** ((width / there.headway / _WIDEST) ** 4)
+        departure = (window.stop[:, :1] == at).astype(float)
+        rest = (scheduled - network.stops[observation.line, at].departure) * running
+        margin = jnp.where(priced, rest - time, 0)
+        return OnwardConnections(departure, departure * (at < hub), margin, width, slope, slope * there.headway)
+
+    column = as_index(outbound.column)
+    usual = [take(network.usual_riders, (observation.line, place, column)) for place in (hub, observation.stop)]
+    aboard = (observation.stop > 0) * take(
+        observation.crowd.riders, (observation.line, observation.visit.bus, 0, column)
+    )
+    changing = jnp.where(outbound.rate > 0, aboard + demand * (usual[0] - usual[1]), 0)
+    # A hold that is still to be ordered at the transfer stop can catch a feeder too.
+    later_hold = jnp.where(hub > end, mine.max_hold / 2, 0)
+    sides = (
+        side(hub, mine.departure + later_hold, inbound.walk, demand * inbound.rate * mine.headway),
+        side(hub - 1, mine.arrival, there.departure - there.arrival - outbound.walk, -changing),
+    )
+    return jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=-1), *sides)

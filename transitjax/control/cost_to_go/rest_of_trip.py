@@ -1,0 +1,221 @@
+"""What the deciding bus's own times will cost: in the horizon, over the rest of its trip, and on its next trip.
+
+Past the horizon, each probe stands for the stretch around it. The cost of being a second later is worked backwards
+from the trip's end by dynamic programming. At each probe the bus meets that stretch's passengers. Before that it may
+be delayed, at the price of its load, once the running time has been drawn. Other buses are as forecast.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from transitjax.control.cost_to_go.stop_costs import StakeRow, Stakes
+from transitjax.control.cost_to_go.stops_ahead import Probes
+from transitjax.control.estimate.neighbours import Neighbours, own_arrivals
+from transitjax.control.estimate.observation import Observation
+from transitjax.control.mpc.horizon import Outlook, OwnDepartures
+from transitjax.control.mpc.window import Window
+from transitjax.numerics.smooth import blurred_positive, computed_once, positive, ratio
+from transitjax.numerics.table import NEVER, NOWHERE, as_index
+
+# Delays against the expected path, in standard deviations of the rest of the trip.
+_KNOTS = np.array([-2.4, -1.3, -0.7, -0.35, -0.1, 0.15, 0.4, 0.75, 1.4, 2.8])
+# An even spread of this half-width has a standard deviation of 1.
+_EVEN = 3**0.5
+# Seconds. Nothing is known more closely than this.
+_LEAST_WIDTH = 3.0
+# The share of the on-time window within which a bus aims to stay.
+_INSIDE = 0.7
+# The least share of its price that running off time bears.
+_LEAST_OFF_TIME = 0.08
+# The share of the way to the middle of their own neighbours that the buses on either side are expected to move.
+_SETTLING = 0.4
+# The share of the boarding time that an uneven gap brings which goes on to widen it.
+_FEEDBACK = 0.5
+# How fast the order of different lines' buses is forgotten, per variance over the squared gap.
+_MIXING = 3.0
+# The share of a late start that lengthens the cycle for good.
+_KNOCK_ON = 0.2
+
+
+class Prices(NamedTuple):
+    """`TerminalMPC` describes these."""
+
+    own: Array
+    shared: Array
+    timed: Array
+    punctuality: Array
+    next_trip: Array
+    persistence: Array
+
+
+def as_own(probes: Probes) -> Array:
+    """The share of a shared queue's stake that goes by the gaps on the own line, since the neighbours are its own."""
+    return probes.own_share**4
+
+
+def _off_time(probes: Probes) -> list[Array]:
+    """Shares of the price of being early, and late. They offset the pull to the middle of an uneven timetable."""
+    pulls = [(near.ahead[0] + near.behind[0]) / 2 + probes.dwell - probes.due for near in (probes.own, probes.among)]
+    return [
+        _LEAST_OFF_TIME + positive(side) / (probes.own.headway / 4)
+        for side in (-jnp.minimum(*pulls), jnp.maximum(*pulls))
+    ]
+
+
+def own_departures(
+    observation: Observation, window: Window, stakes: Stakes, prices: Prices, near: Probes
+) -> OwnDepartures:
+    at, so_far = stakes.at[observation.line, near.stop], stakes.before[observation.line, near.stop].variance
+    timed = prices.timed * near.demand * near.published_gap * at.timed
+    too_early, too_late = (prices.punctuality * near.demand * at.promised * share for share in _off_time(near))
+    by_probe = OwnDepartures(
+        shared=2 * prices.shared * near.demand * near.sharing * (1 - as_own(near)) * at.shared,
+        midway=(near.among.ahead[0] + near.among.behind[0]) / 2 + near.dwell - observation.now,
+        timed=timed,
+        missing=timed * near.missing,
+        due=near.due - observation.now,
+        too_early=too_early,
+        too_late=too_late,
+        earliest=near.due - observation.now - _INSIDE * observation.network.limits.on_time_early,
+        latest=near.due - observation.now + _INSIDE * observation.network.limits.on_time_late,
+        width=jnp.sqrt(so_far - so_far[0] + 1),
+    )
+    column = window.inside[:, :1] & (window.stop[:, :1] == observation.stop + np.arange(len(near.stop)))
+    by_stop = OwnDepartures(*(jnp.sum(jnp.where(column, field, 0), axis=1) for field in by_probe))
+    return by_stop._replace(width=by_stop.width + _LEAST_WIDTH)
+
+
+class _Stage(NamedTuple):
+    """From one probe to the next, and at that one."""
+
+    slope: Float[Array, " knot"]
+    """The cost there of being a second later."""
+    room: Array
+    """The delay that orders could add before it, beyond top speed."""
+    price: Array
+    """Of a second of that."""
+    gained: Array
+    """On the expected path, by top speed."""
+    width: Array
+    """Of the noise."""
+
+
+def outlook(
+    observation: Observation, window: Window, stakes: Stakes, prices: Prices, far: Probes, pace: ArrayLike
+) -> Outlook:
+    """`pace` is the share of the usual time that buses are expected to take."""
+    network, line, first, last = (
+        observation.network,
+        observation.line,
+        far.stop[0],
+        as_index(observation.here.last_stop),
+    )
+    links = stakes.between(line, jnp.concatenate([first[None], far.stop, last[None]]))
+    holds = stakes.between(line, jnp.concatenate([first[None], far.stop + 1]))
+    running, end = network.factors_at(line, first, observation.now)[1], own_arrivals(observation, last, pace)
+    variance = links.variance.at[0].set(stakes.at[line, first - 1].variance) * running**2
+    knots = jnp.sqrt(variance.sum() + (observation.here.headway / 20) ** 2) * _KNOTS
+
+    hold = jnp.minimum(holds.hold, observation.hold_left)
+    room = hold + running * links.slowing[:-1]
+    price = far.demand * ratio(ratio(holds.hold_cost, holds.hold) * hold + running * links.slowing_cost[:-1], room)
+    usual = jnp.diff(jnp.concatenate([far.arrival[:1], far.arrival, end[None]])) / pace
+    gained, width = running * links.saved - (1 - pace) * usual, _EVEN * jnp.sqrt(variance + 1)
+    stages = _Stage(_at_probes(observation, stakes, prices, far, knots), room, price, gained[:-1], width[:-1])
+    compliance = network.trips[line, observation.visit.trip].compliance
+
+    def back(later: Array, stage: _Stage) -> tuple[Array, None]:
+        slope = later + stage.slope
+        delayed = jnp.minimum(-stage.price, _shifted(knots, slope, stage.room, 1.0))
+        slope += compliance * positive(delayed - slope)
+        return _shifted(knots, slope, -stage.gained, stage.width), None
+
+    at_end = prices.next_trip * _late_start(observation, stakes, end + knots)
+    slope, _ = jax.lax.scan(back, _shifted(knots, at_end, -gained[-1], width[-1]), stages, reverse=True)
+    leaves = window.inside[:, 0] & (window.stop[:, 0] == first - 1) & (first > observation.stop)
+    slope = jnp.where(leaves.any(), slope, 0)
+    run = jnp.sum(leaves * window.rows.run_mean[:, 0] * window.running_factor[:, 0])
+    return Outlook(leaves.astype(float), knots + far.arrival[0] - run - observation.now, slope[0], _bends(knots, slope))
+
+
+def _at_probes(
+    observation: Observation, stakes: Stakes, prices: Prices, far: Probes, knots: Array
+) -> Float[Array, "probe knot"]:
+    """The cost of being a second later, to those who wait at the stops that are nearest to each probe."""
+    line, first, last = observation.line, far.stop[:1], as_index(observation.here.last_stop)
+    around = stakes.between(line, jnp.concatenate([first, (far.stop[:-1] + far.stop[1:]) // 2 + 1, last[None]]))
+    around = around._replace(shared=far.sharing * around.shared)
+    way = StakeRow(*map(jnp.cumsum, stakes.between(line, jnp.append(observation.stop, far.stop))))
+    kept = far.demand * jnp.exp(
+        _FEEDBACK * (way.feedback - way.feedback[0]) + jnp.log(prices.persistence) * (far.stop - first)
+    )
+    # Once the order of the lines is lost, it still pays that each is even in itself.
+    in_order = (1 - as_own(far)) * jnp.exp(-_MIXING * way.variance / (far.among.span / 4 + 1) ** 2)
+    mixed = (1 - as_own(far) - in_order) * far.own_share**2
+    own = prices.own * (around.own + as_own(far) * around.shared) + prices.shared * mixed * around.shared
+    slope = (kept * own)[:, None] * _uneven(far.own, far.arrival, knots)
+    slope += (kept * prices.shared * in_order * around.shared)[:, None] * _uneven(far.among, far.arrival, knots)
+
+    late = (far.arrival + far.dwell - far.due)[:, None] + knots
+    width = _EVEN * jnp.sqrt(around.variance / 4 + (knots[5] - knots[4]) ** 2 / 12)[:, None]
+    timed = prices.timed * far.demand * far.published_gap * around.timed
+    slope += timed[:, None] * (1 - far.missing[:, None] * _chance(-late, width))
+    too_early, too_late = (share[:, None] for share in _off_time(far))
+    limits = observation.network.limits
+    off_time = too_late * _chance(late - _INSIDE * limits.on_time_late, width)
+    off_time -= too_early * _chance(-late - _INSIDE * limits.on_time_early, width)
+    return slope + (prices.punctuality * far.demand * around.promised)[:, None] * off_time
+
+
+def _chance(value: Array, width: Array) -> Array:
+    """That it is positive, if it is spread evenly over `width` to either side."""
+    return jnp.clip(0.5 + value / (2 * width), 0, 1)
+
+
+def _uneven(near: Neighbours, arrival: Array, knots: Array) -> Float[Array, "probe knot"]:
+    """The slope of the two squared gaps."""
+    inner, outer = ((near.ahead[i] + near.behind[i]) / 2 for i in (0, 1))
+    off = (arrival - inner - _SETTLING * (outer - inner))[:, None] + knots
+    most = jnp.maximum(near.behind[0] - near.ahead[0], near.span / 4)[:, None] / 2
+    return 4 * jnp.clip(off, -most, most)
+
+
+def _bends(knots: Array, slope: Array) -> Array:
+    return jnp.diff(jnp.pad(jnp.diff(slope) / jnp.diff(knots), 1))
+
+
+def _shifted(knots: Array, slope: Array, shift: Array, width: ArrayLike) -> Array:
+    """The slope's mean around each knot plus `shift`. Past the outer knots it is level."""
+    bends = computed_once(_bends(knots, slope))
+    parts = (bend * blurred_positive(knots + shift - knot, width) for bend, knot in zip(bends, knots, strict=True))
+    return computed_once(slope[0] + sum(parts))
+
+
+def _late_start(observation: Observation, stakes: Stakes, end: Float[Array, " knot"]) -> Array:
+    """The cost of ending the trip a second later, to the passengers of the vehicle's next."""
+    network = observation.network
+    if network.blocks is None:
+        return jnp.zeros_like(end)
+    block = network.blocks[observation.line, observation.visit.trip]
+    line, trip, start = as_index(block.next_line), as_index(block.next_trip), jnp.zeros((), jnp.int32)
+    whole, following, beside = (
+        stakes.before[line, network.shape[1] - 1],
+        network.trips[line, trip],
+        trip + np.array([-1, 1]),
+    )
+    whole = whole._replace(shared=network.in_service(line, block.next_planned) * whole.shared)
+    # Only lateness beyond that of the trips around it makes the gaps uneven.
+    planned = network.trips[line, beside].planned
+    others = jnp.where(planned < NEVER / 2, observation.expected_start(line, beside) - planned, 0).mean()
+    late, headway = end + block.layover - block.next_planned, following.headway
+    uneven = 4 * (whole.own + whole.shared) * jnp.clip(late - others - following.dispatch_sd / 2, 0, headway)
+    cycle = 2 * (whole.own * headway + whole.shared * network.ridership[line, start].shared_headway)
+    slope = (whole.timed * headway + _KNOCK_ON * cycle + uneven) * network.factors_at(line, start, block.next_planned)[
+        0
+    ]
+    is_late = _chance(late, (end[6] - end[4]) / 2 + following.dispatch_sd)
+    return jnp.where(block.next_line < NOWHERE, slope * is_late, 0)

@@ -1,0 +1,1 @@
+"""What a control room has been told, and what it makes of that."""

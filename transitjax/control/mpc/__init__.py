@@ -1,0 +1,1 @@
+"""The rolling-horizon optimiser of Manasra and Toledo (2019)."""

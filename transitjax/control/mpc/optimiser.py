@@ -1,0 +1,205 @@
+"""Manasra & Toledo's rolling-horizon optimiser."""
+
+import copy
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, ArrayLike
+
+from transitjax.control.base import Controller, count, parameter
+from transitjax.control.estimate.observation import Observation
+from transitjax.control.mpc.cost import objective
+from transitjax.control.mpc.forecast import bounds, catching_hold, forecast
+from transitjax.control.mpc.horizon import Actions, Extras, Horizon, own_line
+from transitjax.control.mpc.window import Lineup, Size, Window, lay_out, line_up
+from transitjax.errors import InputError
+from transitjax.numerics.table import take
+from transitjax.passengers.timing import speed_change_for
+from transitjax.passengers.visit import Order
+from transitjax.scenario.arrays.network import Components, NetworkArrays
+from transitjax.solvers.base import Problem, Solver, Status, Vector, solve
+from transitjax.solvers.implicit import solve_implicitly
+from transitjax.solvers.lbfgsb import LBFGSB
+from transitjax.solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
+
+SOLVERS: dict[str, Solver] = {
+    "lbfgsb": LBFGSB(max_evaluations=8, memory=2, tolerance=3e-3),
+    "jaxopt": JaxoptLBFGSB(max_iterations=30, memory=5, tolerance=0.1),
+    "scipy": ScipyLBFGSB(),
+}
+_SCENARIOS_OWN = -1.0
+
+
+def as_actions(x: Vector, horizon: Horizon) -> Actions:
+    return Actions(*x.reshape(2, *horizon.active.shape))
+
+
+def horizon_cost(x: Vector, horizon: Horizon) -> Array:
+    """The objective of the problems that `MPC.problem` poses."""
+    return objective(horizon, as_actions(x, horizon))
+
+
+def _flat(actions: Actions) -> Vector:
+    return jnp.stack(actions).ravel()
+
+
+def _published_arrivals(observation: Observation, window: Window, lineup: Lineup) -> Array:
+    """[stop, bus, line], in seconds from now."""
+    network, trip = observation.network, lineup.buses.trip
+    due = network.trips[window.line, trip].planned + network.due_at(window.line, trip, window.stop[:, None]).arrival
+    return jnp.where(lineup.buses.exists, due - observation.now, 0)
+
+
+class HorizonContext(NamedTuple):
+    """What a cost-to-go may look at."""
+
+    observation: Observation
+    window: Window
+    lineup: Lineup
+    horizon: Horizon
+
+
+class MPC(Controller):
+    """Minimise passengers' weighted time over the next `buses` and `stops`, and apply the first order.
+
+    A weight left at None is the scenario's. docs/controllers.md describes the other options.
+    """
+
+    buses: int = count(3, 1, 8)
+    stops: int = count(3, 1, 12)
+    _: dataclasses.KW_ONLY
+    solver: str | Solver = eqx.field(default="lbfgsb", static=True)
+    riding: Any = parameter(None, 0, 100)
+    dwell: Any = parameter(None, 0, 100)
+    holding: Any = parameter(None, 0, 100)
+    waiting: Any = parameter(None, 0, 100)
+    transfer: Any = parameter(None, 0, 100)
+    denied: Any = parameter(None, 0, 100)
+    lateness: Any = parameter(None, 0, 1000)
+    crowding: Any = parameter(None, 0, 100)
+    hold: bool = True
+    speed: bool = True
+    upstream: int = count(4, 1, 40)
+    partners: int = count(2, 0, 8)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.solver, Solver) and self.solver not in SOLVERS:
+            raise InputError(f"there is no solver {self.solver!r}; choose from {', '.join(SOLVERS)}")
+
+    def with_weights(self, weights: Components) -> "MPC":
+        """With every weight that was left to the scenario filled in."""
+        filled = copy.copy(self)
+        for name, value in weights._asdict().items():
+            if getattr(self, name) is None:
+                # Not through the constructor, which would check the value against an option's range.
+                object.__setattr__(filled, name, float(value))
+        return filled
+
+    @property
+    def _computes_much(self) -> bool:
+        return True
+
+    def _fixed_structure(self) -> "MPC":
+        return self.with_weights(Components._make([_SCENARIOS_OWN] * len(Components._fields)))
+
+    def extended(self, context: HorizonContext) -> Horizon:
+        """The horizon with a cost-to-go. The paper has none."""
+        return context.horizon
+
+    def _pace(self, observation: Observation) -> ArrayLike:
+        """The share of the usual time that buses are expected to take outside the horizon."""
+        return 1.0
+
+    def _hold_range(self, observation: Observation) -> tuple[ArrayLike, ArrayLike]:
+        """Of the order that is about to be given."""
+        return 0.0, observation.max_hold
+
+    def _first_speeds(self, fastest: Array) -> Array:
+        """The changes of running time from which the search begins."""
+        return jnp.zeros_like(fastest)
+
+    def _weights(self, network: NetworkArrays) -> Components:
+        own = [getattr(self._fixed_structure(), name) for name in Components._fields]
+        pairs = zip(own, network.weights, strict=True)
+        return Components(*(jnp.where(mine == _SCENARIOS_OWN, usual, mine) for mine, usual in pairs))
+
+    def _pose(self, observation: Observation) -> tuple[Problem, Window]:
+        size = Size(self.buses, self.stops, self.upstream, self.partners).on(observation.network)
+        window = lay_out(observation, size, self._pace(observation))
+        fleet = observation.fleet(window.line)
+        lineup = line_up(observation, window, fleet, size)
+        horizon = forecast(observation, window, lineup, size, self._weights(observation.network))
+        extras = None
+        if self.lateness is not None or self.crowding is not None:
+            lateness, crowding = (jnp.asarray(0 if w is None else w, float) for w in (self.lateness, self.crowding))
+            extras = Extras(lateness, crowding, _published_arrivals(observation, window, lineup))
+        horizon = dataclasses.replace(
+            self.extended(HorizonContext(observation, window, lineup, horizon)), extras=extras
+        )
+
+        # A closing round takes no order, so its lane is given nothing to solve.
+        allowed = horizon.active & ~jnp.asarray(observation.visit.closing)
+        lower, upper = bounds(window, allowed & self.hold, allowed & self.speed)
+        first = (jnp.arange(len(allowed)) == window.column)[:, None, None] & allowed & self.hold
+        first &= np.outer(np.arange(allowed.shape[1]) == 1, np.arange(allowed.shape[2]) == 0)
+        lower, upper = (
+            bound._replace(hold=jnp.where(first, own, bound.hold))
+            for bound, own in zip((lower, upper), self._hold_range(observation), strict=True)
+        )
+        hold = jnp.zeros_like(upper.hold)
+        if horizon.hub is not None:
+            cell = (size.pivot, 1, 0)
+            longest = jnp.where(window.column == size.pivot, upper.hold[cell], 0)
+            hold = hold.at[cell].set(stop_gradient(catching_hold(horizon, horizon.hub, longest)))
+        start = Actions(hold, self._first_speeds(stop_gradient(lower.run_change)))
+        return Problem(horizon, _flat(start), _flat(lower), _flat(upper)), window
+
+    def problem(self, observation: Observation) -> Problem:
+        """The problem that this observation poses, for `horizon_cost`."""
+        return self._pose(observation)[0]
+
+    def without_partners(self, problem: Problem) -> Problem:
+        """A smaller form of a problem whose horizon holds no transfer stop."""
+        first = self.stops - 1
+        vectors = (_flat(Actions(*(a[first:, :, :1] for a in as_actions(x, problem.args)))) for x in problem[1:])
+        return Problem(own_line(problem.args, first), *vectors)
+
+    @property
+    def chosen_solver(self) -> Solver:
+        return SOLVERS[self.solver] if isinstance(self.solver, str) else self.solver
+
+    def _solve(self, problem: Problem, wanted: Array | None = None) -> tuple[Actions, Array]:
+        solver = self.chosen_solver
+        if solver.traceable:
+            solution = solve_implicitly(solver, horizon_cost, problem, wanted)
+        else:
+            solution = solve(solver, horizon_cost, problem)
+        return as_actions(jnp.where(solution.status == Status.FAILED, 0, solution.x), problem.args), solution.status
+
+    def plan(self, observation: Observation) -> tuple[Order, Horizon, Actions]:
+        """The order, and the horizon and actions that it is the first step of."""
+        problem, window = self._pose(observation)
+        if problem.args.hub is None:
+            actions, status = self._solve(problem)
+        else:
+            # Most horizons hold no transfer stop, and their problem is a fraction of the size.
+            linked = problem.args.linked & ~jnp.asarray(observation.visit.closing)
+            small = self.without_partners(problem)
+            alone, status = self._solve(small._replace(upper=jnp.where(linked, small.lower, small.upper)))
+            together, linked_status = self._solve(problem, linked)
+            pad = ((self.stops - 1, 0), (0, 0), (0, len(window.connected)))
+            actions = jax.tree.map(lambda a, b: jnp.where(linked, a, jnp.pad(b, pad)), together, alone)
+            status = jnp.where(linked, linked_status, status)
+        hold, run_change = (take(cells, (window.column, 1, 0)) for cells in actions)
+        speed_change = speed_change_for(observation.here, take(window.running_factor, (window.column, 0)), run_change)
+        return Order(hold, speed_change, status=status), problem.args, actions
+
+    def decide(self, observation: Observation) -> Order:
+        if not self.chosen_solver.traceable:
+            raise InputError("this solver takes single decisions only; to simulate, use solver=lbfgsb or jaxopt")
+        return self.plan(observation)[0]

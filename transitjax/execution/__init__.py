@@ -1,0 +1,1 @@
+"""Running the pure simulator: batches, devices, gradients and compiled programs."""

@@ -1,0 +1,136 @@
+"""Compiled programs, kept on disk under a key that needs no tracing.
+
+JAX's own cache is keyed by the lowered program, and tracing the optimiser's takes seconds.
+"""
+
+import contextlib
+import functools
+import gc
+import hashlib
+import logging
+import os
+import pickle
+import platform
+import threading
+import weakref
+from collections.abc import Iterator
+from concurrent.futures import Future
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+
+from transitjax.errors import InputError
+from transitjax.execution.runtime import compiler_options, prune_cache, release_memory
+from transitjax.execution.threads import awaited, in_background
+from transitjax.files.output import new_file
+
+_DIGEST = 32
+_LOCK = threading.Lock()
+_USUAL: list[float] = []
+_UNDER_WAY: weakref.WeakValueDictionary[Path, Future[Any]] = weakref.WeakValueDictionary()
+
+
+@functools.cache
+def _installation() -> str:
+    """Our source, the libraries under it and the processor."""
+    digest = hashlib.sha256(repr([version(name) for name in ("jax", "jaxlib", "equinox", "jaxopt")]).encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        digest.update(next(line for line in lines if line.startswith(("flags", "Features"))).encode())
+    return digest.hexdigest() + platform.platform() + platform.processor() + platform.python_version()
+
+
+def _name(function: Any, arguments: tuple[Any, ...], static: dict[str, Any]) -> str:
+    leaves, structure = jax.tree.flatten(arguments)
+    settings = [os.environ.get("XLA_FLAGS"), [each.device_kind for each in jax.devices()]]
+    settings += [getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_prng_impl")]
+    key = (_installation(), function.__name__, structure, [jax.typeof(leaf) for leaf in leaves], static, settings)
+    return hashlib.sha256(repr(key).encode()).hexdigest() + ".program"
+
+
+@functools.lru_cache(maxsize=32)
+def _load(path: Path, inputs: Any, devices: tuple[Any, ...]) -> Any:
+    stored = path.read_bytes()
+    if hashlib.sha256(stored[_DIGEST:]).digest() != stored[:_DIGEST]:
+        raise OSError(f"{path} is damaged")
+    code, results = pickle.loads(stored[_DIGEST:])
+    return serialize_executable.deserialize_and_load(
+        code, inputs, jax.tree.structure(results), execution_devices=devices
+    )
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes millions of objects and little garbage, so collecting would take a third of its time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@contextlib.contextmanager
+def _past_jaxs_cache() -> Iterator[None]:
+    """A program that came from JAX's cache serialises without its machine code, so ours stay out of that.
+
+    They are never written there, and an option that changes nothing keeps their keys apart from others'.
+    """
+    setting = "jax_persistent_cache_min_compile_time_secs"
+    with _LOCK:
+        _USUAL.append(_USUAL[0] if _USUAL else jax.config.values[setting])
+        jax.config.update(setting, float("inf"))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            usual = _USUAL.pop()
+            if not _USUAL:
+                jax.config.update(setting, usual)
+
+
+def _compile_and_keep(lowered: Any, path: Path) -> Any:
+    with _past_jaxs_cache():
+        program = lowered.compile(compiler_options() | {"xla_embed_ir_in_executable": False})
+    code, _, results = serialize_executable.serialize(program)
+    # Equinox's tree structures do not survive pickling, but a tree of that structure does.
+    stored = pickle.dumps((code, results.unflatten([0] * results.num_leaves)))
+    # A cache that cannot be written costs time, and nothing else.
+    with contextlib.suppress(InputError), new_file(path, overwrite=True) as draft:
+        draft.write_bytes(hashlib.sha256(stored).digest() + stored)
+    prune_cache(path.parent)
+    release_memory()
+    return program
+
+
+@_without_collecting()
+def compiling(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **static: Any) -> Future[Any]:
+    """A jitted function, traced here for these arguments and `static["devices"]`, and compiled in the background.
+
+    Only a program that is `all_ours` is kept here: the key would not notice an edit to a user's controller.
+    """
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    # JAX's cache may be a bucket's address.
+    if not (all_ours and folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]):
+        return in_background(function.lower(*arguments, **static).compile, compiler_options())
+    path = Path(folder, _name(function, arguments, static))
+    if (under_way := _UNDER_WAY.get(path)) is not None and not under_way.done():
+        return under_way
+    with contextlib.suppress(OSError):
+        loaded: Future[Any] = Future()
+        loaded.set_result(_load(path, jax.tree.structure((arguments, {})), static["devices"]))
+        with contextlib.suppress(OSError):
+            os.utime(path)
+        return loaded
+    logging.getLogger(__name__).info("compiling a program, which later runs on networks of this size will reuse")
+    _UNDER_WAY[path] = future = in_background(_compile_and_keep, function.lower(*arguments, **static), path)
+    return future
+
+
+def compiled(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **static: Any) -> Any:
+    return awaited(compiling(function, arguments, all_ours=all_ours, **static))

@@ -1,0 +1,1 @@
+"""From stop visits to the lines, passengers and timetable of a scenario."""

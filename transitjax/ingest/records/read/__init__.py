@@ -1,0 +1,1 @@
+"""From files of records to one clean frame of stop visits."""

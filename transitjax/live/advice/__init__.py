@@ -1,0 +1,1 @@
+"""From the tracked buses to the orders that drivers are shown."""

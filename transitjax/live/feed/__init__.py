@@ -1,0 +1,1 @@
+"""Fetching and reading messages, and the timetable that they refer to."""

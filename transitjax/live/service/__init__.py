@@ -1,0 +1,1 @@
+"""The commands and the web service that give advice, and a simulated agency to try them on."""

@@ -1,0 +1,1 @@
+"""Where each bus is, and when it will reach its next stops."""

@@ -1,1 +1,0 @@
-"""The horizon equations of Manasra & Toledo (2019) as pure functions: flows and cost."""

@@ -1,0 +1,1 @@
+"""Array helpers that XLA compiles well and JAX differentiates cleanly. Nothing here knows of buses."""

@@ -1,0 +1,1 @@
+"""What JAX gets: a scenario as padded tables, built on the host."""

@@ -1,0 +1,279 @@
+"""The folder format: `scenario.toml` and a few CSV files."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import tomli_w
+
+from transitjax.errors import InputError
+from transitjax.files.output import new_folder, unguarded, write_csv
+from transitjax.files.settings import read_settings, take_format
+from transitjax.files.tables import ROW, read_table
+from transitjax.files.times import format_time
+from transitjax.scenario.schema import provenance
+from transitjax.scenario.schema.checks import LINK, MAX_FLOWS, MAX_VISITS
+from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.record import Place, RecordError
+from transitjax.scenario.schema.review import timetable_doubts
+from transitjax.scenario.storage import live_timetable
+from transitjax.scenario.storage.stop_times import TIME_ROWS, Row, attach_times, time_rows
+
+FORMAT = 2
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+_PERIOD = ("start end", "line first_stop last_stop demand_factor running_factor")
+# Table: its required and its optional columns.
+_COLUMNS = {
+    "lines": ("line headway_s capacity", "offset_s dispatch_sd_s overtaking name route_id direction_id"),
+    "stops": ("line sequence stop distance_m run_mean_s run_sd_s", "name lat lon control stop_sequence"),
+    "demand": ("line origin destination per_hour", "to_line to_origin to_destination walk_s"),
+    "trips": ("line departure", "trip"),
+    "factors": _PERIOD,
+    "disruptions": _PERIOD,
+    "stop_times": ("line departure sequence scheduled_s", "trip"),
+}
+# Format 2 adds these optional columns, stop_times.csv, two tables of settings and these keys of [control].
+_ADDED = {
+    "lines": ["timed_share", "min_layover_s", "absent_share", "whole_service"],
+    "stops": ["scheduled_s", "timepoint", "station"],
+    "trips": ["block", "deadhead_s"],
+}
+_ADDED_SETTINGS = ("passengers", "on_time")
+_ADDED_LIMITS = ("max_trip_hold_s", "min_hold_s", "early_start_s", "latency_s", "compliance_spread")
+_OPTIONAL_TABLES = ("trips", "factors", "disruptions", "stop_times")
+_IDS = {"line", "to_line", "stop", "trip", "route_id", "direction_id", "block", "station"}
+_TEXT = _IDS | {"name"}
+_TIMES = {"departure", "start", "end"}
+_FLAGS = {"overtaking", "control", "timepoint", "whole_service"}
+_ZERO_IF_EMPTY = {"timed_share", "min_layover_s", "absent_share", "whole_service", "timepoint", "deadhead_s"}
+
+
+def example_names() -> list[str]:
+    return sorted(path.parent.name for path in EXAMPLES.glob("*/scenario.toml"))
+
+
+def load_scenario(source: str | Path) -> Scenario:
+    """Read and validate a scenario folder, or a bundled example given by name."""
+    folder = _find(source)
+    path = _file(folder, "scenario.toml")
+    settings = read_settings(path)
+    version = take_format(settings, path, FORMAT)
+    if version < 2 and (keys := _added_keys(settings)):
+        raise InputError(f"{path}, key {keys[0]}: belongs to format 2; start the file with format = 2")
+    for key in settings.keys() & _COLUMNS.keys():
+        raise InputError(f"{path}, key {key}: belongs in {key}.csv; move it there")
+    # As text, so that `start = 7` is questioned rather than read as seven seconds past midnight.
+    settings |= {key: str(settings[key]) for key in ("start", "end") if key in settings}
+    settings["live_timetable"] = live_timetable.read_text(_file(folder, live_timetable.FILE))
+    tables = {table: _read_rows(folder, table, version) for table in _COLUMNS}
+    _nest(folder, tables)
+    attach_times(folder / "stop_times.csv", tables["stop_times"], tables["lines"])
+    _review_last_links(folder, tables["lines"])
+    rows = {table: tables[table] for table in ("lines", "demand", "factors", "disruptions")}
+    settings.setdefault("provenance", provenance.read_provenance(_file(folder, provenance.FILE)))
+    try:
+        scenario = Scenario(**{"name": folder.absolute().name, **settings}, **_without_row_numbers(rows))
+    except RecordError as error:
+        raise InputError(f"{_locate(folder, rows, error.place)}: {error.fault}") from None
+    for place, doubt in timetable_doubts(scenario):
+        warnings.warn(f"{_locate(folder, rows, place)}: {doubt}", stacklevel=1)
+    return scenario
+
+
+def as_scenario(scenario: Scenario | str | Path) -> Scenario:
+    return scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+
+
+def _added_keys(settings: dict[str, Any]) -> list[str]:
+    limits = settings["control"] if isinstance(settings.get("control"), dict) else {}
+    tables = [key for key in _ADDED_SETTINGS if key in settings]
+    return tables + [f"control.{key}" for key in _ADDED_LIMITS if key in limits]
+
+
+def save_scenario(scenario: Scenario, folder: str | Path, *, overwrite: bool = False) -> None:
+    """Write a scenario as a folder that `load_scenario` reads back, in the lowest format that holds it."""
+    with scenario_folder(scenario, Path(folder), overwrite):
+        pass
+
+
+@contextmanager
+def scenario_folder(scenario: Scenario, folder: Path, overwrite: bool, lowest_format: int = 1) -> Iterator[Path]:
+    """Yield a scratch folder that holds the scenario. With any files added to it, it then takes the folder's place."""
+    with new_folder(folder, overwrite=overwrite) as draft:
+        write_scenario_files(scenario, draft, lowest_format)
+        yield draft
+        # An optional table left from the scenario that this one replaces would become part of it.
+        stale = [name for name in optional_files(folder) if not (draft / name).exists()]
+    for name in stale:
+        _file(folder, name).unlink(missing_ok=True)
+
+
+def optional_files(folder: Path) -> list[str]:
+    """Those that belong to the scenario now in a folder. In format 1, a stop_times.csv is the user's own."""
+    try:
+        has_trip_times = read_settings(_file(folder, "scenario.toml")).get("format") != 1
+    except InputError:
+        has_trip_times = False
+    tables = [f"{table}.csv" for table in _OPTIONAL_TABLES if has_trip_times or table != "stop_times"]
+    return [*tables, live_timetable.FILE, provenance.FILE]
+
+
+def write_scenario_files(scenario: Scenario, folder: Path, lowest_format: int = 1) -> None:
+    provenance.write_provenance(scenario.provenance, folder)
+    settings = {key: value for key, value in scenario.model_dump(exclude={"provenance"}).items() if value is not None}
+    tables = {table: settings.pop(table) for table in ("lines", "demand", "factors", "disruptions")}
+    tables["stops"] = [
+        {"line": line["line"], "sequence": i, **stop}
+        for line in tables["lines"]
+        for i, stop in enumerate(line["stops"], 1)
+    ]
+    tables["trips"] = [{"line": line["line"], **trip} for line in tables["lines"] for trip in line["trips"]]
+    tables["stop_times"] = time_rows(tables["lines"])
+    added = any(column in row for table, columns in _ADDED.items() for row in tables[table] for column in columns)
+    version = 2 if added or tables["stop_times"] or _added_keys(settings) else lowest_format
+    settings |= {"start": format_time(scenario.start), "end": format_time(scenario.end)}
+    (folder / "scenario.toml").write_text(tomli_w.dumps({"format": version, **settings}), encoding="utf-8")
+    if scenario.live_timetable is not None:
+        (folder / live_timetable.FILE).write_text(scenario.live_timetable, encoding="utf-8")
+    for table, rows in tables.items():
+        if rows:
+            required, optional = _columns_of(table)
+            used = required + [column for column in optional if any(row.get(column) is not None for row in rows)]
+            columns = [_column(name, (row.get(name, _empty(name)) for row in rows)) for name in used]
+            write_csv(pl.DataFrame(columns), folder / f"{table}.csv")
+
+
+def _columns_of(table: str) -> tuple[list[str], list[str]]:
+    required, optional = (columns.split() for columns in _COLUMNS[table])
+    return required, optional + _ADDED.get(table, [])
+
+
+def _empty(column: str) -> int | None:
+    return 0 if column in _ZERO_IF_EMPTY else None
+
+
+def _column(name: str, values: Iterable[Any]) -> pl.Series:
+    if name in _TEXT:
+        return pl.Series(name, values, pl.String)
+    if name in _TIMES:
+        return pl.Series(name, map(format_time, values), pl.String)
+    numbers = pl.Series(name, [None if value is None else float(value) for value in values], pl.Float64)
+    return numbers.cast(pl.Int64) if (numbers == numbers.round()).all() else numbers
+
+
+def _file(folder: Path, name: str) -> Path:
+    """Whatever its case, as on the machine where the folder may have been made."""
+    if (folder / name).exists():
+        return folder / name
+    return min((path for path in folder.glob("*") if path.name.lower() == name), default=folder / name)
+
+
+def _find(source: str | Path) -> Path:
+    path = Path(source)
+    try:
+        if path.name.lower() == "scenario.toml" and path.is_file():
+            return path.parent
+        if _file(path, "scenario.toml").is_file():
+            return path
+    except OSError as error:
+        raise InputError(f"{source} cannot be read ({error.strerror}); check the path") from None
+    if str(source) in example_names():
+        return EXAMPLES / path
+    fault = "has no scenario.toml" if path.is_dir() else "is not a folder"
+    raise InputError(f"{source} {fault}; give a scenario folder or an example ({', '.join(example_names())})")
+
+
+def _ignore_in_format_1(what: str) -> None:
+    warnings.warn(f"{what} is ignored in format 1; to use it, set format = 2 in scenario.toml", stacklevel=1)
+
+
+def _read_rows(folder: Path, name: str, version: int) -> list[Row]:
+    path = _file(folder, f"{name}.csv")
+    required, optional = _columns_of(name)
+    if not path.exists():
+        if name in _OPTIONAL_TABLES:
+            return []
+        raise InputError(f"{path} is missing; add it, with the columns {', '.join(required)}")
+    if version < 2 and name == "stop_times":
+        _ignore_in_format_1(str(path))
+        return []
+    table = read_table(path, required, optional, max_rows=MAX_VISITS if name == "stop_times" else MAX_FLOWS)
+    if name == "trips" and table.frame.is_empty():
+        warnings.warn(
+            f"{path} lists no trips, so every line runs at its headway_s; fill it in or delete it", stacklevel=1
+        )
+    ignored = [column for column in _ADDED.get(name, []) if version < 2 and column in table.frame.columns]
+    for column in ignored:
+        _ignore_in_format_1(f"{path}: column {column}")
+
+    def convert(column: str) -> pl.Series:
+        if column in _TEXT:
+            return unguarded(table.ids(column) if column in _IDS else table.frame[column])
+        if column in _FLAGS:
+            return table.frame[column].str.replace(r"^([01])[.,]0+$", "${1}")
+        if column == ROW:
+            return table.frame[column]
+        return table.times(column) if column in _TIMES else table.numbers(column)
+
+    frame = pl.DataFrame({column: convert(column) for column in table.frame.columns if column not in ignored})
+    return [{key: value for key, value in row.items() if value is not None} for row in frame.iter_rows(named=True)]
+
+
+def _nest(folder: Path, tables: dict[str, list[Row]]) -> None:
+    """Move stops and trips under their lines, stops in sequence."""
+    lines: dict[str | None, Row] = {}
+    for line in tables["lines"]:
+        lines.setdefault(line.get("line"), line)
+    for table in ("stops", "trips"):
+        for row in sorted(tables[table], key=lambda row: row.get("sequence", 0)):
+            where = f"{folder / table}.csv, row {row[ROW]}"
+            name = row.pop("line", "")
+            if name not in lines:
+                raise InputError(f"{where}, column line: {name!r} is not in lines.csv; add it there or correct it")
+            siblings = lines[name].setdefault(table, [])
+            siblings.append(row)
+            if table == "stops" and row.pop("sequence", None) != len(siblings):
+                raise InputError(
+                    f"{where}, column sequence: stop {len(siblings)} of line {name!r} should come here; "
+                    "number each line's stops 1, 2, 3 and so on, with no gap or repeat"
+                )
+
+
+def _review_last_links(folder: Path, lines: list[Row]) -> None:
+    """Zeros there mean no link. Anything else suggests that the line has lost its last stop."""
+    for line in lines:
+        for last in line.get("stops", [])[-1:]:
+            if not any(last.get(column) for column in LINK):
+                last.update(dict.fromkeys(LINK))
+            else:
+                warnings.warn(
+                    f"{folder / 'stops.csv'}, row {last[ROW]}: line {line.get('line')!r} ends here, so this link is "
+                    "ignored; add the stop that it leads to (for a loop, the first stop again) or empty it",
+                    stacklevel=1,
+                )
+
+
+def _without_row_numbers(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_without_row_numbers(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _without_row_numbers(item) for key, item in value.items() if key not in (ROW, TIME_ROWS)}
+    return value
+
+
+def _locate(folder: Path, rows: Any, place: Place) -> str:
+    """File, row and column of a path such as ("lines", 0, "stops", 3, "run_sd_s")."""
+    if place[0] not in rows:
+        return f"{folder / 'scenario.toml'}, key {'.'.join(map(str, place))}"
+    where = f"{folder / str(place[0])}.csv"
+    while len(place) >= 2:
+        table, index, *rest = place
+        if table == "scheduled_s":
+            return f"{folder / 'stop_times.csv'}, row {rows[TIME_ROWS][index]}, column scheduled_s"
+        rows, place = rows[table][index], tuple(rest)
+        where = f"{folder / str(table)}.csv, row {rows[ROW]}" + (f", column {place[0]}" if place else "")
+    return where

@@ -1,0 +1,1 @@
+"""Which controller is best? Several are run on the same random days."""

@@ -1,0 +1,252 @@
+"""The result of a comparison, and its stored form."""
+
+import dataclasses
+import json
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from transitjax.errors import InputError
+from transitjax.execution.batch import RunStats
+from transitjax.files.output import new_folder, unguarded, write_csv
+from transitjax.files.settings import take_format
+from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.record import RecordError
+from transitjax.study.statistics import Estimate, change_pct, estimate, ratio_estimate
+
+FORMAT = 1
+
+# Key: its label in the printed table, and its decimals.
+MEASURES = {
+    "passengers": ("Passengers", 0),
+    "riding_s": ("Riding (s)", 1),
+    "dwell_s": ("Dwell (s)", 1),
+    "holding_s": ("Holding (s)", 1),
+    "waiting_s": ("Waiting (s)", 1),
+    "transfer_s": ("Transfer (s)", 1),
+    "denied_s": ("Denied (s)", 1),
+    "weighted_s": ("Weighted (s)", 1),
+    "change_pct": ("Change (%)", 2),
+    "denied_passengers": ("Denied passengers", 0),
+    "wait_per_transfer_s": ("Wait per transfer (s)", 0),
+    "wait_per_denied_s": ("Wait per denied (s)", 0),
+    "on_time_pct": ("On time (%)", 1),
+    "early_pct": ("Early (%)", 1),
+    "late_pct": ("Late (%)", 1),
+    "trip_s": ("Trip time (s)", 0),
+    "headway_sd_s": ("Headway sd (s)", 1),
+    "start_delay_s": ("Start delay (s)", 1),
+    "excess_wait_s": ("Excess wait (s)", 1),
+    "bunched_pct": ("Bunched (%)", 1),
+    "big_gap_pct": ("Big gaps (%)", 1),
+    "holds_per_trip": ("Holds per trip", 1),
+    "hold_s_per_trip": ("Held per trip (s)", 0),
+    "vehicle_hours": ("Vehicle-hours", 1),
+    "stranded_passengers": ("Stranded passengers", 1),
+    "layover_s": ("Layover (s)", 0),
+    "short_layover_pct": ("Layovers at minimum (%)", 1),
+    "shared_excess_wait_s": ("Shared: excess wait (s)", 1),
+    "shared_bunched_pct": ("Shared: bunched (%)", 1),
+    "shared_big_gap_pct": ("Shared: big gaps (%)", 1),
+}
+# Results that an earlier release stored do not have these.
+_ADDED_MEASURES = tuple(MEASURES)[list(MEASURES).index("start_delay_s") :]
+# Only networks with blocks or shared stops have these, and only they print them.
+_OF_SOME_NETWORKS = tuple(MEASURES)[list(MEASURES).index("layover_s") :]
+_TABLES = ("replications", "stops", "trajectories", "lines", "what_ifs")
+_TEXT = ("controller", "line", "stop", "case")
+_WHOLE = ("replication", "sequence", "trip")
+
+
+def summarise(rows: pl.DataFrame, baseline: pl.DataFrame) -> dict[str, Estimate]:
+    """Every measure of one controller's replications. The baseline's are the same days, in the same order."""
+
+    def column(name: str) -> np.ndarray:
+        return rows[name].cast(pl.Float64).to_numpy()
+
+    special = {
+        "change_pct": change_pct(column("weighted_s"), baseline["weighted_s"].cast(pl.Float64).to_numpy()),
+        "wait_per_transfer_s": ratio_estimate(column("transfer_s") * column("passengers"), column("transfers")),
+        "wait_per_denied_s": ratio_estimate(column("denied_s") * column("passengers"), column("denied_passengers")),
+    }
+    held = [key for key in MEASURES if key in rows or key not in _ADDED_MEASURES]
+    return {key: special[key] if key in special else estimate(column(key)) for key in held}
+
+
+def show(value: Estimate, decimals: int) -> str:
+    if value.mean is None:
+        return "-"
+    mean = f"{value.mean:z,.{decimals}f}"
+    return mean if value.ci95 is None else f"{mean} ± {value.ci95:,.{decimals}f}"
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """A table for the terminal, with its first column to the left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
+
+
+def installed_versions() -> dict[str, str]:
+    return {package: version(package) for package in ("transitjax", "jax")}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Controllers on the same random days. Each data frame has a `controller` column."""
+
+    scenario: Scenario
+    seed: int
+    replications: pl.DataFrame
+    """One row per controller and replication."""
+    stops: pl.DataFrame
+    """One row per controller and stop, averaged over replications."""
+    trajectories: pl.DataFrame | None
+    """One row per stop visit, if they were asked for."""
+    runs: dict[str, RunStats]
+    """By controller, in the order given. The first is the baseline."""
+    versions: dict[str, str] = dataclasses.field(default_factory=installed_versions)
+    lines: pl.DataFrame | None = None
+    """One row per controller and line, over all replications. Results from an earlier release have none."""
+    what_ifs: pl.DataFrame | None = None
+    """One row per case and replication, for the best controller, if they were asked for."""
+    kinds: dict[str, str] = dataclasses.field(default_factory=dict)
+    """By controller: the built-in one that it is, or empty for a user's own."""
+
+    @property
+    def baseline(self) -> str:
+        return next(iter(self.runs))
+
+    @property
+    def days(self) -> int:
+        return self.replications.height // len(self.runs)
+
+    def daily(self, controller: str, measure: str = "weighted_s") -> np.ndarray:
+        """By replication, with NaN where it is undefined."""
+        rows = self.replications.filter(pl.col("controller") == controller)
+        return rows[measure].cast(pl.Float64).to_numpy() if measure in rows else np.full(rows.height, np.nan)
+
+    def ranking(self) -> list[str]:
+        """The controllers after the baseline, from the least weighted time to the most."""
+        changes = {name: change_pct(self.daily(name), self.daily(self.baseline)).mean for name in list(self.runs)[1:]}
+        return sorted((name for name in changes if changes[name] is not None), key=lambda name: changes[name] or 0)
+
+    def summary(self) -> dict[str, dict[str, Estimate]]:
+        """Controller: measure: (mean, ci95)."""
+        rows = {name: self.replications.filter(pl.col("controller") == name) for name in self.runs}
+        return {name: summarise(own, next(iter(rows.values()))) for name, own in rows.items()}
+
+    def to_frame(self) -> pl.DataFrame:
+        """The summary as a tidy table: controller, measure, mean, ci95."""
+        rows = [(name, key, *value) for name, values in self.summary().items() for key, value in values.items()]
+        schema = {"controller": pl.String, "measure": pl.String, "mean": pl.Float64, "ci95": pl.Float64}
+        return pl.DataFrame(rows, schema, orient="row")
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `compare --json` prints."""
+        controllers = {
+            name: {
+                **{key: value._asdict() for key, value in values.items()},
+                "run": dataclasses.asdict(self.runs[name]),
+            }
+            for name, values in self.summary().items()
+        }
+        lines: dict[str, Any] = {}
+        for row in () if self.lines is None else self.lines.iter_rows(named=True):
+            lines.setdefault(row.pop("controller"), {})[row.pop("line")] = row
+        return {
+            "format": FORMAT,
+            "scenario": self.scenario.name,
+            "assumptions": list(self.scenario.assumptions),
+            "seed": self.seed,
+            "replications": self.days,
+            "versions": self.versions,
+            "controllers": controllers,
+            "kinds": self.kinds,
+            "lines": lines,
+        }
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write a folder that `load_comparison` reads back."""
+        with new_folder(Path(folder), overwrite=overwrite) as draft:
+            stored = {**self.to_dict(), "tables": [name for name in _TABLES if getattr(self, name) is not None]}
+            (draft / "summary.json").write_text(json.dumps(stored, indent=1, allow_nan=False), encoding="utf-8")
+            (draft / "scenario.json").write_text(self.scenario.model_dump_json(exclude_none=True), encoding="utf-8")
+            for name in stored["tables"]:
+                write_csv(getattr(self, name), draft / f"{name}.csv")
+        for name in {"trajectories", "what_ifs"} - set(stored["tables"]):
+            # Those of the comparison that this one replaces would pass for its own.
+            Path(folder, f"{name}.csv").unlink(missing_ok=True)
+
+    def __repr__(self) -> str:
+        summary = self.summary()
+        rows = [["", *summary]]
+        for key, first in summary[self.baseline].items():
+            label, decimals = MEASURES[key]
+            if first.mean is not None or key not in _OF_SOME_NETWORKS:
+                rows.append([label, *(show(values[key], decimals) for values in summary.values())])
+        title = f"{self.scenario.name}: {self.days:,} replications, seed {self.seed}"
+        legend = (
+            f"Means with 95% intervals. Riding to Weighted are per passenger; Change is against {rows[0][1]}, paired."
+        )
+        if any(row[0].startswith("Shared") for row in rows[1:]):
+            legend += "\nShared is over the buses of all lines, at the stops that they share."
+        return "\n".join([title, "", *aligned(rows), "", legend, *caveats(self.scenario)])
+
+
+def caveats(scenario: Scenario) -> list[str]:
+    """The lines with which a printed result ends."""
+    warned = len(scenario.provenance.warnings)
+    note = [f"Making this scenario gave {warned} warning{'s' * (warned > 1)}; see provenance.toml or a report."]
+    return [*(f"Assumed: {text}" for text in scenario.assumptions), *note[:warned]]
+
+
+def load_comparison(folder: str | Path) -> Comparison:
+    """Read what `compare --out` or `Comparison.save` wrote."""
+    folder = Path(folder)
+
+    def table(name: str) -> pl.DataFrame:
+        frame = pl.read_csv((folder / f"{name}.csv").read_bytes(), infer_schema=False)
+        return pl.DataFrame([_typed(column) for column in frame])
+
+    def optional(name: str) -> pl.DataFrame | None:
+        return table(name) if name in stored["tables"] else None
+
+    try:
+        stored = json.loads((folder / "summary.json").read_text(encoding="utf-8-sig"))
+        take_format(stored, folder / "summary.json", FORMAT)
+        result = Comparison(
+            scenario=Scenario(**json.loads((folder / "scenario.json").read_text(encoding="utf-8-sig"))),
+            seed=stored["seed"],
+            replications=table("replications"),
+            stops=table("stops"),
+            runs={name: RunStats(**values["run"]) for name, values in stored["controllers"].items()},
+            versions=stored["versions"],
+            kinds=dict(stored.get("kinds", {})),
+            trajectories=optional("trajectories"),
+            lines=optional("lines"),
+            what_ifs=optional("what_ifs"),
+        )
+        found = dict(result.replications["controller"].value_counts().rows())
+        if not found or found != dict.fromkeys(result.runs, stored["replications"]):
+            raise ValueError(f"replications.csv should have {stored['replications']} rows for each controller")
+        # The summary pairs controllers row by row, and a spreadsheet may have sorted the file.
+        order = pl.col("controller").cast(pl.Enum(list(result.runs)))
+        result = dataclasses.replace(result, replications=result.replications.sort(order, "replication"))
+        result.summary()
+        return result
+    except (OSError, ValueError, RecordError, KeyError, TypeError, AttributeError, pl.exceptions.PolarsError) as error:
+        fault = str(error).partition("\n")[0]
+        raise InputError(
+            f"{folder} is not a whole saved comparison ({fault:.200}); give a folder from compare --out"
+        ) from None
+
+
+def _typed(column: pl.Series) -> pl.Series:
+    if column.name in _TEXT:
+        return unguarded(column)
+    if column.name == "measured":
+        return column.str.to_lowercase() == "true"
+    return column.cast(pl.Int64 if column.name in _WHOLE else pl.Float64)

@@ -1,0 +1,1 @@
+"""Which timetable is best?"""

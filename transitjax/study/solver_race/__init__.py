@@ -1,0 +1,1 @@
+"""Which solver is quickest on the optimiser's problems?"""

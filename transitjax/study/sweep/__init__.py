@@ -1,0 +1,1 @@
+"""Which controller is best under which conditions?"""

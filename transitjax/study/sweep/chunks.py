@@ -1,0 +1,97 @@
+"""A sweep's unit of work: some days of one controller in one case. It carries all that it needs."""
+
+import functools
+import hashlib
+import io
+import json
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import polars as pl
+
+from transitjax.control.base import Controller
+from transitjax.execution.batch import RunStats, run_batch
+from transitjax.scenario.schema.description import Scenario
+from transitjax.simulator.setting import Setting
+from transitjax.study.compare.comparison import installed_versions
+from transitjax.study.compare.measures import Meter
+from transitjax.study.sweep.grid import Study
+from transitjax.study.sweep.variations import Variation
+
+_DECIDES_RESULTS = (
+    *(f"{package}/**/*" for package in ("numerics", "scenario", "passengers", "solvers", "control", "simulator")),
+    *("execution/*", "study/compare/*", "study/sweep/variations"),
+)
+
+
+class Chunk(NamedTuple):
+    number: int
+    scenario: bytes
+    """Compressed JSON, which is quick to send and to look up."""
+    variation: Variation
+    controller: Controller
+    seed: int
+    days: range
+    size: int
+    """Days to simulate. A run's last chunk is filled up to it, to share the others' compiled program."""
+
+
+@functools.cache
+def software() -> dict[str, str]:
+    """What computes the results. Two checkouts can share a version number, so their source counts too."""
+    package = Path(__file__).parents[2]
+    files = [file for pattern in _DECIDES_RESULTS for file in sorted(package.glob(f"{pattern}.py"))]
+    source = "".join(file.read_text(encoding="utf-8") for file in files)
+    return {**installed_versions(), "source": hashlib.sha256(source.encode()).hexdigest()[:8]}
+
+
+def locate(study: Study, number: int) -> tuple[int, int, range]:
+    """A chunk's case, controller and days."""
+    run, part = divmod(number, study.chunks_per_run)
+    return *divmod(run, len(study.entrants)), range(study.replications)[part * study.chunk : (part + 1) * study.chunk]
+
+
+def make_chunks(study: Study, numbers: Iterable[int]) -> Iterator[Chunk]:
+    scenario = zlib.compress(study.scenario.model_dump_json().encode())
+    cases, entrants = study.cases, list(study.entrants.values())
+    for number in numbers:
+        case, entrant, days = locate(study, number)
+        variation = study.variation(cases[case])
+        yield Chunk(number, scenario, variation, entrants[entrant].controller, study.seed, days, study.chunk)
+
+
+def run_chunk(chunk: Chunk) -> bytes:
+    """A row per day, as a Parquet file."""
+    setting, meter = _setting(chunk.scenario, chunk.variation)
+    frames, done = [], 0
+    batches = run_batch(
+        setting, chunk.controller, RunStats(), replications=chunk.size, seed=chunk.seed, first=chunk.days.start
+    )
+    # Stopping short of the end also skips the batch's warning; the sweep gives one for all its chunks.
+    while done < len(chunk.days):
+        days = next(batches)
+        troubles = {
+            "stranded": np.asarray(days.stranded, float),
+            "failed_solves": np.asarray(days.counters.failed, int),
+        }
+        frame = meter.by_replication(meter.read(days), chunk.days.start + done)
+        frames.append(frame.hstack(pl.DataFrame(troubles)))
+        done += frame.height
+    return as_parquet(pl.concat(frames).head(len(chunk.days)))
+
+
+def as_parquet(frame: pl.DataFrame) -> bytes:
+    out = io.BytesIO()
+    frame.write_parquet(out)
+    return out.getvalue()
+
+
+@functools.lru_cache(maxsize=2)
+def _setting(scenario: bytes, variation: Variation) -> tuple[Setting, Meter]:
+    world, beliefs = variation.apply(Scenario(**json.loads(zlib.decompress(scenario))))
+    setting = jax.device_get(Setting.of(world, beliefs))
+    return setting, Meter(world, setting.network)

@@ -1,0 +1,1 @@
+"""Which numbers suit a controller best, and which limits hold it back?"""
