@@ -17,8 +17,8 @@ import transitjax as tj
 from transitjax.execution.batch import RunStats, run_batch
 from transitjax.report.validation import Validation, cell, validate
 from transitjax.scenario.schema.description import Scenario
-from transitjax.simulator.records import Tally
 from transitjax.simulator.setting import Setting
+from transitjax.simulator.totals import Tally
 from transitjax.study.compare.comparison import show
 from transitjax.study.statistics import change_pct
 

@@ -10,9 +10,9 @@ import transitjax as tj
 from benchmarks.one_of import OneOf
 from transitjax.control.parameters import parameters, with_parameters
 from transitjax.execution.batch import RunStats, run_batch
-from transitjax.simulator.day import Day
-from transitjax.simulator.records import Tally
+from transitjax.simulator.pure import Day
 from transitjax.simulator.setting import Setting
+from transitjax.simulator.totals import Tally
 
 TUNING_SEED, DAYS = 1, 16
 LEVERS = "capped=true,fastest=true,early=true"

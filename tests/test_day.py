@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from transitjax.control.estimate.history import History
+from transitjax.simulator.noise import Noise, draw_noise
+from transitjax.simulator.world import init
 
 import transitjax as tj
 from tests import networks, service
 from tests.networks import END, START, line, transfer
-from transitjax.control.estimate.history import History
 from transitjax.execution import batch
-from transitjax.numerics.table import take
+from transitjax.numerics.indexing import take
 from transitjax.simulator.day import end_day, run_day, score
-from transitjax.simulator.noise import Noise, draw_noise
 from transitjax.simulator.setting import Setting
 from transitjax.simulator.step import observe, step
-from transitjax.simulator.world import init
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")
 

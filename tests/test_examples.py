@@ -8,8 +8,8 @@ from benchmarks import town
 from benchmarks.networks import NETWORKS, replicated
 from tests import networks, reference
 from transitjax.scenario.arrays.build import build_network
+from transitjax.scenario.arrays.gaps import shared_links
 from transitjax.scenario.storage.folder import example_names
-from transitjax.study.compare.shared_stops import shared_links
 
 
 def per_bus(scenario, wanted):

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from transitjax.simulator.noise import draw_noise
 
 import transitjax as tj
 from tests import networks
 from transitjax.execution import runtime
 from transitjax.execution.threads import in_order
-from transitjax.simulator.noise import draw_noise
 
 
 def test_a_large_batch_of_small_products_equals_numpy():

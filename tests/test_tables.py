@@ -14,9 +14,11 @@ from hypothesis import strategies as st
 
 from transitjax.errors import InputError
 from transitjax.files import source, tables
+from transitjax.files.columns import ROW
 from transitjax.files.dates import DateOrderError
 from transitjax.files.settings import read_settings
-from transitjax.files.tables import ROW, Source, read_header, read_table
+from transitjax.files.source import Source
+from transitjax.files.tables import read_header, read_table
 from transitjax.files.times import parse_time, parse_window
 
 MAY_14 = datetime.date(2019, 5, 14)

@@ -5,6 +5,8 @@ from typing import Any
 
 import lazy_loader
 
+from transitjax import installation  # noqa: F401  It notes the state of the source files, before any is read.
+
 # Imported on first use, so that `transitjax --help` does not load JAX.
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 

@@ -28,7 +28,7 @@ def command(
     from transitjax.live.service.start import load_adviser
     from transitjax.live.tracking.recording import Recorder
 
-    start_jax()
+    start_jax("cpu")
     adviser = load_adviser(scenario, controller, notice)
     advice = advise(adviser, feeds, Recorder(record, adviser.scenario) if record else None)
     if json:

@@ -10,14 +10,14 @@ def command(scenario: ScenarioArgument) -> None:
     import numpy as np
 
     from transitjax.files.times import format_time
-    from transitjax.passengers.timing import KMH
     from transitjax.scenario.arrays.build import build_network
+    from transitjax.scenario.arrays.timing import KMH
     from transitjax.scenario.storage.folder import load_scenario
 
     loaded = load_scenario(scenario)
     network = build_network(loaded)
-    stops = type(network.stops.all)(*np.moveaxis(np.asarray(network.stops.data), -1, 0))
-    trips = np.asarray(network.trips.all.measured).sum(axis=1)
+    stops, planned = network.stops.all, network.trips.all.planned
+    trips = np.sum((planned >= 0) & (planned < loaded.end - loaded.start), axis=1)
     boardings = stops.rate + stops.transfer_rate
     peak = (stops.usual_load + boardings * stops.headway).max(axis=1)
     print(f"{loaded.name}: valid, {format_time(loaded.start)}-{format_time(loaded.end)}")

@@ -19,6 +19,10 @@ Spec = Annotated[str, typer.Option("--controller", "-c", metavar="SPEC", help=SP
 Seed = Annotated[int, typer.Option(help="The same seed gives the same days.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output files that already exist.")]
+DeviceOption = Annotated[
+    str,
+    typer.Option(metavar="auto|cpu|gpu", help="Where days are simulated. auto takes whichever should finish first."),
+]
 EarlyS = Annotated[float | None, typer.Option(help="On time is up to this early. By default the scenario's, or 60.")]
 LateS = Annotated[float | None, typer.Option(help="On time is up to this late. By default the scenario's, or 180.")]
 
@@ -28,11 +32,20 @@ def on_time(early_s: float | None, late_s: float | None) -> dict[str, float]:
     return {key: value for key, value in {"early_s": early_s, "late_s": late_s}.items() if value is not None}
 
 
-def start_jax() -> None:
+def start_jax(device: str = "auto") -> None:
     """Called by each command that simulates or decides, before it does."""
+    import jax
+
+    from transitjax.execution.devices import cpus
     from transitjax.execution.runtime import configure, speed_advice
 
+    if device == "cpu":
+        # Starting a card takes seconds.
+        jax.config.update("jax_platforms", "cpu")
     configure()
+    # Only batches of days go to a GPU. The small sums around them are sooner done here.
+    jax.config.update("jax_default_device", cpus()[0])
+    _NOTES.said.clear()
     notes = logging.getLogger("transitjax.execution")
     notes.setLevel(logging.INFO)
     notes.addHandler(_NOTES)
@@ -45,8 +58,16 @@ def print_json(value: Any) -> None:
 
 
 class _Notes(logging.Handler):
+    """Prints each note once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.said: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"note: {record.getMessage()}", file=sys.stderr)
+        if (text := record.getMessage()) not in self.said:
+            self.said.add(text)
+            print(f"note: {text}", file=sys.stderr)
 
 
 _NOTES = _Notes()

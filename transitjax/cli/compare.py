@@ -5,6 +5,7 @@ import typer
 
 from transitjax.cli.common import (
     SPEC_HELP,
+    DeviceOption,
     EarlyS,
     Json,
     LateS,
@@ -37,6 +38,7 @@ def command(
     ] = None,
     early_s: EarlyS = None,
     late_s: LateS = None,
+    device: DeviceOption = "auto",
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate controllers on the same random days.
@@ -50,7 +52,7 @@ def command(
     for target, folder in ((out, True), (report, False)):
         if target is not None:
             check_target(target, folder=folder, overwrite=overwrite)
-    start_jax()
+    start_jax(device)
     loaded, interruption = load_scenario(scenario), None
     if window := on_time(early_s, late_s):
         loaded = loaded.replace(on_time=loaded.on_time.replace(**window))
@@ -65,6 +67,7 @@ def command(
                 noise=noise,
                 chunk=chunk,
                 progress=progress,
+                device=device,  # type: ignore[arg-type]
                 what_ifs=report is not None if what_ifs is None else what_ifs,
             )
     except Interrupted as caught:

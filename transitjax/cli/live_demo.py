@@ -17,7 +17,8 @@ def command(
 ) -> None:
     """Simulate a day that publishes a feed on loopback, and advise its buses on the dispatcher's page."""
     require_extra()
-    from transitjax.execution.batch import MAX_SEED, check_count
+    from transitjax.errors import check_count
+    from transitjax.execution.batch import MAX_SEED
     from transitjax.live.service import web
     from transitjax.live.service.demo import Demo
     from transitjax.live.service.start import load_adviser
@@ -25,7 +26,7 @@ def command(
     if not 1 <= speed <= 100_000:
         raise InputError(f"--speed is {speed:g}; give a number from 1 to 100,000")
     check_count("seed", seed, 0, MAX_SEED)
-    start_jax()
+    start_jax("cpu")
     adviser = load_adviser(scenario, controller)
     listener, address = web.listen("127.0.0.1", port)
     demo = Demo(adviser, address, speed, seed, f"{adviser.scenario.name} · {controller} · simulated buses")

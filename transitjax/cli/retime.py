@@ -3,7 +3,17 @@ from typing import Annotated
 
 import typer
 
-from transitjax.cli.common import Json, Overwrite, ScenarioArgument, Seed, Spec, print_json, progress_bars, start_jax
+from transitjax.cli.common import (
+    DeviceOption,
+    Json,
+    Overwrite,
+    ScenarioArgument,
+    Seed,
+    Spec,
+    print_json,
+    progress_bars,
+    start_jax,
+)
 
 
 def command(
@@ -19,6 +29,7 @@ def command(
     check_replications: Annotated[int, typer.Option(help="Days for the final before and after.")] = 128,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write the page here instead.")] = None,
     json: Json = False,
+    device: DeviceOption = "auto",
     overwrite: Overwrite = False,
 ) -> None:
     """Move the published times to save passengers' time, with the same trips and vehicles."""
@@ -34,7 +45,7 @@ def command(
     # An id may hold a comma itself.
     ids = {each for line in loaded.lines for each in (line.line, line.route_id)}
     fixed = [name for given in fix or () for name in ([given] if given in ids else map(str.strip, given.split(",")))]
-    start_jax()
+    start_jax(device)
     with progress_bars(0) as progress:
         result = retime(
             loaded,
@@ -47,6 +58,7 @@ def command(
             replications=replications,
             check_replications=check_replications,
             progress=progress,
+            device=device,  # type: ignore[arg-type]
         )
     result.save(out, overwrite=overwrite)
     if json:

@@ -43,7 +43,7 @@ def command(
     if not 0.1 <= interval <= 60:
         raise InputError(f"--interval is {interval:g}; give 0.1 to 60 seconds, so that advice is renewed in time")
     feeds = [Address(url, key_header(), number=number * (len(feed) > 1)) for number, url in enumerate(feed, 1)]
-    start_jax()
+    start_jax("cpu")
     adviser = load_adviser(scenario, controller, notice)
     listener, address = web.listen(host, port)
     with listener:

@@ -3,13 +3,14 @@ from typing import Annotated
 
 import typer
 
-from transitjax.cli.common import progress_bars, start_jax
+from transitjax.cli.common import DeviceOption, progress_bars, start_jax
 
 
 def command(
     study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="A scenario, controllers and a grid.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the tables and the report go.")],
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    device: DeviceOption = "auto",
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Discard a different study's results in DIR.")] = False,
 ) -> None:
     """Compare controllers over a grid of conditions. The same command resumes."""
@@ -17,7 +18,7 @@ def command(
     from transitjax.study.sweep.grid import read_study
     from transitjax.study.sweep.run import kept, sweep
 
-    start_jax()
+    start_jax(device)
     plan = read_study(study)
     finished = None
     try:
@@ -30,7 +31,7 @@ def command(
                 finished = done
                 update("chunks", done)
 
-            result = sweep(plan, out, scheduler=scheduler, overwrite=overwrite, progress=progress)
+            result = sweep(plan, out, scheduler=scheduler, overwrite=overwrite, progress=progress, device=device)  # type: ignore[arg-type]
     except KeyboardInterrupt:
         typer.echo(f"Interrupted. {kept(finished, plan.chunks, out)}" if finished else "Interrupted", err=True)
         raise typer.Exit(130) from None

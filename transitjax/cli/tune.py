@@ -3,7 +3,17 @@ from typing import Annotated
 
 import typer
 
-from transitjax.cli.common import Json, Overwrite, ScenarioArgument, Seed, Spec, print_json, progress_bars, start_jax
+from transitjax.cli.common import (
+    DeviceOption,
+    Json,
+    Overwrite,
+    ScenarioArgument,
+    Seed,
+    Spec,
+    print_json,
+    progress_bars,
+    start_jax,
+)
 
 
 def command(
@@ -21,6 +31,7 @@ def command(
         str | None, typer.Option(metavar="gradients|differences", help="By default, whichever is sooner.")
     ] = None,
     json: Json = False,
+    device: DeviceOption = "auto",
     overwrite: Overwrite = False,
 ) -> None:
     """Tune a controller's parameters by gradient. If it is interrupted, the same command resumes."""
@@ -31,7 +42,7 @@ def command(
     checkpoint = out.with_name(out.name + ".unfinished")
     if checkpoint.exists():
         typer.echo(f"Resuming from {checkpoint}", err=True)
-    start_jax()
+    start_jax(device)
     try:
         with progress_bars(0) as progress:
             result = tune(
@@ -47,6 +58,7 @@ def command(
                 slopes=slopes,  # type: ignore[arg-type]
                 checkpoint=checkpoint,
                 progress=progress,
+                device=device,  # type: ignore[arg-type]
             )
     except KeyboardInterrupt:
         typer.echo("Interrupted. The same command resumes after the last finished step.", err=True)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.control.estimate.observation import Observation
+from transitjax.control.orders import Order
 from transitjax.control.parameters import parameters, with_parameters
 from transitjax.errors import InputError
-from transitjax.numerics.table import take
-from transitjax.passengers.visit import Order
+from transitjax.numerics.indexing import take
 from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.scenario.schema.description import Scenario
 
@@ -49,8 +49,8 @@ class Local(Controller):
         return cls(shared, by_line, by_stop, layout)
 
     @property
-    def _computes_much(self) -> bool:
-        return self.shared._computes_much
+    def _solves(self) -> bool:
+        return self.shared._solves
 
     @property
     def _keeps_timetable(self) -> ArrayLike:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 
 
 class Parameter(NamedTuple):

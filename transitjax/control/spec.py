@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.control.cost_to_go.optimiser import TerminalMPC
 from transitjax.control.learned.policy import Policy
 from transitjax.control.mpc.optimiser import MPC

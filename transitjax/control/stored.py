@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.control.local import By, Layout, Local
 from transitjax.control.parameters import Parameter, parameters, with_parameters
 from transitjax.control.spec import CONTROLLERS, describe, make_controller, split_spec

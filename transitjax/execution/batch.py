@@ -1,41 +1,46 @@
-"""Many replications: one compiled program, vectorised over lanes, shared among cores or devices."""
+"""Many replications: one compiled program that runs days side by side, shared among cores or cards."""
 
 import dataclasses
 import functools
 import logging
+import math
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 
-from transitjax.control.base import Controller, traceable
+from transitjax.control.controller import Controller
 from transitjax.control.local import Local
 from transitjax.control.parameters import parameters, with_parameters
 from transitjax.control.rules.simple_rules import in_common_form
-from transitjax.errors import InputError
+from transitjax.control.splitting import Remainder, rejoined, split_controller, traceable
+from transitjax.errors import check_count
+from transitjax.execution.devices import Device, Place, choose_place, days_at_once_on_gpu
 from transitjax.execution.programs import compiling
 from transitjax.execution.threads import awaited, in_background, in_order
-from transitjax.numerics.table import step_up
-from transitjax.simulator.day import Day, run_day
-from transitjax.simulator.noise import draw_noise
-from transitjax.simulator.plain import plain_calls
-from transitjax.simulator.setting import Setting
+from transitjax.numerics.forms import Form, in_form
+from transitjax.numerics.indexing import NEVER
+from transitjax.numerics.sizes import step_up
+from transitjax.simulator.day import whole_day
+from transitjax.simulator.draws import Luck
+from transitjax.simulator.readings import STOP_FIELDS, by_stop, on_shared_links
+from transitjax.simulator.setting import Setting, Shortage
+from transitjax.simulator.state import begin_day
+from transitjax.simulator.totals import Counters
 
 MAX_REPLICATIONS = 1_000_000
 MAX_SEED = 2**32 - 1
 LANES = 16
-"""Days that one CPU device runs side by side: as many as the widest vector holds. More would miss the cache."""
+"""The days that one core runs side by side: as many as the widest vector holds. More would miss the cache."""
+# The paper's optimiser packs the days that need a large solve into groups, which are fuller in a larger batch.
 _LANES_IN_LONG_SOLVES = 64
-_LANES_ON_GPU = 4096
-# Bounds the memory that a device's days take.
-_VISITS_PER_CPU_DEVICE = 2**22
-# Events in a day, and in a run, up to which compiling takes longer than a program made to measure would save.
+# It bounds the memory that a core's days take.
+_VISITS_PER_CORE = 2**22
+# The events in a day, and in a run, up to which compiling takes longer than a program made to measure would save.
 _SHORT_DAY, _SHORT_RUN = 2**15, 2**23
 # One part in so many of a long day is run first, to time it.
 _TRIAL = 40
@@ -43,7 +48,7 @@ _TRIAL = 40
 
 @dataclasses.dataclass
 class RunStats:
-    """What a batch took. `wall_s` and `cpu_s` leave compiling out; `unconverged` includes `failed`."""
+    """What a batch took. `wall_s` and `cpu_s` leave compiling out, and `unconverged` includes `failed`."""
 
     visits: int = 0
     solves: int = 0
@@ -52,67 +57,126 @@ class RunStats:
     compile_s: float = 0.0
     wall_s: float = 0.0
     cpu_s: float = 0.0
+    device: str | None = None
+    """It is `cpu` or `gpu`. Results that an earlier release stored have neither this nor `steps`."""
+    steps: int | None = None
+    """Those of the longest day."""
 
 
-def split_controller(controller: Controller) -> tuple[Any, Any]:
-    """Its arrays, and a hashable remainder that `join_controller` puts them back into."""
-    if not isinstance(controller, Controller):
-        raise InputError(f"{controller!r:.60} is not a controller; pass an instance of a Controller subclass")
-    arrays, rest = eqx.partition(traceable(controller), eqx.is_array)
-    leaves, structure = jax.tree.flatten(rest)
-    return arrays, (tuple(leaves), structure)
+class Days(NamedTuple):
+    """What some days came to. They are summed on the device, so that little has to be copied from it."""
+
+    lines: Any
+    """By [day, line], the sums of `STOP_FIELDS` over the line's stops."""
+    stops: Any
+    """By [line, stop], their sums over the days."""
+    shared: Any
+    """By day, the fields of `SharedSums`."""
+    counts: Any
+    """By day, the fields of `Counters`."""
+    shortage: Shortage
+    visits: Any
+    """By [day, visit], the fields of `VisitRow`; and `ran` says which [day, line, trip] ran. Both may be None."""
+    ran: Any
+
+    @property
+    def counters(self) -> Counters:
+        return Counters(*self.counts.T)
+
+    def total(self, field: str) -> np.ndarray:
+        """By day, one of `STOP_FIELDS` over the whole network."""
+        return self.lines[..., STOP_FIELDS.index(field)].sum(axis=1, dtype=float)
 
 
-def join_controller(arrays: Any, rest: Any) -> Controller:
-    return eqx.combine(arrays, jax.tree.unflatten(rest[1], rest[0]))
+class Shared(NamedTuple):
+    """The arguments of the program that are the same for every day."""
+
+    setting: Setting
+    controller: Any
+    """Its arrays."""
+    seed: Any
+    random: Any
+    until: Any
 
 
-def over_devices(day: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> Callable[[Any, Any], Any]:
-    """`day(shared, replication)` for an array of replications: side by side on each device, and split over them."""
-    function = jax.vmap(day, in_axes=(None, 0))
-    if len(devices) == 1:
-        return function
-    split = PartitionSpec("replication")
-    mesh = Mesh(np.array(devices), ("replication",))
-    return jax.shard_map(function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+class Lanes(NamedTuple):
+    """The arguments of the program that are by day."""
+
+    number: Any
+    real: Any
+    """False for a spare lane, which repeats the last day."""
+    parameters: dict[str, Any]
+    """By name, any of the controller's numbers of which each day has its own."""
 
 
-def days(shared: Any, lanes: Any, *, rest: Any, devices: tuple[Any, ...]) -> Day:
-    """The whole program. `shared` is (setting, the controller's arrays, seed, random, plain calls).
+@functools.partial(jax.jit, static_argnames=("rest", "place", "keep_visits"))
+def run_days(shared: Shared, lanes: Lanes, *, rest: Remainder, place: Place, keep_visits: bool) -> Days:
+    """The whole program."""
 
-    `lanes` is each day's number, and by name any of the controller's parameters that each has its own of.
-    """
+    def one_day(shared: Shared, lane: Lanes) -> Days:
+        setting, luck = shared.setting, Luck.of_day(shared.seed, lane.number, shared.random)
+        with rejoined(shared.controller, rest) as controller:
+            controller = with_parameters(controller, lane.parameters)
+            outcome = whole_day(setting, controller, luck, keep_visits=keep_visits, until=shared.until)
+        stops, rows = by_stop(setting, outcome), outcome.totals.visits
+        return Days(
+            lines=stops.sum(axis=1),
+            stops=jnp.where(lane.real, stops, 0),
+            shared=on_shared_links(setting, outcome),
+            counts=outcome.totals.counts,
+            shortage=outcome.shortage,
+            visits=rows and rows.data,
+            ran=outcome.ran if keep_visits else None,
+        )
 
-    def one(shared: Any, lane: Any) -> Day:
-        (setting, arrays, seed, random, plain), (number, own) = shared, lane
-        controller = with_parameters(join_controller(arrays, rest), own)
-        return run_day(setting, controller, draw_noise(seed, number, random), plain)
-
-    return over_devices(one, devices)(shared, lanes)
+    with in_form(place.form):
+        days = place.over_days(one_day)(shared, lanes)
+    return days._replace(stops=days.stops.sum(axis=0))
 
 
-run_days = jax.jit(days, static_argnames=("rest", "devices"))
+class Layout(NamedTuple):
+    """How a batch is laid on its device."""
+
+    place: Place
+    size: int
+    """The days in one call of the program."""
+    workers: int
+    """The calls that run at a time."""
+    keep_visits: bool
+    pad: bool
+    """Whether sizes are padded, so that edits and small networks share a program."""
 
 
-def plan_lanes(replications: int, chunk: int | None, lanes: int) -> tuple[tuple[Any, ...], int]:
-    """The devices to use, and the replications that each takes at a time: on a CPU, at most `lanes`."""
-    devices = tuple(jax.local_devices()[: min(replications, chunk or replications)])
+def _lay_out(
+    setting: Setting, controller: Controller, place: Place, days: int, chunk: int | None, visits: bool
+) -> Layout:
+    devices, events = len(place.devices), int(setting.most_events)
+    if place.form is Form.GPU:
+        state = jax.eval_shape(lambda: begin_day(setting, Luck.of_day(0, 0), keep_visits=visits))
+        # The end of a day needs about as much again as its state, for a moment.
+        bytes_per_day = 2 * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+        each = days_at_once_on_gpu(place, min(days, chunk or days), bytes_per_day)
+        return Layout(place=place, size=each * devices, workers=1, keep_visits=visits, pad=False)
+    follows_transfers = getattr(controller, "partners", 0) and setting.network.most_partners
+    most = _LANES_IN_LONG_SOLVES if follows_transfers and days * events > _SHORT_RUN else LANES
+    most = min(most, 2 ** max((_VISITS_PER_CORE // setting.world.visits).bit_length() - 1, 1))
+    workers = min(devices, chunk or days)
     if chunk is not None:
-        return devices, -(-min(chunk, replications) // len(devices))
-    each, most = -(-replications // len(devices)), lanes if devices[0].platform == "cpu" else _LANES_ON_GPU
-    return devices, min(most, step_up(each, 2, _LANES_ON_GPU))
-
-
-def check_count(name: str, value: object, least: int, most: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
-        raise InputError(f"{name} is {value!r}; give a whole number from {least:,} to {most:,}")
+        size = math.ceil(min(chunk, days) / workers)
+    else:
+        size = most if events <= _SHORT_DAY else min(most, step_up(math.ceil(days / workers), 2, most))
+    # In step, all cores would wait for the slowest. So each runs the first device's program, whenever it is free.
+    # A short day's rows cost little, and always keeping them spares a report a program of its own.
+    one = place._replace(devices=place.devices[:1])
+    return Layout(place=one, size=size, workers=workers, keep_visits=visits or events <= _SHORT_DAY, pad=True)
 
 
 class Batch:
     """Days `first`, `first + 1` and so on under one controller. Its program compiles from the moment it is made.
 
-    A day depends on the seed and its number alone. With `variants`, which gives some of an optimiser's single numbers
-    a value by [day, variant], each day is run once for each variant.
+    A day depends on the seed and its number alone. The first `trajectories` days keep a row for every visit. With
+    `variants`, which gives some of the controller's single numbers a value by [day, variant], each day is run once for
+    each variant.
     """
 
     def __init__(
@@ -125,110 +189,116 @@ class Batch:
         first: int = 0,
         chunk: int | None = None,
         random: bool = True,
+        trajectories: int = 0,
         variants: Mapping[str, np.ndarray] | None = None,
+        device: Device = "auto",
     ) -> None:
         check_count("replications", replications, 1, MAX_REPLICATIONS)
         check_count("seed", seed, 0, MAX_SEED)
         if chunk is not None:
             check_count("chunk", chunk, 1, MAX_REPLICATIONS)
-        network, events = setting.network, int(setting.network.events)
         self._numbers = np.arange(first, first + replications, dtype=np.int32)
         if variants:
             self._numbers = self._numbers.repeat(next(iter(variants.values())).shape[1])
-            replications = len(self._numbers)
-        short_run = replications * events <= _SHORT_RUN
-        controller = in_common_form(controller) if short_run and events <= _SHORT_DAY else controller
-        self._arrays, rest = split_controller(controller)
+        days, events = len(self._numbers), int(setting.most_events)
+        place = choose_place(device, days=days, events=events, solves=controller._solves)
+        self._layout = _lay_out(setting, controller, place, days, chunk, visits=trajectories > 0)
+        if place.form is Form.CPU and events <= _SHORT_DAY and days * events <= _SHORT_RUN and not variants:
+            controller = in_common_form(controller)
+        self._arrays, self._rest = split_controller(controller)
         # An optimiser's numbers are always by day, so that trying variants needs no other program.
-        own = parameters(traceable(controller)) if controller._computes_much else {}
+        own = parameters(traceable(controller)) if controller._solves else {}
         values = {name: each.value for name, each in own.items() if not each.value.ndim} | dict(variants or {})
-        self._own = {name: np.asarray(value, jnp.result_type(float)) for name, value in values.items()}
-        # An optimiser packs the days that need a large solve into groups, which are fuller in a larger batch.
-        most = _LANES_IN_LONG_SOLVES if controller._computes_much and network.has_transfers and not short_run else LANES
-        most = min(most, 2 ** max((_VISITS_PER_CPU_DEVICE // network.visits).bit_length() - 1, 1))
-        devices, lanes = plan_lanes(replications, chunk, most)
-        self._workers = 1
-        if devices[0].platform == "cpu":
-            # In step, all cores would wait for the slowest. So each runs one device's program, whenever it is free.
-            self._workers, devices = len(devices), devices[:1]
-            lanes = most if chunk is None and events <= _SHORT_DAY else lanes
-        self._network, self._size = network, lanes * len(devices)
-        self._draws, self._ours = (np.uint32(seed), np.bool_(random)), controller._is_ours
-        self._spare_lines = self._ours and not isinstance(controller, Local)
-        self._static: dict[str, Any] = {"rest": rest, "devices": devices}
-        self._by_kind = events > _SHORT_DAY and not controller._computes_much
-        self._foretold, self._compile_s = events > _SHORT_DAY and controller._computes_much, 0.0
+        self._parameters = {name: np.asarray(value, jnp.result_type(float)) for name, value in values.items()}
+        self._seed, self._random, self._trajectories = np.uint32(seed), np.bool_(random), trajectories
+        self._controller, self._compile_s = controller, 0.0
         self._compile(setting)
 
-    def _shared(self) -> Any:
-        """Made anew when it is needed, so that batches which wait their turn take no memory."""
-        setting = self._setting.padded(spare_lines=self._spare_lines)
-        plain = plain_calls(setting.network) if self._by_kind else None
-        return jax.device_put((setting, self._arrays, *self._draws, plain))
+    def _shared(self) -> Shared:
+        """It is made anew when it is needed, so that batches which wait their turn take no memory."""
+        setting, controller = self._setting, self._controller
+        if self._layout.pad:
+            setting = setting.padded(spare_lines=controller._is_ours and not isinstance(controller, Local))
+        until = np.asarray(NEVER, jnp.result_type(float))
+        return self._layout.place.put(Shared(setting, self._arrays, self._seed, self._random, until))
 
-    def _lanes(self, first: int) -> Any:
-        """Spare lanes repeat the last day."""
-        places = np.arange(first, first + self._size)
-        return jax.tree.map(lambda values: np.take(values, places, mode="clip"), (self._numbers, self._own))
+    def _lanes(self, first: int) -> Lanes:
+        places = np.arange(first, first + self._layout.size)
+        return Lanes(
+            number=np.take(self._numbers, places, mode="clip"),
+            real=places < len(self._numbers),
+            parameters={name: np.take(values, places, mode="clip") for name, values in self._parameters.items()},
+        )
 
     def _compile(self, setting: Setting) -> None:
-        began, self._setting = time.perf_counter(), setting
-        arguments = self._shared(), self._lanes(0)
-        self._program = compiling(run_days, arguments, all_ours=self._ours, **self._static)
+        began, self._setting, layout = time.perf_counter(), setting, self._layout
+        static: dict[str, Any] = {"rest": self._rest, "place": layout.place, "keep_visits": layout.keep_visits}
+        self._program = compiling(run_days, (self._shared(), self._lanes(0)), **static)
         self._compile_s += time.perf_counter() - began
 
     def ready(self) -> Any:
-        """Waits for the program."""
+        """Wait for the program, and return it."""
         began = time.perf_counter()
         program = awaited(self._program)
         self._compile_s += time.perf_counter() - began
         return program
 
-    def _simulate(self, program: Any, shared: Any, first: int) -> Day:
-        done = program(shared, self._lanes(first))
-        done = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(self._numbers) - first], done)
-        lines, trips = self._network.trips.data.shape[:2]
-        return done._replace(
-            tally=jax.tree.map(lambda sums: sums[:, :lines], done.tally),
-            ran=done.ran[:, :lines, :trips],
-            trajectory=jax.tree.map(lambda rows: rows[:, : self._network.visits], done.trajectory),
+    def _simulate(self, program: Any, shared: Shared, first: int) -> Days:
+        """One call's days on the host, without their padding."""
+        done, network = program(shared, self._lanes(first)), self._setting.network
+        days, lines, kept = slice(len(self._numbers) - first), network.shape[0], self._trajectories - first
+        visits = ran = None
+        if kept > 0:
+            # A card holds the rows of all the batch's days, which would take long to copy.
+            rows = done.visits[:kept] if self._layout.place.form is Form.GPU else done.visits
+            visits = np.asarray(rows)[days][:kept, : self._setting.world.visits]
+            ran = np.asarray(done.ran)[days][:kept, :lines, : network.no_trip + 1]
+        return Days(
+            lines=np.asarray(done.lines)[days, :lines],
+            stops=np.asarray(done.stops)[:lines],
+            shared=np.asarray(done.shared)[days],
+            counts=np.asarray(done.counts)[days],
+            shortage=jax.tree.map(lambda flags: np.asarray(flags)[days], done.shortage),
+            visits=visits,
+            ran=ran,
         )
 
-    def _foretell(self, program: Any, shared: Any) -> None:
+    def _say_how_long(self, program: Any, shared: Shared) -> None:
         """Days that run side by side all end together, so a long wait for the first is estimated from their start."""
-        (network, beliefs), began = shared[0], time.perf_counter()
-        start = dataclasses.replace(network, events=network.events // _TRIAL)
-        awaited(in_background(self._simulate, program, (Setting(start, beliefs), *shared[1:]), 0))
-        turns = -(-len(self._numbers) // (self._size * self._workers))
-        minutes = (time.perf_counter() - began) * _TRIAL * turns / 60
+        planned = np.sort(self._setting.network.trips.all.planned, axis=None)
+        until, began = planned[np.sum(planned < NEVER / 2) // _TRIAL], time.perf_counter()
+        start = shared._replace(until=self._layout.place.put(until))
+        steps = int(awaited(in_background(self._simulate, program, start, 0)).counters.steps.max())
+        calls = math.ceil(len(self._numbers) / (self._layout.size * self._layout.workers))
+        minutes = (time.perf_counter() - began) * int(self._setting.most_events) / max(steps, 1) * calls / 60
         logging.getLogger(__name__).info(f"these days will take about {max(minutes, 1):,.0f} min")
 
-    def run(self, stats: RunStats) -> Iterator[Day]:
-        """Yield the days, as NumPy arrays with a leading replication axis, and add what they took to `stats`."""
-        first, end, stranded = 0, len(self._numbers), 0.0
-        lengths = jax.device_get(self._network.stops).all.last_stop[:, :1].astype(int) + 1
+    def run(self, stats: RunStats) -> Iterator[Days]:
+        """Yield the days, a few at a time, and add what they took to `stats`."""
+        first, end, stranded, layout = 0, len(self._numbers), 0.0, self._layout
+        is_long = self._controller._solves and self._setting.most_events > _SHORT_DAY
+        stats.device = layout.place.name
         while first < end:
-            simulate = functools.partial(self._simulate, self.ready(), self._shared())
-            if self._foretold and not first and logging.getLogger(__name__).isEnabledFor(logging.INFO):
-                self._foretell(*simulate.args)
+            program, shared = self.ready(), self._shared()
+            if is_long and not first and logging.getLogger(__name__).isEnabledFor(logging.INFO):
+                self._say_how_long(program, shared)
             wall, cpu, shortage = time.perf_counter(), time.process_time(), None
-            for done in in_order(simulate, range(first, end, self._size), self._workers):
-                if np.any(done.shortage):
-                    shortage = done.shortage
+            simulate = functools.partial(self._simulate, program, shared)
+            for days in in_order(simulate, range(first, end, layout.size), layout.workers):
+                if np.any(days.shortage):
+                    shortage = days.shortage
                     break
-                stats.visits += int(np.sum(done.ran * lengths))
-                stats.solves += int(done.counters.solves.sum())
-                stats.unconverged += int(done.counters.unconverged.sum())
-                stats.failed += int(done.counters.failed.sum())
-                stranded += float(done.stranded.sum())
-                first += len(done.stranded)
-                yield done
+                _count(stats, days.counters)
+                stranded += float(days.total("stranded").sum())
+                first += len(days.lines)
+                yield days
             stats.wall_s += time.perf_counter() - wall
             stats.cpu_s += time.process_time() - cpu
             if shortage is not None:
-                self._compile(self._setting.grown(shortage))
+                padded = shared.setting
+                self._compile(self._setting.with_room(buses=padded.network.buses).grown(shortage))
         stats.compile_s += self._compile_s
-        if (stranded := stranded / len(self._numbers)) >= 0.5:
+        if (stranded := stranded / end) >= 0.5:
             warnings.warn(
                 f"{stranded:,.1f} passengers a day were still waiting after the last bus, and each is "
                 "charged a further headway; if they are many, check capacity against demand",
@@ -236,5 +306,25 @@ class Batch:
             )
 
 
-def run_batch(setting: Setting, controller: Controller, stats: RunStats, **options: Any) -> Iterator[Day]:
+def _count(stats: RunStats, counters: Counters) -> None:
+    stats.visits += int(counters.visits.sum())
+    stats.solves += int(counters.solves.sum())
+    stats.unconverged += int(counters.unconverged.sum())
+    stats.failed += int(counters.failed.sum())
+    stats.steps = max(stats.steps or 0, int(counters.steps.max()))
+
+
+def run_batch(setting: Setting, controller: Controller, stats: RunStats, **options: Any) -> Iterator[Days]:
     return Batch(setting, controller, **options).run(stats)
+
+
+def scores(setting: Setting, controller: Controller, **options: Any) -> np.ndarray:
+    """Each day's weighted seconds per journey. The options are those of `Batch`."""
+    weights = setting.network.weights._asdict()
+    return np.concatenate(
+        [
+            sum(float(weight) * days.total(name) for name, weight in weights.items())
+            / np.maximum(days.total("journeys"), 1)
+            for days in run_batch(setting, controller, RunStats(), **options)
+        ]
+    )

@@ -7,6 +7,7 @@ import contextlib
 import functools
 import gc
 import hashlib
+import importlib
 import logging
 import os
 import pickle
@@ -19,36 +20,61 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import equinox
 import jax
+import jaxlib
 from jax.experimental import serialize_executable
 
 from transitjax.errors import InputError
 from transitjax.execution.runtime import compiler_options, prune_cache, release_memory
 from transitjax.execution.threads import awaited, in_background
 from transitjax.files.output import new_file
+from transitjax.installation import PACKAGE
+from transitjax.numerics.fingerprint import fingerprint
 
+_TRACED_PACKAGES = ("numerics", "scenario/arrays", "passengers", "solvers", "control", "simulator")
 _DIGEST = 32
+_LAST_CODE: list[str] = []
 _LOCK = threading.Lock()
 _USUAL: list[float] = []
 _UNDER_WAY: weakref.WeakValueDictionary[Path, Future[Any]] = weakref.WeakValueDictionary()
 
 
+def _loaded_code() -> str:
+    """A digest of our traced code as this process holds it, which the files on disk may no longer be."""
+    ours = __name__.partition(".")[0]
+    modules = [importlib.import_module(name) for name in _traced_modules(ours)]
+    members = [[item for item in vars(module).items() if not item[0].startswith("__")] for module in modules]
+    code = fingerprint(members, follow=[ours])
+    if _LAST_CODE and [code] != _LAST_CODE:
+        # A function has been replaced or reloaded, and JAX still holds traces of the old one.
+        jax.clear_caches()
+    _LAST_CODE[:] = [code]
+    return code
+
+
 @functools.cache
-def _installation() -> str:
-    """Our source, the libraries under it and the processor."""
-    digest = hashlib.sha256(repr([version(name) for name in ("jax", "jaxlib", "equinox", "jaxopt")]).encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
+def _traced_modules(ours: str) -> list[str]:
+    folders = (PACKAGE / package for package in _TRACED_PACKAGES)
+    files = sorted(file for folder in folders for file in folder.rglob("*.py") if file.stem != "__init__")
+    return [".".join([ours, *file.relative_to(PACKAGE).with_suffix("").parts]) for file in files]
+
+
+@functools.cache
+def _platform() -> list[str]:
+    """The libraries under our code, as they were imported, and the processor."""
+    found = [module.__version__ for module in (jax, jaxlib, equinox)] + [version("jaxopt")]
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
-        digest.update(next(line for line in lines if line.startswith(("flags", "Features"))).encode())
-    return digest.hexdigest() + platform.platform() + platform.processor() + platform.python_version()
+        found.append(next(line for line in lines if line.startswith(("flags", "Features"))))
+    return [*found, platform.platform(), platform.processor(), platform.python_version()]
 
 
 def _name(function: Any, arguments: tuple[Any, ...], static: dict[str, Any]) -> str:
     leaves, structure = jax.tree.flatten(arguments)
-    settings = [os.environ.get("XLA_FLAGS"), [each.device_kind for each in jax.devices()]]
+    settings = [os.environ.get("XLA_FLAGS"), [each.device_kind for each in static["place"].devices]]
     settings += [getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_prng_impl")]
-    key = (_installation(), function.__name__, structure, [jax.typeof(leaf) for leaf in leaves], static, settings)
+    code = _loaded_code(), fingerprint([function, compiler_options], follow=[__name__.partition(".")[0]])
+    key = (code, _platform(), structure, [jax.typeof(leaf) for leaf in leaves], static, settings)
     return hashlib.sha256(repr(key).encode()).hexdigest() + ".program"
 
 
@@ -94,9 +120,9 @@ def _past_jaxs_cache() -> Iterator[None]:
                 jax.config.update(setting, usual)
 
 
-def _compile_and_keep(lowered: Any, path: Path) -> Any:
+def _compile_and_keep(lowered: Any, options: dict[str, Any], path: Path) -> Any:
     with _past_jaxs_cache():
-        program = lowered.compile(compiler_options() | {"xla_embed_ir_in_executable": False})
+        program = lowered.compile(options | {"xla_embed_ir_in_executable": False})
     code, _, results = serialize_executable.serialize(program)
     # Equinox's tree structures do not survive pickling, but a tree of that structure does.
     stored = pickle.dumps((code, results.unflatten([0] * results.num_leaves)))
@@ -109,28 +135,30 @@ def _compile_and_keep(lowered: Any, path: Path) -> Any:
 
 
 @_without_collecting()
-def compiling(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **static: Any) -> Future[Any]:
-    """A jitted function, traced here for these arguments and `static["devices"]`, and compiled in the background.
+def compiling(function: Any, arguments: tuple[Any, ...], **static: Any) -> Future[Any]:
+    """A jitted function, traced here for these arguments and `static["place"]`, and compiled in the background.
 
-    Only a program that is `all_ours` is kept here: the key would not notice an edit to a user's controller.
+    A program that holds a user's code is left to JAX's cache, since that code may depend on anything.
     """
-    folder = jax.config.values["jax_compilation_cache_dir"]
+    folder, place = jax.config.values["jax_compilation_cache_dir"], static["place"]
+    options = compiler_options() if place.devices[0].platform == "cpu" else {}
     # JAX's cache may be a bucket's address.
-    if not (all_ours and folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]):
-        return in_background(function.lower(*arguments, **static).compile, compiler_options())
+    keeps = folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]
+    if static["rest"].code or not keeps:
+        return in_background(function.lower(*arguments, **static).compile, options)
     path = Path(folder, _name(function, arguments, static))
     if (under_way := _UNDER_WAY.get(path)) is not None and not under_way.done():
         return under_way
     with contextlib.suppress(OSError):
         loaded: Future[Any] = Future()
-        loaded.set_result(_load(path, jax.tree.structure((arguments, {})), static["devices"]))
+        loaded.set_result(_load(path, jax.tree.structure((arguments, {})), place.devices))
         with contextlib.suppress(OSError):
             os.utime(path)
         return loaded
     logging.getLogger(__name__).info("compiling a program, which later runs on networks of this size will reuse")
-    _UNDER_WAY[path] = future = in_background(_compile_and_keep, function.lower(*arguments, **static), path)
+    _UNDER_WAY[path] = future = in_background(_compile_and_keep, function.lower(*arguments, **static), options, path)
     return future
 
 
-def compiled(function: Any, arguments: tuple[Any, ...], *, all_ours: bool, **static: Any) -> Any:
-    return awaited(compiling(function, arguments, all_ours=all_ours, **static))
+def compiled(function: Any, arguments: tuple[Any, ...], **static: Any) -> Any:
+    return awaited(compiling(function, arguments, **static))

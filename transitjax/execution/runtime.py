@@ -14,8 +14,6 @@ import platformdirs
 from transitjax.errors import InputError
 
 CACHE_MB = 1000
-VECTOR = 8
-"""Floats in a vector register."""
 
 # Unrolled, the solver's short loops are no longer vectorised, and take twice as long to compile and to run.
 # A loop counts as small, and becomes one function, however large the tables of which it touches a few rows.
@@ -37,7 +35,8 @@ def compiler_options() -> dict[str, Any]:
     """Those of `_OPTIONS` that this release of XLA knows. None changes more than rounding."""
     import jax
 
-    known, trivial = {}, jax.jit(lambda: None).lower()
+    known, cpu = {}, jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    trivial = jax.jit(lambda: 0, out_shardings=cpu).lower()
     for name, value in _OPTIONS.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             trivial.compile({name: value})
@@ -95,6 +94,8 @@ def configure(*, cores: int | None = None, cache: bool = True) -> None:
 
     if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
         os.environ["XLA_FLAGS"] = f"{flags} {_LOOPS}".strip()
+    # JAX would take most of a card's memory as it starts, even for a run that stays on the CPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     wanted = cores or usable_cores()
     try:
         if cores or "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):

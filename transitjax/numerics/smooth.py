@@ -2,8 +2,8 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax.lax import optimization_barrier, stop_gradient
 from jaxtyping import Array, ArrayLike
 
 
@@ -28,11 +28,13 @@ def ratio(part: Array, total: Array, empty: ArrayLike = 0.0) -> Array:
     return jnp.where(some, part / jnp.where(some, total, 1), empty)
 
 
-def computed_once(value: Any) -> Any:
-    """XLA would otherwise repeat what leads to `value` in every kernel that reads it, and for each element there."""
-    return optimization_barrier(value)
-
-
+@jax.custom_jvp
 def with_gradient_of(value: Array, surrogate: Array) -> Array:
-    """`value`, differentiated as if it were `surrogate`."""
-    return stop_gradient(value) + (surrogate - stop_gradient(surrogate))
+    """`value`, differentiated as if it were `surrogate`. Where no gradient is taken, that is never computed."""
+    return value
+
+
+@with_gradient_of.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value = with_gradient_of(*primals)
+    return value, jnp.broadcast_to(tangents[1], jnp.shape(value)).astype(jnp.result_type(value))

@@ -10,9 +10,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
+
+from transitjax.numerics.forms import Form, current_form
+from transitjax.numerics.indexing import NEVER
+from transitjax.numerics.kernels import along_days, barrier
 
 _AT_ONCE = 12
+# For up to so many terms, it is cheaper to compile the work for each than to compute them all first.
+_FEW = 4
 
 
 def folded(join: Callable[[Array, Array], Array], values: Array) -> Array:
@@ -23,21 +30,53 @@ def folded(join: Callable[[Array, Array], Array], values: Array) -> Array:
         size = len(values) // parts
         rest += [values[i] for i in range(parts * size, len(values))]
         slices = (values[i * size : (i + 1) * size] for i in range(parts))
-        values = jax.lax.optimization_barrier(functools.reduce(join, slices))
+        values = barrier(functools.reduce(join, slices))
     return functools.reduce(join, [*(values[i] for i in range(len(values))), *rest])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def summed(values: Array, axes: int = 1) -> Array:
-    """Over the first `axes` axes."""
+    """The sum over the first `axes` axes."""
+    if current_form() is Form.GPU:
+        return jnp.sum(values, axis=tuple(range(axes)))
+    return _sum_of_slices(values, axes)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _sum_of_slices(values: Array, axes: int) -> Array:
     values = jnp.reshape(values, (math.prod(values.shape[:axes]), *values.shape[axes:]))
-    return jax.lax.optimization_barrier(folded(jnp.add, values)) if len(values) else values.sum(0)
+    if len(values) == 1:
+        return values[0]
+    return barrier(folded(jnp.add, values)) if len(values) else values.sum(0)
 
 
-@summed.defjvp
+@_sum_of_slices.defjvp
 def _(axes: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # A plain sum, whose transpose is a broadcast. That of slices would pad each of them.
-    return summed(*primals, axes), jnp.sum(tangents[0], axis=tuple(range(axes)))
+    return _sum_of_slices(*primals, axes), jnp.sum(tangents[0], axis=tuple(range(axes)))
+
+
+def total(values: Array) -> Array:
+    """The sum over a short first axis, in code that is written for one day and mapped over many."""
+    return _reduced(jnp.add, jnp.sum, values)
+
+
+def least(values: Array) -> Array:
+    """The minimum, likewise."""
+    return _reduced(jnp.minimum, jnp.min, values)
+
+
+def _reduced(join: Callable[[Array, Array], Array], reduce: Callable[..., Array], values: Array) -> Array:
+    if current_form() is Form.GPU:
+        return reduce(values, axis=0)
+    return folded(join, along_days(values) if len(values) > _FEW else values)
+
+
+def running_totals(values: Float[Array, " item"]) -> Float[Array, " item"]:
+    """The cumulative sums, likewise. XLA's own are not joined with the work around them."""
+    earlier = np.tri(len(values), dtype=bool).T
+    return along_days(
+        folded(jnp.add, jnp.where(earlier, (along_days(values) if len(values) > _FEW else values)[:, None], 0))
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -63,3 +102,18 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     values, index = primals
     mask = jax.lax.broadcasted_iota(index.dtype, values.shape, 0) == index
     return row(*primals), jnp.where(mask, tangents[0], 0).sum(0)
+
+
+def smallest(values: Float[Array, "*rows n"], count: int) -> list[Array]:
+    """The `count` least values along the last axis, in order. They are NEVER once the values run out."""
+    found = [values.min(axis=-1)]
+    while len(found) < count:
+        values = jnp.where(np.arange(values.shape[-1]) == place_of(found[-1], values)[..., None], NEVER, values)
+        found.append(values.min(axis=-1))
+    return found
+
+
+def place_of(value: Array, values: Float[Array, "*rows n"]) -> Array:
+    """The first place along the last axis that holds a value. With `min`, this vectorises as `argmin` does not."""
+    places = np.arange(values.shape[-1], dtype=np.int32)
+    return jnp.where(values == value[..., None], places, places[-1]).min(axis=-1)

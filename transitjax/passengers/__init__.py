@@ -1,1 +1,1 @@
-"""Arrivals, queues, boarding and transfers, shared by the simulator and the controllers' estimates."""
+"""The simulated passengers: how they come, queue, board, ride and change lines."""

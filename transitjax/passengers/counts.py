@@ -5,14 +5,18 @@ nearly the same passengers. A whole number has no derivative; it borrows that of
 the same mean and variance, which is right on average for costs that are locally quadratic.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jax.scipy.special import erfinv
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
-from transitjax.numerics.smooth import computed_once, ratio, with_gradient_of
+from transitjax.numerics.kernels import along_days, computed_once
+from transitjax.numerics.smooth import ratio, with_gradient_of
+from transitjax.numerics.vectors import running_totals
 
 # While zero is as likely as under a Poisson law of this mean, the distribution is summed, over this many terms.
 _SMALL_MEAN = 5.0
@@ -29,8 +33,10 @@ def normal(uniform: Array) -> Array:
     return 2**0.5 * erfinv(2 * uniform - 1)
 
 
+@functools.partial(jax.jit, static_argnames="long_tail", inline=True)
 def _quantile(mean: Array, dispersion: Array, uniform: Array, long_tail: bool = False) -> Array:
     """Binomial, Poisson or negative binomial, as variance / mean is below, at or above 1."""
+    mean, dispersion = along_days((mean, dispersion))
     excess = dispersion - 1
     log_ratio = jnp.where(jnp.abs(excess) < 1e-3, 1 - excess / 2, jnp.log(dispersion) / excess)
     # Panjer's recursion: P(k) = P(k - 1) (a + b / k).
@@ -60,20 +66,16 @@ def _reparameterised(count: Array, mean: Array, variance: Array, draw: Draw) -> 
     return with_gradient_of(count, mean + stop_gradient((count - mean) / (2 * variance + 0.02)) * variance)
 
 
-def arrivals(mean: Array, draw: Draw | None, dispersion: ArrayLike | None = None) -> Array:
+def arrivals(mean: Array, draw: Draw, dispersion: ArrayLike | None = None) -> Array:
     """A Poisson count, or a negative binomial one with variance `dispersion * mean`."""
-    if draw is None:
-        return mean
     spread = jnp.asarray(1.0 if dispersion is None else dispersion)
     count = _quantile(stop_gradient(mean), stop_gradient(spread), draw.uniform, long_tail=dispersion is not None)
     return _reparameterised(count, mean, mean * spread, draw)
 
 
-def some_of(total: Array, mean: Array, draw: Draw | None) -> Array:
+def some_of(total: Array, mean: Array, draw: Draw) -> Array:
     """A binomial count out of `total`."""
     mean = with_gradient_of(jnp.clip(mean, 0, total), mean)
-    if draw is None:
-        return mean
     share = ratio(mean, total)
     n, p = stop_gradient((total, share))
     # Draw the rarer outcome, which keeps the sum short and well conditioned.
@@ -83,24 +85,16 @@ def some_of(total: Array, mean: Array, draw: Draw | None) -> Array:
     return _reparameterised(jnp.where(flip, n - count, count), mean, mean * (1 - share), draw)
 
 
-def rounded(value: Array, draw: Draw | None) -> Array:
+def rounded(value: Array, draw: Draw) -> Array:
     """Up or down to a whole number, with the same mean."""
-    if draw is None:
-        return value
     return with_gradient_of(jnp.where(draw.random, jnp.floor(value + draw.uniform), value), value)
 
 
-def apportion(number: Array, weights: list[Array], draw: Draw | None) -> list[Array]:
-    """A whole number split into whole numbers, each within one of its share and right on average. All are in parts."""
-    if len(weights) == 1 and weights[0].ndim == 0:
-        return [number]
-    running: list[Array] = []
-    for weight in weights:
-        running.append((jnp.cumsum(weight) if weight.ndim else weight) + (running[-1].ravel()[-1] if running else 0))
-    shares, given, everything = [], jnp.zeros(()), running[-1].ravel()[-1]
-    for part in running:
-        so_far = rounded(number * ratio(part, everything, 1.0), draw)
-        so_far = jnp.where((so_far > number) | (part >= everything), number, so_far)
-        shares.append(jnp.diff(so_far, prepend=given) if part.ndim else so_far - given)
-        given = so_far.ravel()[-1]
-    return shares
+def apportion(number: Array, weights: Float[Array, " part"], draw: Draw) -> Float[Array, " part"]:
+    """A whole number split into whole numbers, each within one of its share and right on average."""
+    if len(weights) == 1:
+        return number[None]
+    running = running_totals(weights)
+    so_far = rounded(number * ratio(running, running[-1], 1.0), draw)
+    so_far = along_days(jnp.where((so_far > number) | (running >= running[-1]), number, so_far))
+    return along_days(so_far - jnp.pad(so_far[:-1], (1, 0)))

@@ -1,84 +1,75 @@
-"""Where all the passengers are: on buses, left at stops, or changing lines.
-
-The simulator keeps one crowd of whole, random passengers. The controller's estimate is a second one,
-of expected numbers, which the same code moves without draws.
-"""
+"""Where all the passengers are: on buses, left at stops, or changing lines."""
 
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from transitjax.numerics.table import NEVER, Table, put
-from transitjax.passengers.queues import Queue
-from transitjax.passengers.transfers import Groups, Walking, WalkingChange
-from transitjax.scenario.arrays.network import NetworkArrays
+from transitjax.numerics.indexing import NEVER
+from transitjax.numerics.table import Table
+from transitjax.scenario.arrays.passengers import PassengerArrays
 
 
-class Standing(NamedTuple):
-    """What the closing round of a visit needs to know of its first."""
+class Queue(NamedTuple):
+    """A queue as the last bus left it. That bus has met everyone who comes before it leaves, which may be to come."""
+
+    served: Array
+    """Everyone who comes before this time has met a bus. It is -NEVER before the first."""
+    denied: Array
+    """How many of them found no room."""
+    denied_changing: Array
+    """How many of those came from another bus."""
+    denied_counted: Array
+    denied_counted_changing: Array
+    newly_denied: Array
+    """How many of the counted were first refused by the last bus."""
+    pace: Array
+    """How many a second come while the last bus stands there, which tells how many of the denied are yet to come."""
+
+
+class Groups(NamedTuple):
+    """Those whom each of a connection's latest feeders set down, oldest first."""
 
     ready: Array
-    hold: Array
-    departure: Array
-    longest_hold: Array
-    until: Array
-    shortest_hold: Array
-    staying: Array
-    starting: Array
-    changing: Array
+    """When they reach the connecting stop."""
+    people: Array
+    counted: Array
+    since: Array
+    """The sum, over the counted, of their feeder's arrival time."""
 
 
-class CrowdChange(NamedTuple):
-    """The rows that one visit rewrites."""
-
-    line: Array
-    bus: Array
-    riders: Array
-    load: Array
-    standing: Standing
-    queues: list[tuple[Array, Queue]]
-    walking: WalkingChange | None
-
-
-class Crowd(eqx.Module):
-    riders: Float[Array, "line bus count column"]
-    """Expected numbers on board, in the columns of `destinations`: everyone, then the counted if any are."""
-    loads: Float[Array, "line bus"]
-    standing: Table[Standing]  # line bus
+class Crowd(NamedTuple):
+    riders: Float[Array, "line bus 2 column"]
+    """The numbers on board in the columns of `NetworkArrays.destinations`, for everyone and for the counted."""
     queues: Table[Queue]  # queue
-    walking: Walking
-    overflowed: Bool[Array, ""]
-    """Whether a connection had too few groups. Whoever keeps this crowd then starts again with more."""
+    walking: Table[Groups] | None  # connection group
 
     @classmethod
-    def empty(cls, network: NetworkArrays, *, counting: bool) -> Self:
-        buses = (network.shape[0], network.buses)
-        none, nobody = (
-            jnp.zeros(len(network.queues.data)),
-            jnp.zeros((network.walking_groups, len(network.connections.data))),
-        )
+    def empty(cls, arrays: PassengerArrays, lines: int, buses: int) -> Self:
+        no_queue = Queue._make([0.0] * len(Queue._fields))._replace(served=-NEVER)  # type: ignore[arg-type]
+        walking = None
+        if arrays.transfers is not None:
+            nobody = Groups(ready=-NEVER, people=0, counted=0, since=0)  # type: ignore[arg-type]
+            walking = Table.filled(nobody, (len(arrays.transfers.queues), arrays.transfers.groups))
         return cls(
-            riders=jnp.zeros((*buses, 1 + counting, network.destinations.shape[-1])),
-            loads=jnp.zeros(buses),
-            standing=Table.zeros(Standing, *buses),
-            queues=Table.of(Queue(none - NEVER, none - NEVER, none, none, none, none)),
-            walking=Walking.of(Groups(nobody - NEVER, nobody, nobody, nobody)),
-            overflowed=jnp.asarray(False),
+            riders=jnp.zeros((lines, buses, 2, arrays.mixes.shape[-1])),
+            queues=Table.filled(no_queue, (len(arrays.queues.data),)),
+            walking=walking,
         )
 
-    def apply(self, change: CrowdChange) -> Self:
-        bus, transfers, queues, walking = (change.line, change.bus), change.walking, self.queues, self.walking
-        for number, queue in change.queues:
-            queues = queues.set(number, queue)
-        for connections, groups in [] if transfers is None else transfers.rows:
-            walking = walking.set(connections, groups)
-        return type(self)(
-            riders=put(self.riders, bus, change.riders),
-            loads=put(self.loads, bus, change.load),
-            standing=self.standing if transfers is None else self.standing.set(bus, change.standing),
-            queues=queues,
-            walking=walking,
-            overflowed=self.overflowed if transfers is None else self.overflowed | transfers.overflowed,
-        )
+
+class Call(NamedTuple):
+    """A bus at a stop, as passengers meet it."""
+
+    real: Array
+    """Whether it happens. If not, it moves nobody."""
+    line: Array
+    bus: Array
+    stop: Array
+    arrival: Array
+    closing: Array
+    """Where transfers board, a bus is served in a second round as it is about to leave, for feeders that came late."""
+    capacity: Array
+    usual_dwell: Array
+    not_before: Array
+    """The earliest that the bus ahead lets it leave."""

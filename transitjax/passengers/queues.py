@@ -1,46 +1,55 @@
-"""The queues that a bus meets at a stop, and who from them finds room (eqs. 19-21)."""
+"""The queues that a bus meets at a stop, and who from them finds room (eqs. 19-21). Arrays are by queue."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from transitjax.numerics.smooth import computed_once, positive, ratio
-from transitjax.numerics.table import NEVER, NOWHERE, Table, as_index, take
-from transitjax.numerics.vectors import summed
-from transitjax.passengers.arrivals import Arrivals, Moment, locate
-from transitjax.passengers.counts import Draw, apportion
-from transitjax.passengers.parts import in_parts, total
-from transitjax.passengers.visit import Visit
-from transitjax.scenario.arrays.network import NetworkArrays, QueueRow, StopRow
+from transitjax.numerics.indexing import NEVER, as_index, take
+from transitjax.numerics.kernels import along_days, computed_once
+from transitjax.numerics.smooth import later, positive, ratio
+from transitjax.numerics.table import Table
+from transitjax.numerics.vectors import folded, total
+from transitjax.passengers.arrivals import Arrivals
+from transitjax.passengers.counts import Draw, apportion, rounded
+from transitjax.passengers.crowd import Call, Queue
+from transitjax.scenario.arrays.passengers import PassengerArrays, QueueRow
 
 
-class Queue(NamedTuple):
-    """As the last bus left it."""
-
-    served: Array
-    """Everyone who came before this time has met a bus. -NEVER before the first."""
-    left: Array
-    """The latest departure that is final."""
-    denied: Array
-    denied_changing: Array
-    denied_counted: Array
-    denied_counted_changing: Array
-
-
-class Waiting(NamedTuple):
-    """A part of the queues that a bus serves. Its own queue comes first."""
+class Queues(NamedTuple):
+    """The queues that one call serves."""
 
     number: Array
+    mix: Array
     fixed: QueueRow
     state: Queue
-    mixes: list[Float[Array, "*queue column"]]
-    """Where those go who begin a journey, and those who change lines if any do."""
-    unserved: Array
     since: Array
+    """The time from which new passengers wait for this bus."""
 
-    def at(self, network: NetworkArrays, time: Array) -> Moment:
-        return locate(network, self.number, self.fixed, time)
+    @property
+    def real(self) -> Array:
+        return self.fixed.headway > 0
+
+    @property
+    def unserved(self) -> Array:
+        return self.state.served < -NEVER / 2
+
+    def come_by(self, time: Array, draw: Draw) -> Array:
+        """How many of the denied are there by a time. Some are yet to come while the bus that refused them stands."""
+        to_come = stop_gradient(self.state.pace) * positive(self.state.served - time)
+        return self.state.denied - rounded(jnp.where(to_come < self.state.denied, to_come, self.state.denied), draw)
+
+
+def queues_at(arrays: PassengerArrays, states: Table[Queue], call: Call) -> Queues:
+    members = arrays.members[call.line, call.stop]
+    number = as_index(members.queue)
+    fixed, state = arrays.queues[number], states[number]
+    # The day's first bus meets one headway's passengers, or all who have come since service or counting began.
+    first = jnp.minimum(call.arrival + call.usual_dwell - fixed.headway, fixed.opens)
+    since = along_days(jnp.where(state.served < -NEVER / 2, first, state.served))
+    return Queues(number=number, mix=as_index(members.mix), fixed=fixed, state=state, since=since)
 
 
 class Changing(NamedTuple):
@@ -52,66 +61,77 @@ class Changing(NamedTuple):
     """The sum, over the counted, of their feeder's arrival time."""
 
 
-class Admitted(NamedTuple):
-    queue: Queue
-    """With those who are left behind."""
-    refused: Array
-    """The share who find no room."""
+class Boarded(NamedTuple):
     people: Array
     counted: Array
-    riders: Float[Array, "2 column"]
-    """Everyone, and the counted."""
+    changing: Array
+    """Those of them who are on a second leg."""
+    counted_changing: Array
 
 
-def queues_at(network: NetworkArrays, states: Table[Queue], visit: Visit, here: StopRow) -> list[Waiting]:
-    def waiting(number: Array, mixes: Array, mix: tuple[Array, ...]) -> Waiting:
-        # A line past the end serves none.
-        number = jnp.where(visit.line < network.shape[0], number, NOWHERE)
-        fixed, state = network.queues[number], states[number]
-        # The day's first bus meets one headway's passengers, or all who have come since service or counting began.
-        usual = visit.arrival + here.departure - here.arrival - fixed.headway
-        first = jnp.minimum(usual, jnp.minimum(fixed.opens, fixed.counted_from))
-        unserved = state.served < -NEVER / 2
-        kinds = [take(mixes, (*mix, kind)) for kind in range(1 + network.has_transfers)]
-        return Waiting(number, fixed, state, kinds, unserved, jnp.where(unserved, first, state.served))
+class Admitted(NamedTuple):
+    """Who boards from each queue."""
 
-    call = visit.line, visit.stop
-    if network.sharing is None:
-        return [waiting(network.own_queue(*call), network.destinations, call)]
-    numbers, mixes = (in_parts(as_index(field)) for field in network.sharing.members[call])
-    return [waiting(number, network.sharing.mixes, (mix,)) for number, mix in zip(numbers, mixes, strict=True)]
+    left: Queue
+    """The queue as the bus leaves it."""
+    refused: Array
+    """The share who find no room."""
+    left_behind: Array
+    """How many those are."""
+    earlier_share: Array
+    """The share of those whom earlier buses denied who board this one."""
+    boarded: Boarded
 
 
 def admit(
-    queues: list[Waiting], starting: list[Arrivals], changing: list[Changing], room: Array, draw: Draw | None
-) -> list[Admitted]:
-    """Whoever wants to board is denied with the same chance."""
+    queues: Queues,
+    starting: Arrivals,
+    changing: Changing,
+    *,
+    pace: Array,
+    room: Array,
+    departure: Array,
+    draws: tuple[Draw, Draw],
+) -> Admitted:
+    """Whoever wants to board is denied with the same chance. `pace` is that of those who come to the standing bus."""
+    old, there = queues.state, queues.come_by(departure, draws[0])
+    wanting = along_days(there + starting.people + changing.people)
+    left_behind = apportion(positive(total(wanting) - room), wanting, draws[1])
+    refused, there_share = along_days((ratio(left_behind, wanting), ratio(there, old.denied, 1.0)))
+    earlier_share = there_share * (1 - refused)
 
-    def wanting(queue: Waiting, starting: Arrivals, changing: Changing) -> Queue:
-        left = queue.state
-        return left._replace(
-            denied=left.denied + starting.people + changing.people,
-            denied_changing=left.denied_changing + changing.people,
-            denied_counted=left.denied_counted + starting.counted + changing.counted,
-            denied_counted_changing=left.denied_counted_changing + changing.counted,
-        )
+    def boarding(denied_before: Array, new: Array) -> Array:
+        return earlier_share * denied_before + (1 - refused) * new
 
-    everyone = list(map(wanting, queues, starting, changing))
-    sizes = [each.denied for each in everyone]
-    return list(map(_admit, queues, everyone, apportion(positive(total(sizes) - room), sizes, draw)))
+    def remaining(denied_before: Array, new: Array) -> Array:
+        return (1 - earlier_share) * denied_before + refused * new
 
-
-def _admit(queue: Waiting, wanting: Queue, denied: Array) -> Admitted:
-    """`wanting` is the queue as it would be left if nobody found room."""
-    refused = ratio(denied, wanting.denied)
-    pairs = (wanting.denied, wanting.denied_counted), (wanting.denied_changing, wanting.denied_counted_changing)
-    people, changing = ((1 - refused)[..., None] * jnp.stack(pair, axis=-1) for pair in pairs)
-    kinds = zip(computed_once((people - changing, changing)), queue.mixes, strict=False)
-    first, *rest = (kind[..., None] * mix[..., None, :] for kind, mix in kinds)
-    return Admitted(
-        queue=Queue(wanting.served, wanting.left, denied, *(refused * part for part in wanting[3:])),
-        refused=refused,
-        people=wanting.denied - denied,
-        counted=(1 - refused) * wanting.denied_counted,
-        riders=summed(sum(rest, first)) if refused.ndim else sum(rest, first),
+    new_counted, overtakes = starting.counted + changing.counted, departure < queues.since
+    left = Queue(
+        served=later(queues.since, departure),
+        denied=old.denied - there + left_behind,
+        denied_changing=remaining(old.denied_changing, changing.people),
+        denied_counted=remaining(old.denied_counted, new_counted),
+        denied_counted_changing=remaining(old.denied_counted_changing, changing.counted),
+        newly_denied=remaining(jnp.where(overtakes, old.newly_denied, 0), new_counted),
+        pace=jnp.where(departure > queues.since, pace, old.pace),
     )
+    boarded = Boarded(
+        people=wanting - left_behind,
+        counted=boarding(old.denied_counted, new_counted),
+        changing=boarding(old.denied_changing, changing.people),
+        counted_changing=boarding(old.denied_counted_changing, changing.counted),
+    )
+    return Admitted(
+        left=left, refused=refused, left_behind=left_behind, earlier_share=earlier_share, boarded=along_days(boarded)
+    )
+
+
+def new_riders(arrays: PassengerArrays, queues: Queues, admitted: Admitted) -> Float[Array, "2 column"]:
+    """Those who board keep their queue's usual mix of destinations (eqs. 13-15)."""
+    mixes = computed_once(take(arrays.mixes[:, : 1 + (arrays.transfers is not None)], queues.mix))
+    on = admitted.boarded
+    by_kind = [[on.people - on.changing, on.counted - on.counted_changing], [on.changing, on.counted_changing]]
+    people = computed_once(jnp.stack([each for kind in by_kind[: mixes.shape[1]] for each in kind]))
+    kinds = (people[2 * kind : 2 * kind + 2].T[..., None] * mixes[:, kind, None] for kind in range(mixes.shape[1]))
+    return folded(jnp.add, functools.reduce(jnp.add, kinds))

@@ -1,213 +1,226 @@
-"""One bus serves one stop: alight, board, hold, leave some behind (eqs. 9-24 for a single visit)."""
+"""One bus serves one stop: passengers alight and board, the bus is held, and some are left behind (eqs. 9-24)."""
 
-import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from transitjax.numerics.indexing import as_index, read, take, to_write
+from transitjax.numerics.kernels import along_days, computed_once
 from transitjax.numerics.smooth import later, positive, ratio
-from transitjax.numerics.table import take
-from transitjax.passengers import transfers
+from transitjax.numerics.vectors import total
 from transitjax.passengers.arrivals import Arrivals
 from transitjax.passengers.boarding import board, newcomers
 from transitjax.passengers.counts import Draw, some_of
-from transitjax.passengers.crowd import Crowd, CrowdChange, Standing
-from transitjax.passengers.parts import total
-from transitjax.passengers.queues import Admitted, Changing, Queue, Waiting, admit, queues_at
-from transitjax.passengers.timing import service_time, time_to_first_boarding
-from transitjax.passengers.visit import Instruction, Order, Visit
-from transitjax.scenario.arrays.network import Components, NetworkArrays, StopRow
-
-FOLLOWING_GAP = 0.1
-"""Seconds between buses on a line that forbids overtaking. It keeps their events in order."""
+from transitjax.passengers.crowd import Call, Crowd
+from transitjax.passengers.queues import Admitted, Changing, Queues, admit, new_riders, queues_at
+from transitjax.passengers.transfers import caught, connections_at, set_down, transfers_at
+from transitjax.scenario.arrays.network import Components, DwellTimes
+from transitjax.scenario.arrays.passengers import PassengerArrays
+from transitjax.scenario.arrays.timing import service_time, time_to_first_boarding
 
 
-class Draws(NamedTuple):
-    """None gives expected numbers."""
+class PassengerDraws(NamedTuple):
+    """One independent draw for each thing that is left to chance in a round."""
 
-    alighting: Draw | None = None
-    changing: Draw | None = None
-    rounding: Draw | None = None
-    boarding: Draw | None = None
-    holding: Draw | None = None
-    joining: Draw | None = None
-    refusing: Draw | None = None
+    alighting: Draw
+    changing: Draw
+    connection: Draw
+    """Which connection each of those who change takes."""
+    boarding: Draw
+    boarding_rounded: Draw
+    holding: Draw
+    """How many come while the bus is held."""
+    joining: Draw
+    """Which queue each newcomer joins."""
+    present: Draw
+    """How many of those whom a standing bus refuses have come yet."""
+    refusing: Draw
+
+
+class Standing(NamedTuple):
+    """A bus at a stop, as one round leaves it to the next."""
+
+    load: Array
+    ready: Array
+    """When everyone has been served."""
+    hold: Array
+    departure: Array
+    staying: Array
+    """The counted who were on board and stay on."""
+    starting: Array
+    """The counted who boarded in that round on their first leg."""
+    changing: Array
+    """The same on a second leg."""
+
+    @classmethod
+    def on_arrival(cls, arrival: Array, load: Array) -> Self:
+        zero = jnp.zeros(())
+        return cls(load=load, ready=arrival, hold=zero, departure=arrival, staying=zero, starting=zero, changing=zero)
 
 
 class Served(NamedTuple):
-    """What a visit came to. In a closing round, the amounts are what it adds to the first."""
+    """What a round came to. In a closing round, the amounts are what it adds to the first."""
 
-    departure: Array
-    final: Array
-    """False if a closing round is still to come."""
+    standing: Standing
     hold: Array
-    whole_hold: Array
-    """Of both rounds."""
-    load: Array
     boarded: Array
     alighted: Array
     left_behind: Array
     counted_load: Array
-    """This field and the rest are of counted passengers only."""
+    """This field and the next four are of counted passengers only."""
     journeys: Array
     transfers: Array
     denied: Array
     seconds: Components
-    """Riding is left at zero: the link is not yet run."""
+    """Riding is left at zero, since the link is not yet run."""
+    too_few_groups: Array
 
 
 class _Alighted(NamedTuple):
     people: Array
-    arrived: Float[Array, "count column"]
-    """The riders before anyone alights."""
+    expected: Array
     staying: Array
     counted_staying: Array
-    riders: Float[Array, "count column"]
+    riders: Float[Array, "2 column"]
+    """Those who stay."""
+    bound_for: Float[Array, "2 connection"]
+    """Before anyone alighted, how many were expected to take each connection that leaves here."""
 
 
-class _Met(NamedTuple):
-    """Sums over the queues. From `counted_boarded` on, they are of counted passengers."""
-
-    boarded: Array
-    left_behind: Array
-    counted_boarded: Array
-    journeys: Array
-    transfers: Array
-    denied: Array
-    starting_aboard: Array
-    changing_aboard: Array
-    waiting_s: Array
-    transfer_s: Array
-    denied_s: Array
-
-
-def board_and_alight(
-    network: NetworkArrays,
+def serve(
+    arrays: PassengerArrays,
     crowd: Crowd,
-    visit: Visit,
-    here: StopRow,
-    told: Instruction,
-    draws: Draws,
-    known_load: Array | None = None,
-) -> tuple[CrowdChange, Served]:
-    """Move the passengers of one visit. `known_load` corrects an estimate by a passenger counter."""
-    closing = jnp.asarray(visit.closing)
-    before, told, begin = _resume(crowd, visit, told)
-    dwell = network.dwell._replace(door=jnp.where(closing, 0, network.dwell.door))
-    queues = queues_at(network, crowd.queues, visit, here)
+    call: Call,
+    before: Standing,
+    *,
+    dwell: DwellTimes,
+    hold_after: Callable[[Array], Array],
+    draws: PassengerDraws,
+) -> tuple[Crowd, Served]:
+    """Move the passengers of one round. `hold_after` gives the hold of a bus that is ready at a time.
 
-    off = _alight(crowd, visit, known_load, draws.alighting)
-    room = positive(here.capacity - off.staying)
+    The crowd that comes back holds writes that are still to be committed.
+    """
+    dwell = dwell._replace(door=jnp.where(call.closing, 0, dwell.door))
+    queues, connections, columns = queues_at(arrays, crowd.queues, call), None, jnp.zeros(0, jnp.int32)
+    if arrays.transfers is not None and crowd.walking is not None:
+        connections = connections_at(
+            arrays.transfers, crowd.walking, call, queues, transfers_at(arrays.transfers, call)
+        )
+        columns = as_index(connections.fixed.column[: arrays.transfers.most_leaving])
 
-    # Transfers who are there when boarding starts lengthen the dwell; later ones board during the hold.
-    inbound = transfers.inbound(network, crowd.walking, visit, queues)
-    first = begin + time_to_first_boarding(dwell, off.people)
-    present = inbound.groups.ready <= first
-    waiting = total(queue.state.denied for queue in queues) + inbound.people(present)
-    cleared = first + dwell.boarding * jnp.minimum(waiting, room)
-    on = board(network, queues, cleared, positive(room - waiting), (draws.boarding, draws.rounding))
-    ready = begin + service_time(dwell, off.people, jnp.minimum(waiting + on.people, room))
+    off = _alight(crowd, call, before.load, columns, draws.alighting)
+    room = positive(call.capacity - off.staying)
 
-    hold = told.hold(ready)
-    departure = _departure(here, queues[0].state, before, closing, ready + hold)
-    final = closing | (here.receives == 0) if network.has_transfers else jnp.asarray(True)
+    # Transfers who are there when boarding starts lengthen the dwell. Later ones board during the hold.
+    first = computed_once(before.ready + time_to_first_boarding(dwell, off.people))
+    waiting = total(queues.come_by(later(first, before.departure), draws.present))
+    if connections is not None:
+        waiting += connections.people(connections.groups.ready <= first)
+    on = board(
+        arrays,
+        queues,
+        cleared=computed_once(first + dwell.boarding * jnp.minimum(waiting, room)),
+        room=positive(room - waiting),
+        boarding_s=dwell.boarding,
+        draws=(draws.boarding, draws.boarding_rounded),
+    )
+    ready = computed_once(before.ready + service_time(dwell, off.people, jnp.minimum(waiting + on.people, room)))
+    hold = computed_once(hold_after(ready))
+    departure = computed_once(later(later(ready + hold, call.not_before), before.departure))
 
-    starting = newcomers(network, queues, on, departure, (draws.holding, draws.joining))
-    inbound, changing = inbound.less(jnp.where(closing, transfers.caught(inbound.groups.ready, departure), present))
-    admitted = admit(queues, starting, changing, room, draws.refusing)
-    walking = transfers.set_down(
-        network, crowd.walking, visit, inbound, off.people, off.arrived, (draws.changing, draws.rounding)
+    starting, pace = newcomers(arrays, queues, on, departure, (draws.holding, draws.joining))
+    changing = Changing(*[jnp.zeros_like(starting.people)] * len(Changing._fields))
+    walking, too_few_groups = crowd.walking, jnp.asarray(False)
+    if connections is not None and walking is not None:
+        ready_at = connections.groups.ready
+        connections, changing = connections.taking(
+            jnp.where(call.closing, caught(ready_at, departure), ready_at <= first)
+        )
+        walking, too_few_groups = set_down(
+            walking,
+            call,
+            connections,
+            alighting=off.people,
+            expected_alighting=off.expected,
+            bound_for=off.bound_for,
+            draws=(draws.changing, draws.connection),
+        )
+    admitted = admit(
+        queues, starting, changing, pace=pace, room=room, departure=departure, draws=(draws.present, draws.refusing)
     )
 
-    staying = jnp.where(closing, before.staying, off.counted_staying)
-    by_part = map(functools.partial(_met, departure), queues, starting, changing, admitted)
-    met = _Met(*map(total, zip(*by_part, strict=True)))
-    limits = jnp.asarray(told.order.hold_s), jnp.asarray(told.order.until), jnp.asarray(told.shortest)
-    standing = Standing(ready, hold, departure, *limits, staying, met.starting_aboard, met.changing_aboard)
-    riders = off.riders + sum(part.riders[: len(off.riders)] for part in admitted)
-    left = [_left(queue, part, departure, final) for queue, part in zip(queues, admitted, strict=True)]
-    change = CrowdChange(visit.line, visit.bus, riders, off.staying + met.boarded, standing, left, walking)
-    return change, Served(
+    boarded, counted_boarded = total(admitted.boarded.people), total(admitted.boarded.counted)
+    standing = Standing(
+        load=off.staying + boarded,
+        ready=ready,
+        hold=hold,
         departure=departure,
-        final=final,
+        staying=jnp.where(call.closing, before.staying, off.counted_staying),
+        starting=total((1 - admitted.refused) * starting.counted),
+        changing=total((1 - admitted.refused) * changing.counted),
+    )
+    riders = off.riders + new_riders(arrays, queues, admitted)
+    return Crowd(
+        riders=to_write(crowd.riders, (call.line, call.bus), riders, where=call.real),
+        queues=crowd.queues.set(queues.number, admitted.left, where=call.real & queues.real),
+        walking=walking,
+    ), Served(
+        standing=standing,
         hold=hold - before.hold,
-        whole_hold=hold,
-        load=change.load,
-        boarded=met.boarded,
+        boarded=boarded,
         alighted=off.people,
-        left_behind=met.left_behind,
-        counted_load=off.counted_staying + met.counted_boarded,
-        journeys=met.journeys,
-        transfers=met.transfers,
-        denied=met.denied,
-        seconds=_seconds(visit, before, standing, met),
+        left_behind=total(admitted.left_behind),
+        counted_load=off.counted_staying + counted_boarded,
+        journeys=total(starting.counted),
+        transfers=total(changing.counted),
+        denied=total(admitted.refused * (starting.counted + changing.counted)),
+        seconds=_seconds(before, standing, queues, starting, changing, admitted),
+        too_few_groups=too_few_groups,
     )
 
 
-def _resume(crowd: Crowd, visit: Visit, told: Instruction) -> tuple[Standing, Instruction, Array]:
-    """A closing round goes on from the first, under its order. Also when this round begins."""
-    closing = jnp.asarray(visit.closing)
-    before = jax.tree.map(lambda field: jnp.where(closing, field, 0), crowd.standing[visit.line, visit.bus])
-    order = Order(
-        hold_s=jnp.where(closing, before.longest_hold, told.order.hold_s),
-        until=jnp.where(closing, before.until, told.order.until),
-    )
-    told = Instruction(order, jnp.where(closing, before.shortest_hold, told.shortest))
-    return before, told, jnp.where(closing, before.ready, visit.arrival)
-
-
-def _alight(crowd: Crowd, visit: Visit, known_load: Array | None, draw: Draw | None) -> _Alighted:
-    bus = (visit.line, visit.bus)
-    new_trip = (visit.stop == 0) & ~jnp.asarray(visit.closing)
-    load, riders = (jnp.where(new_trip, 0, take(old, bus)) for old in (crowd.loads, crowd.riders))
-    if known_load is not None:
-        load, riders = known_load, riders * ratio(known_load, load, 1.0)
-    through = take(riders, (0, visit.stop + 1))
-    people = some_of(load, jnp.where(visit.closing, 0, load - through), draw)
-    share = ratio(load - people, through, 1.0)
+def _alight(crowd: Crowd, call: Call, load: Array, columns: Array, draw: Draw) -> _Alighted:
+    """Draw how many alight, and scale the shares of those who stay to match (eq. 10)."""
+    riders = read(crowd.riders, (call.line, call.bus))
+    # The slot still holds what its last trip had on board at the end.
+    same_trip = (call.stop > 0) | call.closing
+    columns = jnp.concatenate([call.stop + np.arange(2), columns])
+    places = along_days(jnp.minimum(columns, riders.shape[1] - 1) + np.array([[0], [riders.shape[1]]]))
+    picked = along_days(same_trip * take(riders.ravel(), places))
+    (arrived, through), counted_through = picked[0, :2], picked[1, 1]
+    people = some_of(load, jnp.where(call.closing, 0, load - through), draw)
+    share = computed_once(same_trip * ratio(load - people, through, 1.0))
     return _Alighted(
-        people, riders, load - people, share * take(riders, (len(riders) - 1, visit.stop + 1)), share * riders
+        people=people,
+        expected=arrived - through,
+        staying=load - people,
+        counted_staying=share * counted_through,
+        riders=share * riders,
+        bound_for=picked[:, 2:],
     )
 
 
-def _departure(here: StopRow, own: Queue, before: Standing, closing: Array, released: Array) -> Array:
-    """Without overtaking, a bus waits for the one ahead. A closing round never moves a departure forward."""
-    ahead = jnp.where(closing, own.left.ravel()[0], own.served.ravel()[0]) + FOLLOWING_GAP
-    departure = released + jnp.where(here.overtaking > 0, 0, positive(ahead - released))
-    return jnp.where(closing & (departure < before.departure), before.departure, departure)
-
-
-def _left(queue: Waiting, admitted: Admitted, departure: Array, final: Array) -> tuple[Array, Queue]:
-    left = jnp.where(final, departure, queue.state.left)
-    return queue.number, admitted.queue._replace(served=later(queue.since, departure), left=left)
-
-
-def _met(departure: Array, queue: Waiting, starting: Arrivals, changing: Changing, admitted: Admitted) -> _Met:
-    return _Met(
-        boarded=admitted.people,
-        left_behind=admitted.queue.denied,
-        counted_boarded=admitted.counted,
-        journeys=starting.counted,
-        transfers=changing.counted,
-        denied=admitted.refused * (starting.counted + changing.counted),
-        starting_aboard=(1 - admitted.refused) * starting.counted,
-        changing_aboard=(1 - admitted.refused) * changing.counted,
-        waiting_s=starting.waited,
-        transfer_s=changing.counted * departure - changing.since,
-        denied_s=queue.state.denied_counted * positive(departure - queue.since),
-    )
-
-
-def _seconds(visit: Visit, before: Standing, now: Standing, met: _Met) -> Components:
-    """Those who boarded in a first round wait on, for as much as a closing round makes the visit longer."""
-    longer, held = now.departure - jnp.where(visit.closing, before.departure, visit.arrival), now.hold - before.hold
+def _seconds(
+    before: Standing, now: Standing, queues: Queues, starting: Arrivals, changing: Changing, admitted: Admitted
+) -> Components:
+    """The seconds that the counted spend in this round (eqs. 4 and 6-8)."""
+    longer, held, old = now.departure - before.departure, now.hold - before.hold, queues.state
+    # The denied have been charged until the last bus leaves. One that leaves before it gives some of that back.
+    sooner = admitted.earlier_share * positive(queues.since - now.departure)
+    second_leg = ratio(old.denied_counted_changing, old.denied_counted)
+    denied = old.denied_counted * positive(now.departure - queues.since)
+    waiting = starting.waited - sooner * old.newly_denied * (1 - second_leg)
+    transfer = changing.counted * now.departure - changing.since - sooner * old.newly_denied * second_leg
     return Components(
         riding=jnp.zeros(()),
         dwell=now.staying * (longer - held),
         holding=now.staying * held,
-        waiting=met.waiting_s + before.starting * longer,
-        transfer=met.transfer_s + before.changing * longer,
-        denied=met.denied_s,
+        # Those who boarded in a first round wait on, for as long as a closing round makes the visit longer.
+        waiting=total(waiting) + before.starting * longer,
+        transfer=total(transfer) + before.changing * longer,
+        denied=total(denied - sooner * (old.denied_counted - old.newly_denied)),
     )

@@ -2,19 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from transitjax.numerics.indexing import as_index, take
 from transitjax.numerics.smooth import later, positive
-from transitjax.numerics.table import as_index, take
-from transitjax.numerics.vectors import summed
-from transitjax.passengers.arrivals import between, locate
+from transitjax.passengers.arrivals import Moment, between, locate
 from transitjax.passengers.crowd import Crowd
-from transitjax.scenario.arrays.network import NetworkArrays
+from transitjax.scenario.arrays.passengers import PassengerArrays
 
 
 class Stranded(NamedTuple):
-    """By queue."""
+    """Those of each queue, and then those of each connection."""
 
     line: Array
     stop: Array
@@ -23,31 +23,44 @@ class Stranded(NamedTuple):
     """Those of them who came after the last bus, and so have not been counted yet."""
     transfers: Array
     waiting: Array
+    """This field and the next two are their seconds."""
     transfer: Array
     denied: Array
 
 
-def stranded(network: NetworkArrays, crowd: Crowd) -> Stranded:
-    queue, state = network.queues.all, crowd.queues.all
-    line, stop = as_index(queue.home_line), as_index(queue.home_stop)
-    headway = network.stops[line, stop].headway
-    since = later(queue.counted_from, state.served)
-    until = later(since, queue.counted_until)
-    late = between(*(locate(network, jnp.arange(len(since)), queue, time) for time in (since, until)))
-
-    walking, target = crowd.walking.all, as_index(network.connections.all.queue)
-    gives_up = later(walking.ready, take(queue.counted_until, target)) + take(headway, target)
-    changing, transfer = (
-        jnp.zeros_like(headway).at[target].add(summed(each), mode="drop")
-        for each in (walking.counted, walking.counted * gives_up - walking.since)
-    )
-    return Stranded(
-        line,
-        stop,
-        people=late.counted + changing + state.denied_counted,
+def stranded(arrays: PassengerArrays, crowd: Crowd) -> Stranded:
+    counted, state = arrays.counted.all, crowd.queues.all
+    since = later(counted.start, state.served)
+    queues = arrays.queues.all
+    # Nobody is counted after `counted.end`, so the last piece of a curve has the totals of that time.
+    end = Moment(time=counted.end, piece=arrays.pieces[as_index(queues.last_piece)])
+    late = between(locate(arrays, jnp.arange(len(since)), queues, since), end)
+    nothing = jnp.zeros_like(since)
+    at_stops = Stranded(
+        line=as_index(counted.line),
+        stop=as_index(counted.stop),
+        people=late.counted + state.denied_counted,
         journeys=late.counted,
-        transfers=changing,
-        waiting=late.waited + late.counted * headway,
-        transfer=transfer,
-        denied=state.denied_counted * (positive(queue.counted_until - state.served) + headway),
+        transfers=nothing,
+        waiting=late.waited + late.counted * counted.headway,
+        transfer=nothing,
+        denied=state.denied_counted * (positive(counted.end - state.served) + counted.headway),
     )
+    if arrays.transfers is None or crowd.walking is None:
+        return at_stops
+    groups, joined = crowd.walking.all, arrays.transfers.queues
+    target = jax.tree.map(lambda field: take(field, joined), counted)
+    gives_up = later(groups.ready, target.end[:, None]) + target.headway[:, None]
+    people = groups.counted.sum(axis=1)
+    nothing = jnp.zeros_like(people)
+    on_foot = Stranded(
+        line=as_index(target.line),
+        stop=as_index(target.stop),
+        people=people,
+        journeys=nothing,
+        transfers=people,
+        waiting=nothing,
+        transfer=(groups.counted * gives_up - groups.since).sum(axis=1),
+        denied=nothing,
+    )
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), at_stops, on_foot)

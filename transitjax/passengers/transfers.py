@@ -1,107 +1,73 @@
-"""Passengers between two buses: off their feeder, and not yet met by their connection (eqs. 16-17)."""
+"""Passengers between two buses: off their feeder, and not yet met by their connection (eqs. 16 and 17).
 
-from typing import NamedTuple, Self
+Arrays are by [group, connection], over the connections that reach or leave one call.
+"""
 
-import equinox as eqx
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
-from transitjax.numerics.smooth import computed_once, positive, ratio, with_gradient_of
-from transitjax.numerics.table import NEVER, NOWHERE, as_index, put, take
-from transitjax.numerics.vectors import folded, summed
+from transitjax.numerics.indexing import NEVER, as_index, take
+from transitjax.numerics.kernels import along_days
+from transitjax.numerics.smooth import positive, ratio, with_gradient_of
+from transitjax.numerics.table import Table
+from transitjax.numerics.vectors import folded, least, total
 from transitjax.passengers.counts import Draw, apportion, some_of
-from transitjax.passengers.parts import in_parts
-from transitjax.passengers.queues import Changing, Waiting
-from transitjax.passengers.visit import Visit
-from transitjax.scenario.arrays.network import NetworkArrays
+from transitjax.passengers.crowd import Call, Groups
+from transitjax.passengers.queues import Changing, Queues
+from transitjax.scenario.arrays.passengers import TransferRow, Transfers
+from transitjax.scenario.arrays.timing import SAME_INSTANT
 
-SAME_INSTANT = 0.05
-"""Seconds. A passenger who reaches the stop as the bus leaves is on it, whatever the rounding."""
-
-# A missed connection is a jump. Its gradient is read off those caught with less than this to spare.
+# A missed connection is a jump. Its gradient is read off those caught with less than this many seconds to spare.
 _NEAR_MISS_S = 10.0
 
 
-class Groups(NamedTuple):
-    """[group, connection]: those whom each of a connection's latest feeders set down, oldest first."""
+class Connections(NamedTuple):
+    """The connections at one call, and the passengers on them."""
 
-    ready: Array
-    """When they reach the connecting stop."""
-    people: Array
-    counted: Array
-    since: Array
-    """The sum, over the counted, of their feeder's arrival time."""
-
-
-class Walking(eqx.Module):
-    """`Groups` by connection, one field after another in a row, so that a row is read and written as whole vectors."""
-
-    rows: Float[Array, "connection field*group"]
-
-    @classmethod
-    def of(cls, groups: Groups) -> Self:
-        return cls(computed_once(jnp.concatenate(groups)).T)
-
-    @property
-    def all(self) -> Groups:
-        return Groups(*map(computed_once, jnp.split(self.rows.T, len(Groups._fields))))
-
-    def __getitem__(self, connections: Array) -> Groups:
-        return Walking(take(self.rows, connections)).all
-
-    def set(self, connections: Array, groups: "Walking") -> "Walking":
-        return Walking(put(self.rows, connections, groups.rows))
-
-
-class Inbound(NamedTuple):
-    """The connections into the queues that a bus serves."""
-
-    connections: Array
+    fixed: TransferRow
     groups: Groups
-    joins: list[Bool[Array, "*queue connection"]]
+    joins: Bool[Array, "queue connection"]
+    """Which of the call's queues each leads to, if any."""
+    reaches: Bool[Array, " connection"]
+    """Whether it leads to any."""
 
     def people(self, share: Array) -> Array:
-        return summed(self.groups.people * share).sum()
+        """How many a share of each group comes to, on the connections that reach this call."""
+        return along_days(total(folded(jnp.add, self.groups.people * share) * self.reaches))
 
-    def less(self, share: Array) -> tuple["Inbound", list[Changing]]:
-        """Without a share of each group, and what that takes from them, by queue."""
-        share = computed_once(share)
-        taken = [summed(field * share) for field in self.groups[1:]]
-        totals = [Changing(*(jnp.sum(part * joins, axis=-1) for part in taken)) for joins in self.joins]
-        return self._replace(groups=_scaled(self.groups, 1 - share)), totals
-
-
-class WalkingChange(NamedTuple):
-    rows: list[tuple[Array, Walking]]
-    """Connections and their new groups, to be written in order."""
-    overflowed: Array
+    def taking(self, share: Array) -> tuple["Connections", Changing]:
+        """What is left when a bus takes a share of each group that reaches it, and by queue what it takes."""
+        share, (ready, *amounts) = along_days(share * self.reaches), self.groups
+        by_connection = along_days([folded(jnp.add, amount * share) for amount in amounts])
+        taken = along_days(Changing(*(folded(jnp.add, (amount * self.joins).T) for amount in by_connection)))
+        return self._replace(groups=Groups(ready, *(amount * (1 - share) for amount in amounts))), taken
 
 
-def _scaled(groups: Groups, share: Array) -> Groups:
-    return Groups(groups.ready, *(field * share for field in groups[1:]))
-
-
-def inbound(network: NetworkArrays, walking: Walking, visit: Visit, queues: list[Waiting]) -> Inbound:
-    """At a queue's first bus, without those whom earlier buses would have taken, had they been simulated.
+def connections_at(
+    transfers: Transfers, walking: Table[Groups], call: Call, queues: Queues, fixed: TransferRow
+) -> Connections:
+    """At a queue's first bus, those whom earlier buses would have taken, had they been simulated, are left out.
 
     A long feeder line warms up long before a short connecting one. Its passengers would otherwise pile up at
     the stop and overload that line into the measured window. No counted passenger is forgotten.
     """
-    connections = take(network.incoming, (visit.line, visit.stop)) if network.has_transfers else jnp.zeros(0, jnp.int32)
-    groups, joins = walking[connections], [jnp.ones(len(connections), bool)]
-    if network.sharing is not None:
-        target = take(network.connections.all.queue, connections)
-        joins = [queue.number[..., None] == target for queue in queues]
-    time = jnp.full(len(connections), -NEVER)
-    for queue, its in zip(queues, joins, strict=True):
-        since = jnp.where(its & queue.unserved[..., None], queue.since[..., None], -NEVER)
-        time = jnp.maximum(time, folded(jnp.maximum, since) if queue.since.ndim else since)
+    groups = Groups(*(field.T for field in walking[as_index(fixed.connection)]))
+    joins = queues.number[:, None] == fixed.queue
+    # For each connection, this is -NEVER if it leads to none of these queues, and -NEVER / 4 if that has had a bus.
+    begun = along_days(-least(jnp.where(joins, jnp.where(queues.unserved, -queues.since, NEVER / 4)[:, None], NEVER)))
     # The oldest group is a merger of many, and bears only the time of its newest part.
-    merged = (jnp.arange(network.walking_groups)[:, None] == 0) & (time > -NEVER / 2)
-    stale = (groups.ready < 0) & (groups.counted <= 0) & (merged | (groups.ready < time))
-    return Inbound(connections, groups._replace(people=computed_once(jnp.where(stale, 0, groups.people))), joins)
+    merged = (np.arange(transfers.groups)[:, None] == 0) & (begun > -NEVER / 8)
+    stale = (groups.ready < 0) & (groups.counted <= 0) & (merged | (groups.ready < begun))
+    groups = groups._replace(people=along_days(jnp.where(stale, 0, groups.people)))
+    return Connections(fixed=fixed, groups=groups, joins=joins, reaches=begun > -NEVER / 2)
+
+
+def transfers_at(transfers: Transfers, call: Call) -> TransferRow:
+    return transfers.by_call[take(transfers.rows, (call.line, call.stop))]
 
 
 def caught(ready: Array, departure: Array) -> Array:
@@ -113,46 +79,41 @@ def caught(ready: Array, departure: Array) -> Array:
 
 
 def set_down(
-    network: NetworkArrays,
-    walking: Walking,
-    visit: Visit,
-    met: Inbound,
+    walking: Table[Groups],
+    call: Call,
+    connections: Connections,
+    *,
     alighting: Array,
-    riders: Float[Array, "count column"],
-    draws: tuple[Draw | None, Draw | None],
-) -> WalkingChange | None:
-    """Send those who change lines on their way. The change also holds what is left of the groups that the bus `met`."""
-    if not network.has_transfers:
-        return None
-    none, happening, call = len(network.connections.data) - 1, visit.line < network.shape[0], (visit.line, visit.stop)
-    outgoing = jnp.where(visit.closing, none, take(network.outgoing, call))
-    connection, real = network.connections[outgoing], (outgoing < none) & happening
-    bound_for = [jnp.where(real, take(riders, (i, as_index(connection.column))), 0) for i in range(len(riders))]
-    share = ratio(bound_for[0].sum(), take(riders, (0, visit.stop)) - take(riders, (0, visit.stop + 1)))
-    people = jnp.hstack(apportion(some_of(alighting, alighting * share, draws[0]), in_parts(bound_for[0]), draws[1]))
-    counted = people * ratio(bound_for[1], bound_for[0]) if len(riders) > 1 else jnp.zeros_like(people)
+    expected_alighting: Array,
+    bound_for: Float[Array, "2 connection"],
+    draws: tuple[Draw, Draw],
+) -> tuple[Table[Groups], Array]:
+    """Send those who change lines on their way, and write back the groups. Also say if there were too few of those.
 
-    groups = walking[outgoing]
-    if network.rejoining is not None:
-        place = take(network.rejoining, call)
-        groups = jax.tree.map(
-            lambda left, old: jnp.where(place >= 0, take(left, (slice(None), place)), old), met.groups, groups
-        )
-    new = computed_once(Groups(visit.arrival + connection.walk, people, counted, counted * visit.arrival))
-    rows = [
-        (jnp.where((met.connections < none) & happening, met.connections, NOWHERE), Walking.of(met.groups)),
-        (jnp.where(real, outgoing, NOWHERE), Walking.of(_append(groups, new))),
-    ]
-    # Merging groups changes nothing only once both have reached the stop.
-    return WalkingChange(rows, jnp.any(real & (groups.ready[1] > visit.arrival)))
+    `bound_for` is how many of everyone, and of the counted, are expected to take each of the first connections.
+    """
+    fixed, groups = connections.fixed, connections.groups
+    leaves = (fixed.leaves > 0) & ~call.closing
+    everyone, counted = bound_for * leaves[: bound_for.shape[1]]
+    changing = some_of(alighting, alighting * ratio(total(everyone), expected_alighting), draws[0])
+    people = apportion(changing, everyone, draws[1])
+    spare = (0, len(leaves) - len(people))
+    people, counted = along_days((jnp.pad(people, spare), jnp.pad(people * ratio(counted, everyone), spare)))
+    new = Groups(ready=call.arrival + fixed.walk, people=people, counted=counted, since=counted * call.arrival)
+    rows = Groups(
+        *(jnp.where(leaves, moved, old).T for moved, old in zip(_with_newest(groups, new), groups, strict=True))
+    )
+    # Merging two groups changes nothing only once both have reached the stop.
+    too_few = total(jnp.where(leaves & (groups.ready[1] > call.arrival), 1.0, 0.0)) > 0
+    return walking.set(as_index(fixed.connection), rows, where=call.real & (fixed.queue >= 0)), too_few
 
 
-def _append(groups: Groups, new: Groups) -> Groups:
+def _with_newest(groups: Groups, new: Groups) -> Groups:
     """The two oldest of each connection merge to make room."""
 
-    def shift(field: Array, oldest: Array, newest: Array) -> Array:
+    def shifted(field: Array, oldest: Array, newest: Array) -> Array:
         return jnp.concatenate([oldest[None], field[2:], newest[None]])
 
     ready = jnp.where(groups.people[1] > 0, groups.ready[1], groups.ready[0])
-    sums = (shift(old, old[0] + old[1], added) for old, added in zip(groups[1:], new[1:], strict=True))
-    return Groups(shift(groups.ready, ready, new.ready), *sums)
+    sums = (shifted(old, old[0] + old[1], added) for old, added in zip(groups[1:], new[1:], strict=True))
+    return Groups(shifted(groups.ready, ready, new.ready), *sums)

@@ -13,7 +13,7 @@ from transitjax.report.line_table import by_line, columns_of
 from transitjax.report.render import CHART_INCHES, chart, render
 from transitjax.report.trust import recorded, trust
 from transitjax.scenario.schema.parts import Line
-from transitjax.simulator.records import BIG_GAP, BUNCHED
+from transitjax.simulator.totals import BIG_GAP, BUNCHED
 from transitjax.study.compare.comparison import MEASURES, Comparison
 from transitjax.study.compare.what_if import lowered, outcomes
 

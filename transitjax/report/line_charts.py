@@ -12,7 +12,7 @@ from transitjax.report.facts import of_line
 from transitjax.report.style import FAINT, INK, MUTED, colour, dashes, marker, plain
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.parts import Line, Stop
-from transitjax.simulator.records import BUNCHED
+from transitjax.simulator.totals import BUNCHED
 from transitjax.study.compare.comparison import Comparison
 
 _HEADWAYS_SHOWN, _STOPS_NAMED = 24, 9

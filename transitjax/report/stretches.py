@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 
 from transitjax.report.line_charts import by_trip, clock_axis, one_day, pen_up, stop_axis
 from transitjax.report.style import PALETTE, colour, plain
+from transitjax.scenario.arrays.gaps import Link, shared_links
 from transitjax.scenario.schema.parts import Line, Stop
 from transitjax.study.compare.comparison import Comparison
-from transitjax.study.compare.shared_stops import Link, shared_links
 
 COLOURED = len(PALETTE) - 1
 """Lines of a stretch. Any more are grey."""

@@ -1,1 +1,1 @@
-"""The world: random days, one stop visit at a time, many replications at once."""
+"""One random day as pure functions of a state. Nothing here knows of threads, devices or caches."""

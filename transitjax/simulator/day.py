@@ -1,137 +1,114 @@
-"""One replication, from the first dispatch to the last arrival."""
+"""A day, or a part of one: steps in a loop, and what they come to."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from transitjax.control.base import Controller
-from transitjax.control.estimate.history import no_write
-from transitjax.numerics.table import Table
-from transitjax.numerics.vectors import summed
-from transitjax.passengers.stranded import stranded
-from transitjax.scenario.arrays.network import NetworkArrays
-from transitjax.simulator.noise import Noise
-from transitjax.simulator.plain import IN_A_ROW, narrowed
-from transitjax.simulator.records import Counters, Tally, Trajectory, tally_stranded
+from transitjax.control.controller import Controller
+from transitjax.numerics.indexing import NEVER, READ, commit
+from transitjax.numerics.kernels import in_any
+from transitjax.passengers.stranded import Stranded, stranded
+from transitjax.simulator.draws import Luck
 from transitjax.simulator.setting import Setting, Shortage
-from transitjax.simulator.step import changes, observe
-from transitjax.simulator.world import Change, Today, World, init
-from transitjax.solvers.batching import in_any
+from transitjax.simulator.state import State, begin_day
+from transitjax.simulator.step import detail_read_by, step
+from transitjax.simulator.totals import Tally, Totals, zeros
 from transitjax.solvers.implicit import SOLUTION
 
+# A gradient keeps the rows that each event read, unless a day has more events than this.
 _MOST_EVENTS_KEPT = 40_000
 
-State = tuple[World, Change]
-"""A world, and a change that is still to be written to it."""
 
+class Outcome(NamedTuple):
+    """What a day came to."""
 
-class Day(NamedTuple):
-    tally: Table[Tally]  # line stop
-    counters: Counters
+    totals: Totals
+    """With the passengers whom no bus took."""
     shortage: Shortage
-    stranded: Array
-    """Counted passengers whom no bus had taken by the end."""
     ran: Bool[Array, "line trip"]
-    trajectory: Table[Trajectory] | None  # visit
 
 
-def begin_day(
-    setting: Setting, controller: Controller, noise: Noise, trajectory: bool = False
-) -> tuple[Today, State, Callable[[State], State]]:
-    """The day, its state before the first event, and the function that takes a state one event further."""
-    today, world = init(setting, noise, trajectory)
-    change, advance = _events(today, world, controller.prepare(today.beliefs))
-    return today, (world, change), advance
-
-
-def _events(
-    today: Today, world: World, controller: Controller, plain: Array | None = None
-) -> tuple[Change, Callable[[State], State]]:
-    """An empty change, and a function that writes a change and reads the next, at any call or a `plain` one.
-
-    It writes first, because XLA copies a whole array that one iteration of a loop reads and then updates.
-    """
-    taking = (
-        today if plain is None else today._replace(network=narrowed(today.network), beliefs=narrowed(today.beliefs))
+def run(setting: Setting, controller: Controller, luck: Luck, state: State, until: Array | float = NEVER) -> State:
+    """Take every event that is due by a time. The controller has been through its `prepare`."""
+    return jax.lax.while_loop(
+        lambda state: in_any(state.agenda.is_due_by(until)),
+        lambda state: step(setting, controller, luck, state, until),
+        state,
     )
 
-    # Jitted so that the step is traced once, for its shapes and for the loop.
-    @jax.jit
-    def read(world: World) -> Change:
-        return changes(taking, world, controller.decide(observe(today, world)), controller._keeps_timetable, plain)
 
-    def advance(state: State) -> State:
-        world = state[0].apply(today.beliefs, state[1])
-        return world, read(world)
-
-    return no_write(read.eval_shape(world))._replace(counters=world.counters), advance
-
-
-def end_day(today: Today, world: World) -> Day:
-    left = stranded(today.network, world.crowd)
-    tally = world.tally.add((left.line, left.stop), tally_stranded(left))
-    shortage = Shortage(world.counters.late_slots > 0, world.crowd.overflowed, world.history.overflowed)
-    return Day(tally, world.counters, shortage, left.people.sum(), today.running, world.trajectory)
-
-
-def run_day(setting: Setting, controller: Controller, noise: Noise, plain: Array | None = None) -> Day:
-    """With every visit's row. `plain` is as `plain_calls` gives it."""
-    today, world = init(setting, noise, trajectory=True)
-    controller = controller.prepare(today.beliefs)
-    change, advance = _events(today, world, controller)
-    if plain is None:
-        # The turn after the last event writes that event's change.
-        world, _ = jax.lax.fori_loop(0, setting.network.events + 1, lambda _, state: advance(state), (world, change))
-        return end_day(today, world)
-    nothing, advance_plainly = _events(today, world, controller, plain)
-
-    def unfinished(carry: tuple[Array, State]) -> Array:
-        return (carry[0] <= setting.network.events) & in_any(~carry[1][0].events.are_over)
-
-    def turn(carry: tuple[Array, State]) -> tuple[Array, State]:
-        turns, (world, change) = carry
-        state = world.apply(today.beliefs, change), nothing
-        return turns + 1, advance(jax.lax.fori_loop(0, IN_A_ROW, lambda _, state: advance_plainly(state), state))
-
-    _, (world, _) = jax.lax.while_loop(unfinished, turn, (jnp.zeros((), jnp.int32), (world, change)))
-    return end_day(today, world)
-
-
-def run_day_reversibly(setting: Setting, controller: Controller, noise: Noise, events: int) -> Day:
-    """The same day, for reverse-mode gradients. `events` is `network.events`, or more, as a Python int.
+def run_reversibly(setting: Setting, controller: Controller, luck: Luck, state: State, steps: int) -> State:
+    """Take this many steps, in a loop that has a reverse-mode gradient. Steps after the last event change nothing.
 
     Under a rule, the rows that each event read are kept, and the backward pass works the event out again from them.
     An optimiser reads too many, and a long day has too many events. Those run in stretches, of which only the first
     state and the optimiser's solutions are kept, so that memory grows with the square root of the day's length.
     """
-    today, state, advance = begin_day(setting, controller, noise)
-    changing = {leaf.shape for leaf in jax.tree.leaves(state[0])}
-
-    def reads_the_world(primitive: Any, *operands: Any, **_: Any) -> bool:
-        return primitive is jax.lax.gather_p and operands[0].shape in changing
 
     def event(state: State, _: None) -> tuple[State, None]:
-        return advance(state), None
+        return step(setting, controller, luck, state), None
 
-    stretches = 1 if events <= _MOST_EVENTS_KEPT and not controller._computes_much else math.isqrt(events) // 2 + 1
-    each = event if controller._computes_much else jax.checkpoint(event, policy=reads_the_world, prevent_cse=False)
+    keep = jax.checkpoint_policies.save_only_these_names
+    each = event if controller._solves else jax.checkpoint(event, policy=keep(READ), prevent_cse=False)
+    stretches = 1 if steps <= _MOST_EVENTS_KEPT and not controller._solves else math.isqrt(steps) // 2 + 1
 
     def stretch(state: State, _: None) -> tuple[State, None]:
-        return jax.lax.scan(each, state, length=-(-events // stretches))
+        return jax.lax.scan(each, state, length=-(-steps // stretches))
 
     if stretches == 1:
-        state, _ = stretch(state, None)
-    else:
-        keep = jax.checkpoint_policies.save_only_these_names(SOLUTION)
-        state, _ = jax.lax.scan(jax.checkpoint(stretch, policy=keep, prevent_cse=False), state, length=stretches)
-    return end_day(today, state[0].apply(today.beliefs, state[1]))
+        return stretch(state, None)[0]
+    return jax.lax.scan(jax.checkpoint(stretch, policy=keep(SOLUTION), prevent_cse=False), state, length=stretches)[0]
 
 
-def score(network: NetworkArrays, day: Day) -> Array:
-    """Weighted seconds per journey."""
-    total = Tally(*summed(day.tally.data, 2))
-    return total.seconds.weighted(network.weights) / jnp.maximum(total.journeys, 1)
+def whole_day(
+    setting: Setting,
+    controller: Controller,
+    luck: Luck,
+    *,
+    keep_visits: bool = False,
+    until: Array | float = NEVER,
+    steps: int | None = None,
+) -> Outcome:
+    """From the first dispatch to the last arrival. Given `steps`, which is `setting.steps`, it runs reversibly."""
+    controller = controller.prepare(setting.beliefs)
+    state = begin_day(setting, luck, detail=detail_read_by(controller, setting), keep_visits=keep_visits)
+    if steps is None:
+        return end_day(setting, run(setting, controller, luck, state, until))
+    return end_day(setting, run_reversibly(setting, controller, luck, state, steps))
+
+
+def end_day(setting: Setting, state: State) -> Outcome:
+    """Charge for the passengers who are left, and check that the day is sound."""
+    left, counters = stranded(setting.world.passengers, state.crowd), state.totals.counters
+    stops = commit(state.totals.stops.add((left.line, left.stop), _tally_of(left), where=True))
+    ran = state.plan.all.planned < NEVER / 2
+    shortage = Shortage(
+        slots=counters.late_slots > 0,
+        walking_groups=counters.merged_groups > 0,
+        unfinished=counters.visits != jnp.sum(ran * (setting.network.stops.all.last_stop[:, :1] + 1).astype(int)),
+    )
+    return Outcome(totals=state.totals._replace(stops=stops), shortage=shortage, ran=ran)
+
+
+def _tally_of(left: Stranded) -> Tally:
+    return zeros(Tally)._replace(
+        journeys=left.journeys,
+        transfers=left.transfers,
+        waiting=left.waiting,
+        transfer=left.transfer,
+        denied=left.denied,
+        stranded=left.people,
+    )
+
+
+def whole_tally(outcome: Outcome) -> Tally:
+    """The sums over all stops."""
+    return outcome.totals.stops.with_data(outcome.totals.stops.data.sum(axis=(0, 1))).all
+
+
+def score(setting: Setting, total: Tally) -> Array:
+    """Weighted seconds per journey (eq. 3)."""
+    return total.seconds.weighted(setting.network.weights) / jnp.maximum(total.journeys, 1)

@@ -1,30 +1,28 @@
 """A day as an environment for reinforcement learning, with one step for each decision."""
 
 import dataclasses
-import functools
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from transitjax.control.estimate.history import no_write
 from transitjax.control.estimate.observation import Observation
 from transitjax.control.learned.features import LARGEST, NAMES, features
+from transitjax.control.orders import Order
 from transitjax.errors import InputError
-from transitjax.numerics.table import as_index
-from transitjax.passengers.visit import Order
+from transitjax.numerics.indexing import NEVER, as_index, take
+from transitjax.numerics.kernels import in_any
 from transitjax.scenario.schema.description import Scenario
-from transitjax.simulator.core import Network, figures
 from transitjax.simulator.day import end_day
-from transitjax.simulator.events import next_event
-from transitjax.simulator.noise import noise_of
+from transitjax.simulator.draws import Luck
+from transitjax.simulator.events import select
+from transitjax.simulator.pure import Network, figures
 from transitjax.simulator.setting import Setting
-from transitjax.simulator.step import changes, observe
-from transitjax.simulator.world import Today, World, init
-from transitjax.solvers.batching import in_any
+from transitjax.simulator.state import State, begin_day
+from transitjax.simulator.step import carry_out, observe
 
 
 class Box(NamedTuple):
@@ -44,9 +42,8 @@ class EnvState(eqx.Module):
     """A day under way. `time` counts its steps, and the rest is private."""
 
     time: Array
-    _today: Any
-    """`Today`, with only those of its networks' tables that differ from day to day. A batch shares the others."""
-    _world: World
+    _luck: Luck
+    _state: State
     _paid: Array
     """The rewards so far."""
     _expected: Array
@@ -90,13 +87,18 @@ class Env:
 
 @jax.jit
 def _reset(setting: Setting, key: Array) -> tuple[Array, EnvState]:
-    today, world = init(setting, noise_of(key))
-    network = setting.network
-    own = [{} if network.vehicles is None else {"trips": each.trips, "blocks": each.blocks} for each in today[:2]]
-    expected = network.pieces[as_index(network.queues.all.last_piece)].counted_at_end.sum()
-    zero = jnp.zeros(())
-    state = EnvState(as_index(0), (*own, *today[2:]), world, zero, jnp.maximum(expected, 1), zero + jnp.nan)
-    return features(observe(today, world)), state
+    luck, passengers = Luck.of_key(key), setting.world.passengers
+    state, zero = begin_day(setting, luck), jnp.zeros(())
+    expected = take(passengers.pieces.all.counted_at_end, as_index(passengers.queues.all.last_piece)).sum()
+    begun = EnvState(
+        time=as_index(0),
+        _luck=luck,
+        _state=state,
+        _paid=zero,
+        _expected=jnp.maximum(expected, 1),
+        _score=zero + jnp.nan,
+    )
+    return features(observe(setting, state, select(setting.network, state, NEVER))), begun
 
 
 def _order(action: Float[Array, "2"], observation: Observation) -> Order:
@@ -105,40 +107,41 @@ def _order(action: Float[Array, "2"], observation: Observation) -> Order:
     return Order(hold, speed * jnp.where(speed > 0, fastest, -slowest))
 
 
+def _until_next_decision(setting: Setting, luck: Luck, state: State, action: Array) -> tuple[State, Array]:
+    """Carry out an action, and close any doors that close before the next. Also give the weighted seconds settled."""
+    network = setting.network
+
+    def take_event(state: State, cost: Array, is_first: Array) -> tuple[State, Array, Array]:
+        event = select(network, state, NEVER)
+        event = event._replace(real=event.real & (is_first | event.is_closing))
+        observation = observe(setting, state, event)
+        state, added = carry_out(setting, luck, state, event, observation, _order(action, observation))
+        return state, cost + jnp.where(event.is_visit, added.seconds.weighted(network.weights), 0), jnp.asarray(False)
+
+    def goes_on(carry: tuple[State, Array, Array]) -> Array:
+        event = select(network, carry[0], NEVER)
+        return carry[2] | in_any(event.real & event.is_closing)
+
+    start = state, jnp.zeros(()), jnp.asarray(True)
+    if setting.world.passengers.transfers is None:
+        return take_event(*start)[:2]
+    return jax.lax.while_loop(goes_on, lambda carry: take_event(*carry), start)[:2]
+
+
 @jax.jit
-def _step(setting: Setting, state: EnvState, action: Array) -> tuple[Array, EnvState, Array, Array, dict[str, Array]]:
-    network, beliefs = (dataclasses.replace(each, **own) for each, own in zip(setting, state._today, strict=False))
-    today = Today(network, beliefs, *state._today[2:])
-
-    def written(world: World, change: Any) -> tuple[World, Array]:
-        # All reading ends before any writing begins, or XLA would copy the world.
-        world, change = jax.lax.optimization_barrier((world, change))
-        cost = (change.note.visit.line < network.shape[0]) * change.tally.seconds.weighted(network.weights)
-        return world.apply(beliefs, change), cost
-
-    def closing(world: World) -> Array:
-        visit = next_event(network, world.events).visit
-        return (visit.line < network.shape[0]) & visit.closing
-
-    def close_doors(carry: tuple[World, Array]) -> tuple[World, Array]:
-        change = changes(today, carry[0], Order())
-        nothing = no_write(change)._replace(counters=jax.tree.map(jnp.zeros_like, change.counters))
-        change = jax.tree.map(functools.partial(jnp.where, closing(carry[0])), change, nothing)
-        world, cost = written(carry[0], change)
-        return world, carry[1] + cost
-
-    world = state._world
-    world, cost = written(world, changes(today, world, _order(action, observe(today, world))))
-    if network.has_transfers:
-        world, cost = jax.lax.while_loop(lambda carry: in_any(closing(carry[0])), close_doors, (world, cost))
-
-    was_done, done = state._world.events.are_over, world.events.are_over
+def _step(setting: Setting, before: EnvState, action: Array) -> tuple[Array, EnvState, Array, Array, dict[str, Array]]:
+    state, cost = _until_next_decision(setting, before._luck, before._state, action)
+    was_done, done = (~each.agenda.is_due_by(NEVER) for each in (before._state, state))
     ends = done & ~was_done
-    score = jax.lax.cond(in_any(ends), lambda: figures(setting, end_day(today, world)).weighted_s, lambda: state._score)
-    score = jnp.where(ends, score, state._score)
+    score = jax.lax.cond(
+        in_any(ends), lambda: figures(setting, end_day(setting, state)).weighted_s, lambda: before._score
+    )
+    score = jnp.where(ends, score, before._score)
     # The last reward also holds those whom no bus took, and what the day's own number of passengers changes.
-    reward = jnp.where(ends, -score - state._paid, -cost / state._expected)
-    after = EnvState(state.time + ~was_done, state._today, world, state._paid + reward, state._expected, score)
-    seen = observe(today, world)
+    reward = jnp.where(ends, -score - before._paid, -cost / before._expected)
+    after = dataclasses.replace(
+        before, time=before.time + ~was_done, _state=state, _paid=before._paid + reward, _score=score
+    )
+    seen = observe(setting, state, select(setting.network, state, NEVER))
     info = {"weighted_s": score, "line": seen.line, "stop": seen.stop, "time_s": seen.now}
     return jnp.where(done, 0, features(seen)), after, reward, done, info

@@ -1,93 +1,118 @@
-"""A scenario's arrays twice over: as the world is, and as controllers take it to be."""
+"""All that is fixed for a scenario's days: the world as it is, and as controllers take it to be."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from transitjax.errors import InputError
-from transitjax.numerics.table import NEVER, Table
-from transitjax.scenario.arrays.build import build_network
+from transitjax.scenario.arrays.build import Builder
 from transitjax.scenario.arrays.network import NetworkArrays
-from transitjax.scenario.arrays.padding import padded
-from transitjax.scenario.arrays.trips import plan_trips
+from transitjax.scenario.arrays.padding import padded_network, padded_world
+from transitjax.scenario.arrays.world import WorldArrays
 from transitjax.scenario.schema.description import Scenario
 
 
 class Shortage(NamedTuple):
-    """Buffers that were too small for a day. Its results are then void, and it is run again with larger ones."""
+    """Why a day's results are void. With more of what was short, it can be run again."""
 
     slots: Array
     walking_groups: Array
-    reports: Array
+    unfinished: Array
+    """Whether some trip had not ended."""
 
 
 class Setting(NamedTuple):
     network: NetworkArrays
-    beliefs: NetworkArrays
+    world: WorldArrays
+    own_beliefs: NetworkArrays | None
+    """The network as controllers take it to be, if that differs in more than its factors. If not, an event reads each
+    row only once."""
+    known_periods: tuple[Array, Array]
+    """`breaks` and `factors` without the disruptions."""
+    most_events: Any
+    """No day has more."""
 
     @classmethod
-    def of(cls, scenario: Scenario, beliefs: Scenario | None = None) -> "Setting":
+    def of(cls, scenario: Scenario, beliefs: Scenario | None = None, trip_keys: list[list[int]] | None = None) -> Self:
+        """On the host. `trip_keys` gives the trips the draws of another timetable's."""
         if beliefs is not None and _layout(beliefs) != _layout(scenario):
             raise InputError("the beliefs have other lines, stops or transfers than the scenario; derive them from it")
-        starts = plan_trips(scenario)
-        network = believed = build_network(scenario, starts=starts)
-        if beliefs is not None or scenario.disruptions:
-            believed = build_network(beliefs or scenario, disrupted=False, starts=starts)
-        # Only the world's groups are watched, so an estimate with other walks gets one for every trip.
-        groups = 0 if beliefs is None or _walks(beliefs) == _walks(scenario) else network.trips.data.shape[1] + 1
-        return cls.believing(network, believed, groups)
+        builder = Builder(scenario)
+        return cls.built_by(builder, None if beliefs is None else Builder(beliefs, builder.starts), trip_keys)
 
     @classmethod
-    def believing(cls, network: NetworkArrays, believed: NetworkArrays, groups: int = 0) -> "Setting":
-        believed = dataclasses.replace(as_believed(believed), buses=network.buses)
-        return cls(network, believed.with_room(walking_groups=max(groups, network.walking_groups)))
+    def built_by(
+        cls, builder: Builder, believer: Builder | None = None, trip_keys: list[list[int]] | None = None
+    ) -> Self:
+        network = builder.network(disrupted=True)
+        believed = (believer or builder).network(disrupted=False)
+        return cls(
+            network=network,
+            world=builder.world(network, trip_keys),
+            own_beliefs=None if believer is None else believed,
+            known_periods=(believed.breaks, believed.factors),
+            most_events=np.int32(builder.most_events),
+        )
+
+    @property
+    def beliefs(self) -> NetworkArrays:
+        """What controllers get. It does not say which trips are measured or who is counted, lest they gain by it."""
+        breaks, factors = self.known_periods
+        return dataclasses.replace(
+            self.own_beliefs or self.network, breaks=breaks, factors=factors, buses=self.network.buses
+        )
+
+    def with_networks(self, change: Callable[[NetworkArrays], NetworkArrays]) -> Self:
+        """With the same change made to the network and to the beliefs."""
+        beliefs = change(self.beliefs)
+        return self._replace(
+            network=change(self.network),
+            own_beliefs=self.own_beliefs and beliefs,
+            known_periods=(beliefs.breaks, beliefs.factors),
+        )
 
     @property
     def steps(self) -> int:
-        """The day's events, rounded up as other sizes are, so that similar scenarios share a program."""
-        return -(-int(self.network.events) // 64) * 64
+        """`most_events`, rounded up as other sizes are, so that similar scenarios share a program."""
+        return -(-int(self.most_events) // 64) * 64
 
-    def padded(self, *, spare_lines: bool) -> "Setting":
-        """On the device, in sizes that many scenarios share."""
-        world = jax.device_put(padded(self.network, spare_lines=spare_lines))
-        beliefs = padded(self.beliefs, spare_lines=spare_lines)
-        # Most tables are the same in both, and are kept once.
-        shared = {id(old): new for old, new in zip(*map(jax.tree.leaves, (self.network, world)), strict=True)}
-        leaves = (
-            shared.get(id(old), new) for old, new in zip(*map(jax.tree.leaves, (self.beliefs, beliefs)), strict=True)
+    @property
+    def walking_groups(self) -> int:
+        transfers = self.world.passengers.transfers
+        return 0 if transfers is None else transfers.groups
+
+    def padded(self, *, spare_lines: bool) -> Self:
+        """In sizes that many scenarios share."""
+        setting = self.with_networks(lambda network: padded_network(network, spare_lines=spare_lines))
+        return setting._replace(world=padded_world(self.world, like=setting.network))
+
+    def with_room(self, *, buses: int = 0, walking_groups: int = 0) -> Self:
+        """With at least this many slots and groups. Neither changes a result."""
+        passengers, buses = self.world.passengers, max(buses, self.network.buses)
+        if passengers.transfers is not None:
+            transfers = dataclasses.replace(passengers.transfers, groups=max(walking_groups, self.walking_groups))
+            passengers = dataclasses.replace(passengers, transfers=transfers)
+        return self._replace(
+            network=dataclasses.replace(self.network, buses=buses),
+            world=dataclasses.replace(self.world, passengers=passengers),
         )
-        return Setting(world, jax.device_put(jax.tree.unflatten(jax.tree.structure(beliefs), leaves)))
 
-    def grown(self, shortage: Shortage) -> "Setting":
-        buses = 2 * self.network.buses * bool(np.any(shortage.slots))
-        groups = 2 * self.network.walking_groups * bool(np.any(shortage.walking_groups))
-        reports = 2 * self.beliefs.reports * bool(np.any(shortage.reports))
-        return Setting(*(network.with_room(buses=buses, walking_groups=groups, reports=reports) for network in self))
-
-
-def as_believed(network: NetworkArrays) -> NetworkArrays:
-    """Controllers are not told which trips are measured or which passengers counted, so they cannot gain by it."""
-
-    def cleared(table: Table[Any], **values: float) -> Table[Any]:
-        return jax.device_put(Table.of(jax.device_get(table).all._replace(**values)))
-
-    counted = ("counted_rate", "counted_at_start", "counted_at_end", "moment_at_start", "moment_at_end")
-    return dataclasses.replace(
-        network,
-        trips=cleared(network.trips, measured=0),
-        queues=cleared(network.queues, counted_from=NEVER, counted_until=-NEVER),
-        pieces=cleared(network.pieces, **dict.fromkeys(counted, 0)),
-    )
+    def grown(self, shortage: Shortage) -> Self:
+        """With twice as much of whatever some day was short of."""
+        slots, groups = bool(np.any(shortage.slots)), bool(np.any(shortage.walking_groups))
+        if not (slots or groups):
+            raise InputError(
+                "a simulated day did not end, because a bus was held for weeks; keep the controller's holds within "
+                "observation.max_hold, or set max_trip_hold_s"
+            )
+        return self.with_room(buses=2 * self.network.buses * slots, walking_groups=2 * self.walking_groups * groups)
 
 
 def _layout(scenario: Scenario) -> object:
-    transfers = {transfer[:-1] for transfer in _walks(scenario)}
+    transfers = {
+        (flow.line, flow.destination, flow.to_line, flow.to_origin) for flow in scenario.demand if flow.to_line
+    }
     return scenario.start, [(line.line, len(line.stops)) for line in scenario.lines], transfers
-
-
-def _walks(scenario: Scenario) -> set[tuple[Any, ...]]:
-    flows = [flow for flow in scenario.demand if flow.to_line]
-    return {(flow.line, flow.destination, flow.to_line, flow.to_origin, flow.walk_s or 0) for flow in flows}

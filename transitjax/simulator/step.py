@@ -1,99 +1,114 @@
-"""One event of a day, split at the decision: `observe` shows the next bus, and `step` carries out its order."""
+"""One step of a day: select an event, observe, decide, comply, visit, and commit."""
 
+import contextlib
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from transitjax.control.base import head_start, keeps_timetable, permitted
-from transitjax.control.estimate.observation import Observation
-from transitjax.numerics.table import NOWHERE, as_index, take
-from transitjax.passengers.stop_visit import FOLLOWING_GAP, Served, board_and_alight
-from transitjax.passengers.timing import running_time
-from transitjax.passengers.visit import Instruction, Order, Visit
-from transitjax.scenario.arrays.network import StopRow
-from transitjax.simulator import records
-from transitjax.simulator.events import Event, Outcome, next_event, schedule
-from transitjax.simulator.noise import VisitNoise, lognormal
-from transitjax.simulator.world import Change, Today, World
+from transitjax.control.controller import Controller
+from transitjax.control.estimate.observation import Observation, Visit
+from transitjax.control.estimate.reporting import Happened, send_reports
+from transitjax.control.estimate.reports import Detail, NotKept
+from transitjax.control.orders import Order, permitted
+from transitjax.numerics.indexing import NEVER, commit
+from transitjax.simulator.draws import Luck
+from transitjax.simulator.events import Event, moved_on, schedule, select, with_line_times
+from transitjax.simulator.setting import Setting
+from transitjax.simulator.state import State, begin_day
+from transitjax.simulator.tally import Facts, add_up
+from transitjax.simulator.totals import Tally
+from transitjax.simulator.visit import comply, visit
 
 
-def observe(today: Today, world: World) -> Observation:
-    """What is known as the next bus enters its stop, or is called. In a closing round, no order is taken."""
-    event = next_event(today.network, world.events)
-    return Observation.of(today.beliefs, event.now, event.visit, world.history)
+def step(setting: Setting, controller: Controller, luck: Luck, state: State, until: Array | float = NEVER) -> State:
+    """The state after the next event, if that is due by `until`, and otherwise the same state."""
+    event = select(setting.network, state, until)
+    observation = observe(setting, state, event)
+    order = controller.decide(observation)
+    return carry_out(setting, luck, state, event, observation, order, keeps_timetable=controller._keeps_timetable)[0]
 
 
-def step(today: Today, world: World, order: Order, keep_timetable: ArrayLike = False) -> World:
-    """With `keep_timetable`, a driver who ignores the order waits at a timepoint as on any other day."""
-    return world.apply(today.beliefs, changes(today, world, order, keep_timetable))
-
-
-def changes(
-    today: Today, world: World, order: Order, keep_timetable: ArrayLike = False, only_at: Array | None = None
-) -> Change:
-    """What `step` writes. It reads only, so that a loop can put the writing first.
-
-    `only_at` flags calls, by line and stop. An event at any other changes nothing, and so is still the next.
-    """
-    network, event = today.network, next_event(today.network, world.events)
-    if only_at is not None:
-        line = jnp.where(take(only_at, (event.visit.line, event.visit.stop)), event.visit.line, network.shape[0])
-        event = event._replace(visit=event.visit._replace(line=line))
-    here, trip = network.stops[event.visit.line, event.visit.stop], network.trips[event.visit.line, event.visit.trip]
-    row, decided = as_index(trip.first_visit) + event.visit.stop, event.visit.line < network.shape[0]
-    # A call moves a start and nothing else, so all other writes go past the last line.
-    visit = event.visit._replace(line=jnp.where(event.is_call, network.shape[0], event.visit.line))
-    draws, at_stop, observation = today.noise.at(row), (visit.line, visit.stop), observe(today, world)
-
-    obeys = draws.obedience < trip.compliance
-    ordered, driven = _pass_on(event, order, observation, obeys, keep_timetable)
-    crowd, served = board_and_alight(network, world.crowd, visit, here, driven, draws.passengers)
-    note = world.history.note(today.beliefs, visit, ordered, served.departure, _load_on_arrival(world, visit))
-    arrival = _drive(today, world, visit, here, served, driven.order, draws)
-    speeds = jnp.asarray(ordered.order.speed_change_kmh), jnp.asarray(driven.order.speed_change_kmh)
-    outcome = Outcome(served, arrival, *speeds, head_start=obeys * head_start(order, observation))
-    events, late_slot = schedule(network, today.dispatch, world.events, event, outcome)
-
-    run = jnp.where(visit.stop >= here.last_stop, 0, arrival - served.departure)
-    leader_arrival = take(world.history.stops.arrival, at_stop)
-    return Change(
-        events=events,
-        latest_arrival=jnp.where(served.final, arrival, take(world.latest_arrival, at_stop)),
-        crowd=crowd,
-        note=note,
-        tally=records.tally(
-            visit, here, trip, network.due[row], served, driven.order, run, leader_arrival, network.limits
-        ),
-        counters=records.count(decided & ~jnp.asarray(visit.closing), jnp.asarray(ordered.order.status), late_slot),
-        row=jnp.where(visit.line < network.shape[0], row, NOWHERE),
-        trajectory=records.trajectory(visit, served, driven.order),
+def observe(setting: Setting, state: State, event: Event) -> Observation:
+    """What the control room knows as the bus enters its stop, or is called."""
+    # A trip that is called is shown as planned, since its dispatch error is still to come.
+    arrival = jnp.where(event.is_call, event.planned.planned, event.time)
+    seen = Visit(
+        line=event.line,
+        trip=event.trip,
+        bus=event.bus,
+        stop=event.stop,
+        arrival=arrival,
+        held=event.vehicle.held,
+        early=arrival - event.time,
+        counted_load=jnp.where(setting.beliefs.passenger_counts, event.vehicle.standing.load, -1),
+        needs_order=event.real & ~event.is_closing,
     )
+    return Observation.of(setting.beliefs, event.time, seen, state.reports)
 
 
-def _pass_on(
-    event: Event, order: Order, observation: Observation, obeys: Array, keep_timetable: ArrayLike
-) -> tuple[Instruction, Instruction]:
-    """The order as the control room knows it, and as the driver follows it. A closing round keeps the first's speed."""
-    (order, shortest), closing = permitted(order, observation), event.visit.closing
-    holds = obeys | keeps_timetable(order, observation)
-    driven = Order(
-        hold_s=jnp.where(holds, order.hold_s, (keep_timetable & observation.at_timepoint) * observation.hold_left),
-        speed_change_kmh=jnp.where(closing, event.slot.speed_driven, jnp.where(obeys, order.speed_change_kmh, 0)),
-        until=jnp.where(holds, order.until, observation.published_departure),
+def carry_out(
+    setting: Setting,
+    luck: Luck,
+    state: State,
+    event: Event,
+    observation: Observation,
+    order: Order,
+    *,
+    keeps_timetable: ArrayLike = False,
+) -> tuple[State, Tally]:
+    """The state after an event under this order, and what the event adds to the totals of its stop."""
+    facts = Facts.of(setting, event)
+    draws = luck.at_visit(facts.trip.key, facts.stop.key, event.is_closing)
+    allowed = permitted(order, observation)
+    instruction, head_start = comply(event, allowed, observation, draws, keeps_timetable)
+    visited = visit(setting, luck, state, event, instruction, draws)
+
+    standing = visited.served.standing
+    vehicle, next_time = moved_on(
+        event, standing, instruction, next_arrival=visited.next_arrival, head_start=head_start
     )
-    ordered = order._replace(speed_change_kmh=jnp.where(closing, event.slot.speed_ordered, order.speed_change_kmh))
-    return Instruction(ordered, shortest), Instruction(driven, holds * shortest)
+    scheduled = schedule(setting.network, state, event, next_time)
+    happened = Happened(
+        told=allowed.instruction,
+        departure=standing.departure,
+        next_trip=event.planned.successor,
+        next_start=scheduled.successor_start,
+        correction=setting.world.passengers.transfers is not None and event.is_closing,
+    )
+    totals, added = add_up(
+        setting,
+        state.totals,
+        event,
+        facts,
+        visited,
+        instruction,
+        status=allowed.status,
+        slot_came_late=scheduled.slot_came_late,
+    )
+    state = commit(
+        State(
+            plan=scheduled.plan,
+            agenda=state.agenda._replace(slots=scheduled.slots),
+            vehicles=state.vehicles.set((event.line, event.bus), vehicle, where=event.real),
+            road=visited.road,
+            crowd=visited.crowd,
+            reports=state.reports and send_reports(state.reports, observation, happened, where=event.is_visit),
+            totals=totals,
+        )
+    )
+    return state._replace(agenda=with_line_times(state.agenda, scheduled.lines)), added
 
 
-def _load_on_arrival(world: World, visit: Visit) -> Array:
-    return jnp.where(visit.stop > 0, take(world.crowd.loads, (visit.line, visit.bus)), 0)
+def detail_read_by(controller: Controller, setting: Setting) -> Detail:
+    """The least that must be reported for this controller. It is found by letting it decide, without computing."""
 
+    def decision(detail: Detail) -> Order:
+        state = begin_day(setting, Luck.of_day(0, 0), detail=detail)
+        return controller.decide(observe(setting, state, select(setting.network, state, NEVER)))
 
-def _drive(
-    today: Today, world: World, visit: Visit, here: StopRow, served: Served, order: Order, draws: VisitNoise
-) -> Array:
-    """When the bus reaches its next stop (eqs. 22 and 25)."""
-    factor = today.network.factors_at(visit.line, visit.stop, served.departure)[1]
-    mean = running_time(here, factor, jnp.asarray(order.speed_change_kmh))
-    arrival = served.departure + lognormal(mean, here.run_sd * factor, today.noise, draws.running)
-    ahead = take(world.latest_arrival, (visit.line, visit.stop))
-    return jnp.where(here.overtaking > 0, arrival, jnp.maximum(arrival, ahead + FOLLOWING_GAP))
+    for detail in (Detail.NOTHING, Detail.POSITIONS):
+        with contextlib.suppress(NotKept):
+            jax.eval_shape(lambda detail=detail: decision(detail))
+            return detail
+    return Detail.LOADS

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from transitjax.execution.runtime import VECTOR
+from transitjax.numerics.kernels import VECTOR
 
 Function = Callable[..., Any]
 
@@ -24,15 +24,6 @@ def _all_batched(size: int, batched: Any, arguments: Any) -> Any:
 
 def _with_batch(result: Any) -> tuple[Any, Any]:
     return result, jax.tree.map(lambda _: True, result)
-
-
-@custom_vmap
-def in_any(flag: Array) -> Array:
-    """One flag for a whole batch. With one each, a loop or a branch would copy every member's state at every step."""
-    return flag
-
-
-in_any.def_vmap(lambda size, batched, flag: (in_any(flag.any()), False))
 
 
 def batch_last(function: Function) -> Function:

@@ -11,22 +11,26 @@ import numpy as np
 import polars as pl
 from jaxtyping import Array
 
-from transitjax.control.base import Controller, permitted
+from transitjax.control.controller import Controller
 from transitjax.control.estimate.observation import Observation
-from transitjax.control.estimate.replay import Entry, in_event_order, note_entry, replay_from_start
+from transitjax.control.estimate.replay import Entry, no_reports, replay
+from transitjax.control.estimate.reports import Reports
 from transitjax.control.mpc.cost import passenger_time
 from transitjax.control.mpc.optimiser import MPC
 from transitjax.control.mpc.predict import predict
+from transitjax.control.orders import permitted
+from transitjax.control.splitting import Remainder, rejoined, split_controller
 from transitjax.control.stored import as_controller
 from transitjax.errors import InputError
-from transitjax.execution.batch import join_controller, split_controller
-from transitjax.numerics.table import NEVER, round_up
+from transitjax.execution.devices import cpus
+from transitjax.numerics.forms import Form, in_form
+from transitjax.numerics.indexing import NEVER
+from transitjax.numerics.sizes import round_up
 from transitjax.scenario.arrays.build import build_network
-from transitjax.scenario.arrays.network import Components
+from transitjax.scenario.arrays.network import Components, NetworkArrays
 from transitjax.scenario.arrays.trips import plan_trips
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario
-from transitjax.simulator.setting import as_believed
 from transitjax.solvers.base import Status
 
 _REQUIRED = ("line", "planned_start_s", "sequence", "arrival_s")
@@ -90,18 +94,31 @@ def observe(scenario: Scenario | str | Path, visits: Any) -> Observation:
         starts.append(np.append(seen, usual[usual > seen[-1] + 1 if len(seen) else usual >= now]))
         slots = max(slots, len(starts[-1]))
     # A slot for every trip, since a record may stop short of a trip's end.
-    network = dataclasses.replace(as_believed(build_network(scenario, disrupted=False, starts=starts)), visits=0)
-    network = dataclasses.replace(network, buses=round_up(min(slots, int(trip.max()) + 12), 16), reports=0)
+    network = build_network(scenario, disrupted=False, starts=starts)
+    network = dataclasses.replace(network, buses=round_up(min(slots, int(trip.max()) + 12), 16), reports_kept=1)
+    # One decision is far too little work for a GPU.
+    network = jax.device_put(network, cpus()[0])
 
     left = departure <= now
-    entry = Entry(line, trip, stop, arrival, np.where(left, departure, now + 1), speed_change=speed)
-    entry = entry._replace(hold=np.where(left, NEVER, hold), until=np.where(left, departure, NEVER))
-    entry = entry._replace(held=hold[:-1] @ ((line == line[-1]) & (trip == trip[-1]))[:-1])
+    entry = Entry(
+        line=line,
+        trip=trip,
+        stop=stop,
+        arrival=arrival,
+        departure=np.where(left, departure, now + 1),
+        hold=np.where(left, NEVER, hold),
+        until=np.where(left, departure, NEVER),
+        speed_change=speed,
+        held=hold[:-1] @ ((line == line[-1]) & (trip == trip[-1]))[:-1],
+    )
     rows = np.stack(np.broadcast_arrays(*entry), axis=1)
-    closed = left & (np.asarray(network.stops.all.receives)[line.astype(int), stop.astype(int)] > 0)
-    network, history = replay_from_start(network, in_event_order(rows[:-1], closed[:-1])[:, None])
-    visit = Entry(*jnp.asarray(rows[-1])).visit(network)._replace(closing=False)
-    return Observation.of(network, visit.arrival, visit, history)
+    return _observation(network, replay(network, no_reports(network), rows[:-1, None]), rows[-1])
+
+
+@jax.jit
+def _observation(network: NetworkArrays, reports: Reports, row: Array) -> Observation:
+    entry = Entry(*row)
+    return entry.observation(network, entry.arrival, reports)
 
 
 def _decision(controller: Controller, observation: Observation) -> Array:
@@ -111,15 +128,15 @@ def _decision(controller: Controller, observation: Observation) -> Array:
         cost = list(passenger_time(horizon, actions, predict(horizon, actions)))
     else:
         order = controller.decide(observation)
-    told = permitted(order, observation)
-    entry = Entry(observation.line, observation.visit.trip, observation.stop, observation.arrival, observation.now)
-    ready = note_entry(observation.network, observation._history, entry).crowd.standing.ready
-    return jnp.stack([told.hold(ready), told.order.speed_change_kmh, told.order.status, *cost])
+    allowed = permitted(order, observation)
+    told = allowed.instruction
+    return jnp.stack([told.hold(observation.expected.ready), told.speed_change_kmh, allowed.status, *cost])
 
 
 @functools.partial(jax.jit, static_argnames="rest")
-def _compiled(arrays: Any, observation: Observation, *, rest: Any) -> Array:
-    return _decision(join_controller(arrays, rest), observation)
+def _compiled(arrays: Any, observation: Observation, *, rest: Remainder) -> Array:
+    with in_form(Form.CPU), rejoined(arrays, rest) as controller:
+        return _decision(controller, observation)
 
 
 def decide(controller: Controller | str | Path, observation: Observation) -> Decision:

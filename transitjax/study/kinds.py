@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.control.local import Local
 from transitjax.control.spec import CONTROLLERS, describe
 from transitjax.scenario.schema.description import Scenario

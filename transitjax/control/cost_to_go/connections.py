@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from transitjax.control.estimate.observation import Observation
-from transitjax.control.mpc.forecast import LEAST_SD, LOGISTIC
 from transitjax.control.mpc.horizon import OnwardConnections
+from transitjax.control.mpc.hub import LEAST_SD, LOGISTIC
 from transitjax.control.mpc.window import Window
+from transitjax.numerics.indexing import NEVER, as_index, take
 from transitjax.numerics.smooth import positive
-from transitjax.numerics.table import NEVER, as_index, take
 from transitjax.scenario.arrays.network import PartnerRow, StopRow
 
 _HUBS, _PARTNERS = 3, 3
@@ -28,7 +28,7 @@ def _partners(observation: Observation, window: Window) -> tuple[Array, PartnerR
     network, hubs = observation.network, [as_index(observation.here.next_hub)]
     while len(hubs) < _HUBS:
         hubs.append(as_index(network.stops[observation.line, hubs[-1] + 1].next_hub))
-    each = min(_PARTNERS, network.partners.data.shape[2])
+    each = min(_PARTNERS, network.most_partners)
     hub, place = jnp.repeat(jnp.stack(hubs), each), jnp.arange(_HUBS * each)
     found = network.partners[observation.line, hub, place % each]
     followed = (place < min(each, len(window.connected))) & window.connected.any()
@@ -40,7 +40,7 @@ def _their_arrivals(
 ) -> tuple[Array, Array]:
     """[partner, bus], in seconds from now: those to come and the last one seen. Also each one's variance."""
     fleet, now = observation.fleet(line), observation.now
-    factor = pace * jnp.broadcast_to(observation.network.factors_at(line, stop, now)[1], line.shape)
+    factor = pace * observation.network.factors_at(line, stop, now).running
     coming = fleet.arrival - now + (there.arrival[:, None] - fleet.offset) * factor[:, None]
     coming = jnp.where(fleet.next_stop <= stop[:, None], coming, NEVER)
     arrivals = jnp.concatenate([coming, observation.last_arrival(line, stop)[:, None] - now], axis=1)
@@ -58,12 +58,8 @@ def onward_connections(
     hub, partners = _partners(observation, window)
     line, stop = as_index(partners.line), as_index(partners.stop)
     mine, there = network.stops[observation.line, hub], network.stops[line, stop]
-    inbound, outbound = (
-        network.connections[as_index(partners.inbound)],
-        network.connections[as_index(partners.outbound)],
-    )
     arrivals, variances = _their_arrivals(observation, line, stop, there, pace)
-    demand, running = network.factors_at(observation.line, hub, observation.now)
+    demand, running, _ = network.factors_at(observation.line, hub, observation.now)
     running *= pace
 
     def side(last_order: Array, scheduled: Array, lag: Array, people: Array) -> OnwardConnections:
@@ -85,16 +81,15 @@ def onward_connections(
         margin = jnp.where(priced, rest - time, 0)
         return OnwardConnections(departure, departure * (at < hub), margin, width, slope, slope * there.headway)
 
-    column = as_index(outbound.column)
+    column = as_index(partners.outbound_column)
     usual = [take(network.usual_riders, (observation.line, place, column)) for place in (hub, observation.stop)]
-    aboard = (observation.stop > 0) * take(
-        observation.crowd.riders, (observation.line, observation.visit.bus, 0, column)
-    )
-    changing = jnp.where(outbound.rate > 0, aboard + demand * (usual[0] - usual[1]), 0)
+    version = network.version_of(observation.last_own_report.number)
+    aboard = (observation.stop > 0) * observation.riders(observation.line, observation.visit.bus, version, column)
+    changing = jnp.where(partners.outbound_rate > 0, aboard + demand * (usual[0] - usual[1]), 0)
     # A hold that is still to be ordered at the transfer stop can catch a feeder too.
     later_hold = jnp.where(hub > end, mine.max_hold / 2, 0)
     sides = (
-        side(hub, mine.departure + later_hold, inbound.walk, demand * inbound.rate * mine.headway),
-        side(hub - 1, mine.arrival, there.departure - there.arrival - outbound.walk, -changing),
+        side(hub, mine.departure + later_hold, partners.inbound_walk, demand * partners.inbound_rate * mine.headway),
+        side(hub - 1, mine.arrival, there.departure - there.arrival - partners.outbound_walk, -changing),
     )
     return jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=-1), *sides)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from transitjax.control.base import parameter, slower_by
+from transitjax.control.controller import count, parameter
 from transitjax.control.cost_to_go.connections import onward_connections
 from transitjax.control.cost_to_go.rest_of_trip import Prices, as_own, outlook, own_departures
 from transitjax.control.cost_to_go.stop_costs import Stakes, stakes
@@ -17,10 +17,9 @@ from transitjax.control.cost_to_go.stops_ahead import probes
 from transitjax.control.estimate.observation import Observation
 from transitjax.control.mpc.horizon import Actions, CostToGo, Horizon
 from transitjax.control.mpc.optimiser import MPC, HorizonContext
+from transitjax.control.orders import Order, slower_by
+from transitjax.numerics.indexing import NEVER, as_index, take
 from transitjax.numerics.smooth import positive, ratio
-from transitjax.numerics.table import NEVER, as_index, take
-from transitjax.passengers.stop_visit import Draws, board_and_alight
-from transitjax.passengers.visit import Instruction, Order
 from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.solvers.base import Solver
 from transitjax.solvers.lbfgsb import LBFGSB
@@ -49,6 +48,7 @@ class TerminalMPC(MPC):
     blur: Any = parameter(1.5, 0.2, 10)
     """Multiplies the uncertainty of every connection, since later orders move buses as running times do."""
     _: dataclasses.KW_ONLY
+    partners: int = count(0, 0, 8)
     shared: Any = parameter(1.1, 0, 20)
     """The price of uneven gaps among all lines, where passengers take the first bus."""
     timed: Any = parameter(1.15, 0, 20)
@@ -96,7 +96,9 @@ class TerminalMPC(MPC):
         whole, usual = self._stakes_on(network).before[line, last], network.stops[line, last].arrival
         saved = ratio(whole.saved, usual)
         published = network.due_at(line, observation.visit.trip, last).arrival
-        on_time = jnp.clip(ratio(published, usual + network.slowed_at(line, last, observation.now)), 1 - saved, 1.3)
+        on_time = jnp.clip(
+            ratio(published, usual + network.factors_at(line, last, observation.now).slowed), 1 - saved, 1.3
+        )
         timed = take(self._stakes_on(network).timetabled, line)
         return timed * on_time + (1 - timed) * (1 - self.haste * saved)
 
@@ -115,7 +117,7 @@ class TerminalMPC(MPC):
         dwelling = weights.dwell * jnp.where(window.inside, rows.departure - rows.arrival, 0)
         later = jnp.arange(len(staying))[:, None, None] < jnp.arange(len(staying))[:, None]
         sd_factor, onward = self.connection_sd_factor, None
-        if observation.network.partners.data.size:
+        if observation.network.most_partners:
             onward = onward_connections(
                 observation, window, end[0], pace, self.onward_transfers * weights.transfer, sd_factor
             )
@@ -146,7 +148,7 @@ class TerminalMPC(MPC):
         further = jnp.arange(network.shape[1]) - end[:, None]
         surviving = jnp.where(further > 0, jnp.exp(jnp.log(self.persistence + 1e-6) * positive(further - 1)), 0)
         by_stop = take(at_stake.at.all.own, line).at[0].add(shared_as_own * take(at_stake.at.all.shared, line[0]))
-        return jnp.sum(by_stop * surviving, axis=1) * network.factors_at(line, end, context.observation.now)[0]
+        return jnp.sum(by_stop * surviving, axis=1) * network.factors_at(line, end, context.observation.now).demand
 
 
 def _followable(order: Order, observation: Observation, may_hold: ArrayLike, may_slow: ArrayLike) -> Order:
@@ -154,14 +156,11 @@ def _followable(order: Order, observation: Observation, may_hold: ArrayLike, may
 
     A hold that is too short to order is made long enough, or left to the speed.
     """
-    network, least, longest = observation.network, observation.min_hold, observation.max_hold
-    _, served = board_and_alight(
-        network, observation.crowd, observation.visit, observation.here, Instruction(Order()), Draws()
-    )
+    least, longest, ready = observation.min_hold, observation.max_hold, observation.expected.ready
     planned, called = jnp.asarray(order.hold_s), observation.early_start > 0
     size, room = jnp.abs(planned), jnp.where(called, observation.early_start, longest)
     size = jnp.where((size > least / 2) & (room >= least), jnp.clip(size, least, room), 0)
-    wait = observation.published_departure - served.departure
+    wait = observation.published_departure - ready
     near = jnp.abs(planned - wait) < jnp.maximum(least / 2, _ON_TIME)
     waits = observation.at_timepoint & may_hold & ~called & (near | (jnp.minimum(planned, wait) > longest + 1))
     # As much longer as it can be shorter, which keeps its mean.
@@ -171,7 +170,7 @@ def _followable(order: Order, observation: Observation, may_hold: ArrayLike, may
             called, size * jnp.sign(planned), jnp.where(waits, observation.hold_left, jnp.minimum(size + give, longest))
         ),
         speed_change_kmh=slower_by(observation, order.speed_change_kmh, jnp.where(waits, 0, planned - size) * may_slow),
-        until=jnp.where(waits, observation.published_departure, jnp.where(give > 0, served.departure + size, NEVER)),
+        until=jnp.where(waits, observation.published_departure, jnp.where(give > 0, ready + size, NEVER)),
     )
 
 

@@ -14,12 +14,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from transitjax.control.cost_to_go.stop_costs import StakeRow, Stakes
 from transitjax.control.cost_to_go.stops_ahead import Probes
-from transitjax.control.estimate.neighbours import Neighbours, own_arrivals
+from transitjax.control.estimate.neighbours import Neighbours
 from transitjax.control.estimate.observation import Observation
 from transitjax.control.mpc.horizon import Outlook, OwnDepartures
 from transitjax.control.mpc.window import Window
-from transitjax.numerics.smooth import blurred_positive, computed_once, positive, ratio
-from transitjax.numerics.table import NEVER, NOWHERE, as_index
+from transitjax.numerics.indexing import NEVER, NOWHERE, as_index
+from transitjax.numerics.kernels import computed_once
+from transitjax.numerics.smooth import blurred_positive, positive, ratio
 
 # Delays against the expected path, in standard deviations of the rest of the trip.
 _KNOTS = np.array([-2.4, -1.3, -0.7, -0.35, -0.1, 0.15, 0.4, 0.75, 1.4, 2.8])
@@ -116,7 +117,8 @@ def outlook(
     )
     links = stakes.between(line, jnp.concatenate([first[None], far.stop, last[None]]))
     holds = stakes.between(line, jnp.concatenate([first[None], far.stop + 1]))
-    running, end = network.factors_at(line, first, observation.now)[1], own_arrivals(observation, last, pace)
+    running = network.factors_at(line, first, observation.now).running
+    end = observation.arrival + (observation.expected_end - observation.arrival) * pace
     variance = links.variance.at[0].set(stakes.at[line, first - 1].variance) * running**2
     knots = jnp.sqrt(variance.sum() + (observation.here.headway / 20) ** 2) * _KNOTS
 
@@ -126,7 +128,7 @@ def outlook(
     usual = jnp.diff(jnp.concatenate([far.arrival[:1], far.arrival, end[None]])) / pace
     gained, width = running * links.saved - (1 - pace) * usual, _EVEN * jnp.sqrt(variance + 1)
     stages = _Stage(_at_probes(observation, stakes, prices, far, knots), room, price, gained[:-1], width[:-1])
-    compliance = network.trips[line, observation.visit.trip].compliance
+    compliance = network.limits.compliance
 
     def back(later: Array, stage: _Stage) -> tuple[Array, None]:
         slope = later + stage.slope
@@ -138,7 +140,7 @@ def outlook(
     slope, _ = jax.lax.scan(back, _shifted(knots, at_end, -gained[-1], width[-1]), stages, reverse=True)
     leaves = window.inside[:, 0] & (window.stop[:, 0] == first - 1) & (first > observation.stop)
     slope = jnp.where(leaves.any(), slope, 0)
-    run = jnp.sum(leaves * window.rows.run_mean[:, 0] * window.running_factor[:, 0])
+    run = jnp.sum(leaves * window.rows.run_mean[:, 0] * window.factors.running[:, 0])
     return Outlook(leaves.astype(float), knots + far.arrival[0] - run - observation.now, slope[0], _bends(knots, slope))
 
 
@@ -210,12 +212,13 @@ def _late_start(observation: Observation, stakes: Stakes, end: Float[Array, " kn
     whole = whole._replace(shared=network.in_service(line, block.next_planned) * whole.shared)
     # Only lateness beyond that of the trips around it makes the gaps uneven.
     planned = network.trips[line, beside].planned
-    others = jnp.where(planned < NEVER / 2, observation.expected_start(line, beside) - planned, 0).mean()
+    expected = observation.expected_start(line, beside)
+    others = jnp.where(expected < NEVER / 2, expected - planned, 0).mean()
     late, headway = end + block.layover - block.next_planned, following.headway
     uneven = 4 * (whole.own + whole.shared) * jnp.clip(late - others - following.dispatch_sd / 2, 0, headway)
     cycle = 2 * (whole.own * headway + whole.shared * network.ridership[line, start].shared_headway)
-    slope = (whole.timed * headway + _KNOCK_ON * cycle + uneven) * network.factors_at(line, start, block.next_planned)[
-        0
-    ]
+    slope = (whole.timed * headway + _KNOCK_ON * cycle + uneven) * network.factors_at(
+        line, start, block.next_planned
+    ).demand
     is_late = _chance(late, (end[6] - end[4]) / 2 + following.dispatch_sd)
     return jnp.where(block.next_line < NOWHERE, slope * is_late, 0)

@@ -7,8 +7,8 @@ from jaxtyping import Array, ArrayLike
 
 from transitjax.numerics.smooth import ratio
 from transitjax.numerics.table import Table, before
-from transitjax.passengers.timing import running_time, speed_range
 from transitjax.scenario.arrays.network import Components, NetworkArrays
+from transitjax.scenario.arrays.timing import running_time, speed_range
 
 # With this share of timed passengers or more, a line runs wholly by its timetable.
 _TIMETABLED_SHARE = 0.4
@@ -82,4 +82,4 @@ def stakes(network: NetworkArrays, weights: Components, may_hold: ArrayLike, may
         feedback=dwell.boarding * (riders.own + riders.shared),
     )
     at = Table.of(rows)
-    return Stakes(at, Table(before(at.data), StakeRow), own, shared, timetabled)
+    return Stakes(at, at.with_data(before(at.data)), own, shared, timetabled)

@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike
 
 from transitjax.control.estimate.neighbours import Neighbours, passing
 from transitjax.control.estimate.observation import Observation
-from transitjax.numerics.smooth import computed_once, ratio
-from transitjax.numerics.table import as_index
+from transitjax.numerics.indexing import as_index
+from transitjax.numerics.smooth import ratio
 
 # Past the horizon, as shares of the stops that are left.
 _PLACES = np.array([0, 0.07, 0.17, 0.33, 0.55, 0.84])
@@ -47,16 +47,16 @@ def probes(observation: Observation, stops: int, pace: ArrayLike) -> tuple[Probe
     stop = jnp.concatenate([jnp.minimum(observation.stop + np.arange(stops), last), beyond])
 
     found, rows, riders = passing(observation, stop, pace), network.stops[line, stop], network.ridership[line, stop]
-    own = among = computed_once(found.nearest(2, rows.headway, all_lines=False))
+    own = among = found.nearest(2, rows.headway, all_lines=False)
     if network.companions is not None:
-        among = computed_once(found.nearest(2, rows.headway, all_lines=True))
+        among = found.nearest(2, rows.headway, all_lines=True)
     due = network.due_at(line, observation.visit.trip, stop)
     next_bus = own.behind[0] + riders.timed_shared * (among.behind[0] - own.behind[0])
     everywhere = Probes(
         stop=stop,
         arrival=found.own_arrival,
         dwell=rows.departure - rows.arrival,
-        demand=jnp.broadcast_to(network.factors_at(line, stop, observation.now)[0], stop.shape),
+        demand=network.factors_at(line, stop, observation.now).demand,
         sharing=jnp.broadcast_to(network.in_service(line, observation.planned_start), stop.shape),
         own=own,
         among=among,

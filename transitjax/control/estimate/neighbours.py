@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from transitjax.control.estimate.observation import Observation
-from transitjax.numerics.table import NEVER, as_index, smallest, take
+from transitjax.numerics.indexing import NEVER, as_index
+from transitjax.numerics.kernels import along_days, computed_once
+from transitjax.numerics.vectors import smallest
 
 
 class Neighbours(NamedTuple):
@@ -22,60 +24,58 @@ class Neighbours(NamedTuple):
 
 
 class Passing(NamedTuple):
-    """[place, line, bus], the own line first."""
+    """When buses reach some places, by [place, line, bus], with the own line first."""
 
     ahead: Array
-    """-NEVER for the buses that come later, as `behind` is NEVER for those that come sooner."""
+    """It is -NEVER for the buses that come later, as `behind` is NEVER for those that come sooner."""
     behind: Array
     own_arrival: Float[Array, " place"]
 
     def nearest(self, count: int, headway: Array, *, all_lines: bool) -> Neighbours:
         def side(times: Array, sign: int) -> list[Array]:
             found = [self.own_arrival]
-            for time in smallest(sign * (times if all_lines else times[:, :1]).reshape(len(times), -1), count)[0]:
+            for time in smallest(sign * (times if all_lines else times[:, :1]).reshape(len(times), -1), count):
                 found.append(jnp.where(time < NEVER / 2, sign * time, found[-1] + sign * headway))
-            return found[1:]
+            return along_days(found[1:])
 
-        return Neighbours(side(self.ahead, -1), side(self.behind, 1), headway)
-
-
-def own_arrivals(observation: Observation, stops: Array, pace: ArrayLike = 1.0) -> Array:
-    """When the deciding bus will reach later stops, if it takes `pace` times the usual time."""
-    usual = observation.network.stops[observation.line, stops].arrival - observation.here.arrival
-    return observation.arrival + (usual + observation.slowed_between(observation.line, observation.stop, stops)) * pace
+        return Neighbours(ahead=side(self.ahead, -1), behind=side(self.behind, 1), headway=headway)
 
 
 def passing(observation: Observation, places: Int[Array, " place"], pace: ArrayLike = 1.0) -> Passing:
-    """At stops of the own line, from the present one on."""
-    network, lines, stops = observation.network, observation.line[None], places[:, None]
-    if network.companions is not None:
-        lines = jnp.append(lines, take(network.companions.lines, observation.line))
-        stops = jnp.concatenate([stops, take(network.companions.stops, (observation.line, places))], axis=1)
+    """At stops of the own line, from the present one on, if buses take `pace` times the usual time."""
+    network, lines, stops = observation.network, observation.lines_around(), observation.stops_around(places)
     fleet, there = observation.fleet(lines), network.stops[lines, stops]
-    usual = there.arrival[..., None] - fleet.offset
-    times = (
-        fleet.arrival + (usual + observation.slowed_between(lines[:, None], fleet.next_stop, stops[..., None])) * pace
+    next_stop = as_index(fleet.next_stop)
+    # Each bus's time anywhere is its own origin plus the paced usual time from the line's start to that place.
+    to_place = computed_once((there.arrival + network.factors_at(lines, stops, observation.now).slowed) * pace)
+    so_far = fleet.offset + network.factors_at(lines[:, None], next_stop, observation.now).slowed
+    is_own = (jnp.arange(len(lines))[:, None] == 0) & (jnp.arange(network.buses) == observation.visit.bus)
+    origin = computed_once(jnp.where(is_own, NEVER, fleet.arrival - so_far * pace))
+    own = computed_once(
+        observation.arrival + to_place[:, 0] - (observation.here.arrival + observation.factors.slowed) * pace
     )
-    deciding = (jnp.arange(len(lines))[:, None] == 0) & (jnp.arange(network.buses) == observation.visit.bus)
-    other = (fleet.arrival < NEVER / 2) & ~deciding & (stops >= 0)[..., None]
-    passed, own = other & (fleet.next_stop > stops[..., None]), own_arrivals(observation, places, pace)
-    sooner = passed | (other & (times < own[:, None, None]))
 
+    times, other = origin + to_place[..., None], (origin < NEVER / 2) & (stops >= 0)[..., None]
+    passed = other & (computed_once(next_stop) > stops[..., None])
+    sooner = passed | (other & (times < own[:, None, None]))
     # The last bus to have passed was seen there. Those before it are reckoned back from where they are now.
-    last = jnp.where(stops >= 0, observation.last_departure(lines, stops) - there.departure + there.arrival, -NEVER)
-    is_last = passed & (times == jnp.where(passed, times, -NEVER).max(axis=-1, keepdims=True))
-    ahead = jnp.where(sooner & ~is_last, jnp.where(passed, jnp.minimum(times, last[..., None]), times), -NEVER)
-    return Passing(jnp.concatenate([ahead, last[..., None]], axis=-1), jnp.where(other & ~sooner, times, NEVER), own)
+    seen = computed_once(jnp.where(stops >= 0, observation.last_departure(lines, stops) - there.usual_dwell, -NEVER))
+    is_last = passed & (times == computed_once(jnp.where(passed, times, -NEVER).max(axis=-1, keepdims=True)))
+    ahead = jnp.where(sooner & ~is_last, jnp.where(passed, jnp.minimum(times, seen[..., None]), times), -NEVER)
+    return Passing(
+        ahead=computed_once(jnp.concatenate([ahead, seen[..., None]], axis=-1)),
+        behind=computed_once(jnp.where(other & ~sooner, times, NEVER)),
+        own_arrival=own,
+    )
 
 
 def among_all_lines(observation: Observation, count: int) -> tuple[Neighbours, Array]:
-    """At the next stop that has companions, moved back to the clock of this one. Also that stop, or -1."""
+    """The neighbours at the next stop that has companions, by the clock of this one; and that stop, or -1."""
     network = observation.network
-    assert network.companions is not None
     stop = as_index(network.ridership[observation.line, observation.stop].next_shared)
     found = passing(observation, stop[None])
     near = found.nearest(count, network.ridership[observation.line, stop].shared_headway, all_lines=True)
     shift = observation.arrival - found.own_arrival[0]
-    ahead, behind = ([time[0] + shift for time in side] for side in near[:2])
-    shared = jnp.any(take(network.companions.stops, (observation.line, stop)) >= 0)
-    return Neighbours(ahead, behind, near.headway), jnp.where(shared, stop, -1)
+    ahead, behind = ([time[0] + shift for time in side] for side in (near.ahead, near.behind))
+    shared = jnp.any(observation.stops_around(stop)[1:] >= 0)
+    return Neighbours(ahead=ahead, behind=behind, headway=near.headway), jnp.where(shared, stop, -1)

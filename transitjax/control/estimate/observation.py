@@ -1,32 +1,59 @@
-"""What a controller is shown when a bus enters a stop. Nothing in it depends on the future."""
+"""What a controller is shown when a bus enters a stop. Nothing that it gives out depends on the future."""
 
+import dataclasses
 from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from transitjax.control.estimate.history import History, SeenBuses, SeenStops
-from transitjax.numerics.smooth import positive
-from transitjax.numerics.table import NEVER, NOWHERE, as_index, smallest, take
-from transitjax.passengers.crowd import Crowd
-from transitjax.passengers.queues import Queue
-from transitjax.passengers.timing import speed_range
-from transitjax.passengers.visit import Visit
-from transitjax.scenario.arrays.network import DueRow, NetworkArrays, StopRow
+from transitjax.control.estimate.loads import ExpectedVisit, LastBus, expect_visit
+from transitjax.control.estimate.reports import BusReport, NotKept, Reports, StopReport, latest
+from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, read, take
+from transitjax.numerics.kernels import computed_once
+from transitjax.numerics.smooth import later, positive
+from transitjax.numerics.vectors import least, smallest
+from transitjax.scenario.arrays.network import DueRow, Factors, NetworkArrays, StopRow, TripRow
+from transitjax.scenario.arrays.timing import speed_range
+
+# Seconds. Of two buses that are forecast to come together, the earlier trip is taken to be this much ahead.
+_TIE = 0.01
 
 
-class ForecastBuses(NamedTuple):
-    """[..., bus]: a line's slots. An empty one arrives NEVER."""
+class Visit(NamedTuple):
+    """A bus entering a stop."""
 
-    next_stop: Array
-    arrival: Array
-    """Forecast, at the next stop."""
-    offset: Array
-    """The usual time from the start to the next stop."""
+    line: Array
     trip: Array
+    bus: Array
+    """Its slot."""
+    stop: Array
+    arrival: Array
+    held: ArrayLike = 0.0
+    """The seconds for which this trip was held at its earlier stops."""
+    early: ArrayLike = 0.0
+    """Above zero, the trip has not begun, and the one question is whether to send it up to this much early."""
+    counted_load: ArrayLike = -1.0
+    """How many a passenger counter finds on board, or -1."""
+    needs_order: ArrayLike = True
+    """If not, the answer is thrown away, and so a solver may spare itself the work."""
+
+
+class Fleet(NamedTuple):
+    """A forecast by [..., bus] for a line's slots. One that has no trip left arrives NEVER."""
+
+    trip: Array
+    next_stop: Array
+    """The stop after the last at which it has been reported."""
+    arrival: Array
+    """When it gets there. Under latency this may be past, and it may have gone further since."""
+    offset: Array
+    """The usual time from the start to that stop."""
+    next_trip: Array
     next_start: Array
-    """Forecast, of the trip that will take the slot next."""
+    """These two are of the next trip to start from the slot."""
+    version: Array
+    """Where its riders are kept."""
 
 
 class Observation(eqx.Module):
@@ -37,11 +64,38 @@ class Observation(eqx.Module):
     now: Array
     visit: Visit
     """The bus to be given an order. Its arrival is `now`, or a forecast when it is asked ahead."""
-    _history: History
+    here: StopRow
+    factors: Factors
+    """Those of this stop, at this time of day."""
+    _trip: TripRow
+    _due: DueRow
+    _reports: Reports | None
+    _own: BusReport | None
+    """Every version of this bus's own reports."""
+    _at_stop: StopReport | None
+    """Every version of this stop's."""
+    _expected: ExpectedVisit | None
 
     @classmethod
-    def of(cls, network: NetworkArrays, now: Array, visit: Visit, history: History) -> Self:
-        return cls(network, now, visit, history.as_of(network.seen_by(now)))
+    def of(cls, network: NetworkArrays, now: Array, visit: Visit, reports: Reports | None) -> Self:
+        """The rows that most controllers need are gathered here, once."""
+        trip = network.trips[visit.line, visit.trip]
+        observation = cls(
+            network=network,
+            now=now,
+            visit=visit,
+            here=network.stops[visit.line, visit.stop],
+            factors=network.factors_at(visit.line, visit.stop, now),
+            _trip=trip,
+            _due=network.due[as_index(trip.first_visit) + visit.stop],
+            _reports=reports,
+            _own=reports and reports.buses.item((visit.line, jnp.arange(network.reports_kept), visit.bus)),
+            _at_stop=reports and reports.stops[visit.line, visit.stop],
+            _expected=None,
+        )
+        if reports is None or reports.riders is None:
+            return observation
+        return dataclasses.replace(observation, _expected=observation._expect_visit())
 
     @property
     def line(self) -> Array:
@@ -56,20 +110,12 @@ class Observation(eqx.Module):
         return self.visit.arrival
 
     @property
-    def here(self) -> StopRow:
-        return self.network.stops[self.line, self.stop]
-
-    @property
     def planned_start(self) -> Array:
-        return self.network.trips[self.line, self.visit.trip].planned
+        return self._trip.planned
 
     @property
     def planned_headway(self) -> Array:
-        return self.network.trips[self.line, self.visit.trip].headway
-
-    @property
-    def _due(self) -> DueRow:
-        return self.network.due_at(self.line, self.visit.trip, self.stop)
+        return self._trip.headway
 
     @property
     def published_departure(self) -> Array:
@@ -86,7 +132,7 @@ class Observation(eqx.Module):
 
     @property
     def max_hold(self) -> Array:
-        """Here, and within what is left of the trip's budget."""
+        """The longest hold that is allowed here, and within what is left of the trip's budget."""
         return jnp.minimum(self.here.max_hold, self.hold_left)
 
     @property
@@ -104,60 +150,72 @@ class Observation(eqx.Module):
 
     @property
     def usual_departure(self) -> Array:
-        return self.arrival + self.here.departure - self.here.arrival
-
-    @property
-    def layover_left(self) -> Array:
-        """The delay that the vehicle can still take and start its next trip on time. NEVER if it has none."""
-        if self.network.blocks is None:
-            return jnp.asarray(NEVER)
-        block, last = self.network.blocks[self.line, self.visit.trip], as_index(self.here.last_stop)
-        end = self.arrival + self.here.to_end + self.slowed_between(self.line, self.stop, last)
-        return jnp.where(block.next_line < NOWHERE, block.next_planned - block.layover - end, NEVER)
-
-    def slowed_between(self, line: Array, start: Array, end: Array) -> Array:
-        """What the factors of this time of day add to the usual time from arrival at one stop to arrival at another."""
-        return self.network.slowed_at(line, end, self.now) - self.network.slowed_at(line, start, self.now)
+        return self.arrival + self.here.usual_dwell
 
     @property
     def speed_range(self) -> tuple[Array, Array]:
         """The least and the greatest change of speed allowed on the next link, in km/h."""
-        return speed_range(self.here, self.network.factors_at(self.line, self.stop, self.now)[1])
+        return speed_range(self.here, self.factors.running)
 
     @property
     def arrival_rate(self) -> Array:
         """Passengers per second at this stop, transfers included."""
-        return (self.here.rate + self.here.transfer_rate) * self.network.factors_at(self.line, self.stop, self.now)[0]
+        return (self.here.rate + self.here.transfer_rate) * self.factors.demand
 
     @property
-    def load(self) -> Array:
-        """The estimated number on board on arrival."""
-        return jnp.where(self.stop > 0, take(self.crowd.loads, (self.line, self.visit.bus)), 0)
+    def expected_end(self) -> Array:
+        """When the bus will reach its last stop, at the usual times for this time of day."""
+        return (
+            self.arrival + self.here.to_end + self.slowed_between(self.line, self.stop, as_index(self.here.last_stop))
+        )
 
     @property
-    def crowd(self) -> Crowd:
-        """Estimated loads, queues and transfers over the whole network."""
-        return self._history.crowd
+    def layover_left(self) -> Array:
+        """The delay that the vehicle can still take and start its next trip on time. It is NEVER if it has none."""
+        if self.network.blocks is None:
+            return jnp.asarray(NEVER)
+        block = self.network.blocks[self.line, self.visit.trip]
+        return jnp.where(block.next_line < NOWHERE, block.next_planned - block.layover - self.expected_end, NEVER)
+
+    def slowed_between(self, line: Array, start: Array, end: Array) -> Array:
+        """What the factors of this time of day add to the usual time from arrival at one stop to arrival at another."""
+        if not self.network.has_periods:
+            return jnp.zeros(())
+        start_s, end_s = (self.network.factors_at(line, stop, self.now).slowed for stop in (start, end))
+        return end_s - start_s
+
+    # What follows needs reports of positions.
+
+    @property
+    def seen_by(self) -> Array:
+        """What other buses have done since this time is not yet known."""
+        return self.network.seen_by(self.now)
 
     @property
     def has_leader(self) -> Array:
-        return self.last_arrival(self.line, self.stop) > -NEVER / 2
+        return self._leader_arrival > -NEVER / 2
 
     @property
     def leader_arrival(self) -> Array:
-        """Of the last bus to reach this stop. The day's first bus is shown one a planned headway ahead."""
-        seen = self.last_arrival(self.line, self.stop)
-        return jnp.where(self.has_leader, seen, self.arrival - self.planned_headway)
+        """When the last bus reached this stop, by its report or else by its forecast.
 
-    @property
-    def leader_departure(self) -> Array:
-        """A forecast while the leader still stands here."""
-        usual = self.leader_arrival + self.here.departure - self.here.arrival
-        return jnp.where(self.has_leader, self.last_departure(self.line, self.stop), usual)
+        The day's first bus is shown one a planned headway ahead.
+        """
+        arrival = self._leader_arrival
+        return jnp.where(arrival > -NEVER / 2, arrival, self.arrival - self.planned_headway)
 
     @property
     def leader_lateness(self) -> Array:
-        return jnp.where(self.has_leader, self._seen_stops(self.line, self.stop).lateness, self.lateness)
+        reported = self._reported_here()
+        lateness = jnp.where(reported.time > -NEVER / 2, reported.lateness, self.lateness)
+        if not self.network.has_latency:
+            return lateness
+        fleet = self.fleet(self.line, estimated=False)
+        times = self._unreported_arrivals(fleet, self.line, self.stop, self.here)
+        time = times.max()
+        trip = as_index(jnp.where(times == time, fleet.trip, 0).max())
+        due = self.network.trips[self.line, trip].planned + self.network.due_at(self.line, trip, self.stop).arrival
+        return jnp.where(time > reported.time, time - due, lateness)
 
     def follower_arrivals(self, count: int = 1) -> Float[Array, " count"]:
         """When the next buses will reach this stop, from their last stop and the usual times (eq. 27).
@@ -165,61 +223,172 @@ class Observation(eqx.Module):
         Factors count, and trips that have not started, as late as their vehicles make them. Where there are no more,
         a planned headway is added.
         """
-        seen = self._seen(self.line)
-        behind = (seen.next_stop <= self.stop) & (jnp.arange(self.network.buses) != self.visit.bus)
-        slowed = self.slowed_between(self.line, jnp.where(behind, seen.next_stop - 1, 0), self.stop)
-        starts, _ = smallest(jnp.where(behind, seen.start, seen.next_start) + slowed, count)
+        seen = self._reported_buses(self.line)
+        on_the_way = (seen.next_stop > 0) & (seen.next_stop <= self.stop)
+        excluded = self._is_own(self.line)
+        if self.network.has_latency:
+            fleet = self.fleet(self.line, estimated=False)
+            passed = self._unreported_arrivals(fleet, self.line, self.stop, self.here) > -NEVER / 2
+            on_the_way, excluded = on_the_way & ~passed, excluded | (passed & (seen.next_stop == 0))
+        slowed = self.slowed_between(self.line, as_index(jnp.where(on_the_way, seen.next_stop - 1, 0)), self.stop)
+        starts = jnp.where(excluded, NEVER, jnp.where(on_the_way, seen.start, seen.next_start) + slowed)
         arrivals = [self.arrival]
-        for start in starts:
+        for start in smallest(starts, count):
             forecast = jnp.maximum(start + self.here.arrival, self.arrival)
             arrivals.append(jnp.where(start < NEVER / 2, forecast, arrivals[-1] + self.here.headway))
         return jnp.stack(arrivals[1:])
 
+    def expected_start(self, line: Array, trip: Array) -> Array:
+        """When any trips will start, given where their vehicles are. It is only known where there are blocks."""
+        starts = self._kept().starts
+        assert starts is not None
+        return latest(starts[line, trip], self.seen_by).start
+
+    def reported_at(self, line: Array, stop: Array) -> StopReport:
+        """The last report that has come from any stops. A departure that is not yet known is shown as expected."""
+        return self._as_known(self._kept(loads=True).stops[line, stop])
+
+    def last_arrival(self, line: Array, stop: Array) -> Array:
+        """The last that has been reported at any stops. It is -NEVER before the first bus."""
+        return latest(self._kept().stops[line, stop], self.seen_by).time
+
+    def last_departure(self, line: Array, stop: Array) -> Array:
+        """The departure of that bus: as reported if it has happened, and otherwise as expected."""
+        return self.reported_at(line, stop).departure
+
+    def fleet(self, line: Array, *, estimated: bool = True) -> Fleet:
+        """Where the buses of one or several lines are heading. Dwells are `estimated`, or else the usual ones."""
+        self._kept(loads=estimated)
+        seen, own = self._reported_buses(line), self._is_own(line)
+        departure = self._if_past(seen.departure, seen.expected_departure if estimated else seen.usual_departure)
+        # A bus that had reached its next stop by `seen_by` would have been reported there.
+        arrival = later(jnp.where(seen.next_stop > 0, departure + seen.run, seen.next_start), self.seen_by)
+        if self.network.has_latency:
+            arrival += jnp.where(seen.trip < self.visit.trip, -_TIE, _TIE)
+        number = jnp.where(own, self.last_own_report.number, seen.number)
+        return Fleet(
+            trip=jnp.where(own, self.visit.trip, seen.trip),
+            next_stop=jnp.where(own, self.stop, seen.next_stop),
+            arrival=jnp.where(own, self.arrival, arrival),
+            offset=jnp.where(own, self.here.arrival, seen.offset),
+            next_trip=seen.next_trip,
+            next_start=jnp.where(own, NEVER, later(seen.next_start, self.seen_by)),
+            version=self.network.version_of(number),
+        )
+
     @property
-    def seen_by(self) -> Array:
-        """What other buses have done since this time is not yet known."""
-        return self.network.seen_by(self.now)
+    def last_own_report(self) -> BusReport:
+        """The deciding bus is in touch, so all its own reports are known at once."""
+        self._kept()
+        assert self._own is not None
+        return latest(self._own, NEVER)
 
-    def _seen(self, line: Array) -> SeenBuses:
-        seen = SeenBuses(*(take(field, line) for field in self._history.buses))
-        if self._history.starts is None:
-            return seen
-        start, next_start = (self.expected_start(line[..., None], seen.trip + i * self.network.buses) for i in (0, 1))
-        return seen._replace(start=jnp.where(seen.next_stop > 0, seen.start, start), next_start=next_start)
+    # What follows needs estimates of passengers too.
 
-    def _seen_stops(self, line: Array, stop: Array) -> SeenStops:
-        return SeenStops(*(take(field, (line, stop)) for field in self._history.stops))
+    @property
+    def expected(self) -> ExpectedVisit:
+        """How this visit is expected to go."""
+        if self._expected is None:
+            raise NotKept
+        return self._expected
+
+    @property
+    def load(self) -> Array:
+        """The estimated number on board on arrival."""
+        return self.expected.estimated_load
+
+    @property
+    def leader_departure(self) -> Array:
+        """When the last bus left this stop. It is a forecast while that bus still stands here."""
+        departure = self.expected.last_bus.own_departure
+        return jnp.where(departure > -NEVER / 2, departure, self.usual_departure - self.planned_headway)
+
+    def riders(self, line: Array, bus: Array, version: Array, column: Array) -> Array:
+        """Estimated numbers on board any buses, in the columns of `NetworkArrays.destinations`."""
+        return read(self._kept(loads=True).riders, (line, bus, version, column))
+
+    def _kept(self, *, loads: bool = False) -> Reports:
+        if self._reports is None or (loads and self._reports.riders is None):
+            raise NotKept
+        return self._reports
+
+    def _is_own(self, line: Array) -> Array:
+        return (jnp.asarray(line) == self.line)[..., None] & (jnp.arange(self.network.buses) == self.visit.bus)
 
     def _if_past(self, real: Array, expected: Array) -> Array:
         return jnp.where(real <= self.seen_by, real, jnp.maximum(expected, self.seen_by))
 
-    def expected_start(self, line: Array, trip: Array) -> Array:
-        """Of any trips, given where their vehicles are. Only where there are blocks."""
-        return take(self._history.starts, (line, trip))
+    def _as_known(self, versions: StopReport) -> StopReport:
+        seen = latest(versions, self.seen_by)
+        return seen._replace(departure=self._if_past(seen.departure, seen.expected_departure))
 
-    def last_arrival(self, line: Array, stop: Array) -> Array:
-        """At any stops. -NEVER before the first bus."""
-        return self._seen_stops(line, stop).arrival
+    def _reported_here(self) -> StopReport:
+        self._kept()
+        assert self._at_stop is not None
+        return self._as_known(self._at_stop)
 
-    def last_departure(self, line: Array, stop: Array) -> Array:
-        """From any stops: seen if it has happened, else forecast. -NEVER before the first bus."""
-        seen = self._seen_stops(line, stop)
-        return self._if_past(seen.departure, seen.due)
+    def _reported_buses(self, line: Array) -> BusReport:
+        """By [..., bus]. A trip that has not started does so as late as its vehicle makes it."""
+        reports = self._kept()
+        seen = latest(reports.buses[line], self.seen_by, axis=-2)
+        if self.network.has_latency:
+            seen = computed_once(seen)
+        if reports.starts is None:
+            return seen
+        start = self.expected_start(jnp.asarray(line)[..., None], as_index(seen.next_trip))
+        return seen._replace(next_start=computed_once(start))
 
-    def left_behind(self, line: Array, stop: Array) -> Queue:
-        """At any stops: the estimate summed over the queues that the line serves. Only its numbers of people hold."""
-        if self.network.sharing is None:
-            return self.crowd.queues[self.network.own_queue(line, stop)]
-        queues = self.crowd.queues[as_index(self.network.sharing.members[line, stop].queue)]
-        return Queue(*(field.sum(axis=-1) for field in queues))
+    def _unreported_arrivals(self, fleet: Fleet, line: Array, stop: Array, there: StopRow) -> Array:
+        """By [..., bus], when those came to a stop that are forecast to be there before us, but not yet reported."""
+        line, stop = jnp.asarray(line)[..., None], jnp.asarray(stop)[..., None]
+        to_go = there.arrival[..., None] - fleet.offset + self.slowed_between(line, as_index(fleet.next_stop), stop)
+        times = fleet.arrival + to_go
+        passed = (fleet.next_stop <= stop) & (times < self.arrival) & ~self._is_own(line[..., 0])
+        return computed_once(jnp.where(passed, times, -NEVER))
 
-    def fleet(self, line: Array) -> ForecastBuses:
-        """Where the buses of one or several lines are heading, and when they should get there."""
-        seen = self._seen(line)
-        on_the_road = self._if_past(seen.departure, seen.due) + seen.run
-        arrival = jnp.maximum(jnp.where(seen.next_stop > 0, on_the_road, seen.start), self.seen_by)
-        deciding = (jnp.asarray(line) == self.line)[..., None] & (jnp.arange(self.network.buses) == self.visit.bus)
-        arrival = jnp.where(deciding, self.arrival, arrival)
-        return ForecastBuses(
-            seen.next_stop, arrival, seen.offset, seen.trip, jnp.maximum(seen.next_start, self.seen_by)
+    @property
+    def _leader_arrival(self) -> Array:
+        reported = self._reported_here().time
+        if not self.network.has_latency:
+            return reported
+        fleet = self.fleet(self.line, estimated=False)
+        return later(reported, self._unreported_arrivals(fleet, self.line, self.stop, self.here).max())
+
+    def lines_around(self) -> Array:
+        """The own line, and then its companions."""
+        others = self.network.companions
+        return self.line[None] if others is None else jnp.append(self.line, take(others.lines, self.line))
+
+    def stops_around(self, stop: Array) -> Array:
+        """By [..., line], the numbers that stops of the own line have on `lines_around`, or -1."""
+        others, own = self.network.companions, jnp.asarray(stop)[..., None]
+        return own if others is None else jnp.concatenate([own, take(others.stops, (self.line, stop))], axis=-1)
+
+    def _last_bus(self) -> LastBus:
+        lines, stops, reported = self.lines_around(), self.stops_around(self.stop), self._reported_here()
+        departures = reported.departure[None] if len(lines) == 1 else self.last_departure(lines, stops)
+        left_behind = reported.left_behind
+        if self.network.has_latency:
+            there = self.network.stops[lines, stops]
+            unreported = self._unreported_arrivals(self.fleet(lines), lines, stops, there).max(axis=-1)
+            departures = later(departures, unreported + there.usual_dwell * (unreported > -NEVER / 2))
+            left_behind = jnp.where(unreported[0] > -NEVER / 2, 0, left_behind)
+        any_line = -least(-jnp.where(stops >= 0, departures, -NEVER))
+        return LastBus(own_departure=departures[0], any_departure=any_line, left_behind=left_behind)
+
+    def _expect_visit(self) -> ExpectedVisit:
+        version = self.network.version_of(self.last_own_report.number)
+        riders = read(self._kept(loads=True).riders, (self.line, self.visit.bus, version))
+        return expect_visit(
+            self.network,
+            self.here,
+            line=self.line,
+            stop=self.stop,
+            arrival=self.arrival,
+            riders=riders,
+            counted_load=jnp.asarray(self.visit.counted_load),
+            last_bus=self._last_bus(),
+            demand_factor=self.factors.demand,
+            planned_start=self.planned_start,
+            due=self._due,
         )

@@ -1,65 +1,164 @@
-"""Rows that reach the control room some time after they are written."""
+"""What the control room has been told: a few timed reports from each bus, each stop and each trip's vehicle.
 
-from typing import Any, NamedTuple, Self
+A report is written when its visit happens, and may be read once it is as old as the latency. The simulator and the
+live service both write these, so a controller cannot tell them apart.
+"""
 
-import equinox as eqx
+import enum
+import functools
+from typing import Any, NamedTuple, Self, TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from transitjax.numerics.table import NOWHERE, put, take
+from transitjax.numerics.indexing import NEVER, as_index, take
+from transitjax.numerics.kernels import along_days, computed_once
+from transitjax.numerics.table import Table
+from transitjax.scenario.arrays.network import NetworkArrays
 
-AT_ONCE = 8
-"""The most reports that arrive between two events. One does on average, and any more come with the next event."""
-
-
-class Write(NamedTuple):
-    """A row for one table, whose fields are arrays on a grid of lines and buses, stops or trips."""
-
-    line: Array
-    item: Array
-    row: Any
-
-    def to(self, table: Any) -> Any:
-        return jax.tree.map(lambda field, value: put(field, (self.line, self.item), value), table, self.row)
+Report = TypeVar("Report", bound=tuple[Any, ...])
 
 
-class Reports(eqx.Module):
-    """Copies of some tables, and the writes that are on their way to them, in a ring."""
+_FEW_VERSIONS = 4
 
-    tables: tuple[Any, ...]
-    times: Float[Array, " report"]
-    ring: tuple[Write, ...]
-    """An array for each field, so that the compiler drops those that a controller does not read."""
-    sent: Array
-    arrived: Array
+
+class Detail(enum.IntEnum):
+    """How much is reported. A day keeps no more than its controller reads."""
+
+    NOTHING = 0
+    POSITIONS = 1
+    LOADS = 2
+    """Positions, and estimates of the passengers and of the dwells that they cause."""
+
+
+class NotKept(Exception):
+    """A controller has asked for more `Detail` than is kept."""
+
+
+class BusReport(NamedTuple):
+    """From a slot: its bus has entered a stop, or it waits for a trip to start."""
+
+    number: Array
+    """A later report has a higher one."""
+    time: Array
+    trip: Array
+    next_stop: Array
+    start: Array
+    """The start that would have brought it to its last stop in the usual time."""
+    departure: Array
+    """The real one from that stop. It is written ahead of time, and must not be shown before it has happened."""
+    usual_departure: Array
+    """The departure that its order and the usual dwell would give."""
+    expected_departure: Array
+    """The same with the estimated dwell."""
+    run: Array
+    """The mean time to the next stop, under its order."""
+    offset: Array
+    """The usual time from the start to the next stop."""
+    next_trip: Array
+    """The next trip to start from this slot. Until `trip` has started, it is that one."""
+    next_start: Array
+    """That trip's planned start."""
 
     @classmethod
-    def of(cls, tables: tuple[Any, ...], size: int) -> Self:
-        none = jnp.zeros((), jnp.int32)
-        ring = jax.tree.map(lambda leaf: jnp.zeros(size, leaf.dtype), tuple(Write(none, none, each) for each in tables))
-        return cls(tables, jnp.zeros(size), ring, none, none)
+    def waiting(cls, trip: Array, planned: Array) -> Self:
+        """Of a slot whose trip has not started."""
+        nothing = cls._make([jnp.zeros(())] * len(cls._fields))
+        return nothing._replace(time=jnp.asarray(-NEVER), trip=trip, next_trip=trip, next_start=planned)
 
-    @property
-    def overflowed(self) -> Array:
-        return self.sent - self.arrived > len(self.times)
 
-    def send(self, wanted: Array, time: Array, writes: tuple[Write, ...]) -> Self:
-        place = jnp.where(wanted, self.sent % len(self.times), NOWHERE)
-        times, ring = jax.tree.map(lambda old, new: put(old, place, new), (self.times, self.ring), (time, writes))
-        return type(self)(self.tables, times, ring, self.sent + wanted, self.arrived)
+class StopReport(NamedTuple):
+    """From one line's stop: a bus has entered it. All times are -NEVER before the first."""
 
-    def delivered(self, sent_by: Array) -> Self:
-        number, earlier = self.arrived + np.arange(AT_ONCE), np.tri(AT_ONCE, dtype=bool)
-        time, writes = jax.tree.map(lambda field: take(field, number % len(self.times)), (self.times, self.ring))
-        due = ~jnp.any(earlier & ((time > sent_by) | (number >= self.sent)), axis=1)
+    number: Array
+    time: Array
+    lateness: Array
+    departure: Array
+    """This field and the next two are as in `BusReport`, for the bus that leaves last."""
+    usual_departure: Array
+    expected_departure: Array
+    left_behind: Array
+    """This field and the rest are estimates."""
+    alighted: Array
+    time_before: Array
+    """With `alighted_before`, the same of the bus that came before."""
+    alighted_before: Array
 
-        def written(write: Write, table: Any) -> Any:
-            # Of two writes to one row, XLA may keep either.
-            same = (write.line[:, None] == write.line) & (write.item[:, None] == write.item)
-            stands = due & ~jnp.any(same & due & ~earlier, axis=1)
-            return write._replace(line=jnp.where(stands, write.line, NOWHERE)).to(table)
 
-        tables = tuple(map(written, writes, self.tables))
-        return type(self)(tables, self.times, self.ring, self.sent, self.arrived + due.sum())
+class StartReport(NamedTuple):
+    """From a trip's vehicle, while it runs the trip before."""
+
+    number: Array
+    time: Array
+    start: Array
+    """When the trip is expected to start. It is NEVER if it does not run."""
+
+
+class Reports(NamedTuple):
+    """The `version` axis holds each sender's latest reports, each at its number modulo their count."""
+
+    buses: Table[BusReport]  # line version bus
+    stops: Table[StopReport]  # line stop version
+    starts: Table[StartReport] | None  # line trip version
+    """None without blocks."""
+    riders: Float[Array, "line bus version column"] | None
+    """The numbers on board as of each `BusReport`, in the columns of `NetworkArrays.destinations`."""
+
+    @classmethod
+    def before_the_day(
+        cls, network: NetworkArrays, first_trips: Int[Array, "line bus"], runs: ArrayLike, detail: Detail
+    ) -> Self:
+        """Each slot waits for its first trip. `runs` says which [line, trip] run."""
+        (lines, stops), versions = network.shape, network.reports_kept
+        planned = network.trips.all.planned
+        waiting = BusReport.waiting(first_trips, take(planned, (np.arange(lines)[:, None], first_trips)))
+        buses = jax.tree.map(
+            lambda field: jnp.broadcast_to(field, first_trips.shape)[:, None].repeat(versions, 1), waiting
+        )
+        times = dict.fromkeys(("time", "departure", "usual_departure", "expected_departure", "time_before"), -NEVER)
+        no_bus = StopReport(**dict.fromkeys(StopReport._fields, 0.0) | times)  # type: ignore[arg-type]
+        starts = None
+        if network.blocks is not None:
+            start = jnp.where(runs, planned, NEVER)[..., None]
+            starts = Table.of(StartReport(jnp.zeros(versions), jnp.asarray(-NEVER), start), changing=True)
+        return cls(
+            buses=Table.of(buses, of_vectors=True, changing=True),
+            stops=Table.filled(no_bus, (lines, stops, versions)),
+            starts=starts,
+            riders=jnp.zeros((*first_trips.shape, versions, network.destinations.shape[-1]))
+            if detail is Detail.LOADS
+            else None,
+        )
+
+
+def latest(reports: Report, by: ArrayLike, *, axis: int = -1) -> Report:
+    """Of the versions along an axis, the last that was sent by a time."""
+    count = reports.number.shape[axis]  # type: ignore[attr-defined]
+
+    def versions(field: Array) -> list[Array]:
+        return list(jnp.unstack(field, axis=axis))
+
+    if count == 1:
+        return jax.tree.map(lambda field: field.squeeze(axis), reports)
+    numbers = jnp.where(reports.time <= by, reports.number, -1)  # type: ignore[attr-defined]
+    if count > _FEW_VERSIONS:
+        chosen = as_index(numbers.max(axis=axis, keepdims=True)) & (count - 1)
+        return jax.tree.map(lambda field: jnp.take_along_axis(field, chosen, axis, mode="clip").squeeze(axis), reports)
+    # A few choices in a row vectorise, and cost less than a look-up.
+    chosen = as_index(functools.reduce(jnp.maximum, versions(numbers))) & (count - 1)
+    chosen = computed_once(chosen) if axis != -1 else along_days(chosen)
+    return jax.tree.map(lambda field: jax.lax.select_n(chosen, *versions(field)), reports)
+
+
+def next_number(reports: Any, seen_by: Array) -> Array:
+    """The number for a sender's next report, given all its versions.
+
+    The last that has been delivered must stay. If all the others are on their way, the newest gives up its place.
+    """
+    if len(reports.number) == 1:
+        return jnp.zeros(())
+    newest = latest(reports, NEVER).number
+    has_room = latest(reports, seen_by).number > newest + 1 - len(reports.number)
+    return newest + has_room

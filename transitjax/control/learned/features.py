@@ -5,8 +5,8 @@ from jaxtyping import Array, Float
 
 from transitjax.control.estimate.neighbours import among_all_lines
 from transitjax.control.estimate.observation import Observation
+from transitjax.numerics.indexing import as_index, take
 from transitjax.numerics.smooth import ratio
-from transitjax.numerics.table import as_index, take
 
 NAMES = (
     *("gap_ahead", "gap_behind", "second_gap_behind", "shared_gap_ahead", "shared_gap_behind", "shared"),

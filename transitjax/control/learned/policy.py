@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from transitjax.control.base import count, switch
+from transitjax.control.controller import count, switch
 from transitjax.control.estimate.observation import Observation
 from transitjax.control.learned.features import NAMES, features
+from transitjax.control.orders import Order
 from transitjax.control.rules.laws import Rule
-from transitjax.numerics.smooth import computed_once
-from transitjax.numerics.table import NEVER
+from transitjax.numerics.indexing import NEVER
+from transitjax.numerics.kernels import computed_once
 from transitjax.numerics.vectors import summed
-from transitjax.passengers.visit import Order
 
 # An output of 1 asks for this share of a headway.
 _UNIT = 0.25

@@ -11,17 +11,18 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike
 
-from transitjax.control.base import Controller, count, parameter
+from transitjax.control.controller import Controller, count, parameter
 from transitjax.control.estimate.observation import Observation
 from transitjax.control.mpc.cost import objective
-from transitjax.control.mpc.forecast import bounds, catching_hold, forecast
+from transitjax.control.mpc.forecast import bounds, forecast
 from transitjax.control.mpc.horizon import Actions, Extras, Horizon, own_line
+from transitjax.control.mpc.hub import catching_hold
 from transitjax.control.mpc.window import Lineup, Size, Window, lay_out, line_up
+from transitjax.control.orders import Order
 from transitjax.errors import InputError
-from transitjax.numerics.table import take
-from transitjax.passengers.timing import speed_change_for
-from transitjax.passengers.visit import Order
+from transitjax.numerics.indexing import take
 from transitjax.scenario.arrays.network import Components, NetworkArrays
+from transitjax.scenario.arrays.timing import speed_change_for
 from transitjax.solvers.base import Problem, Solver, Status, Vector, solve
 from transitjax.solvers.implicit import solve_implicitly
 from transitjax.solvers.lbfgsb import LBFGSB
@@ -101,7 +102,7 @@ class MPC(Controller):
         return filled
 
     @property
-    def _computes_much(self) -> bool:
+    def _solves(self) -> bool:
         return True
 
     def _fixed_structure(self) -> "MPC":
@@ -142,8 +143,8 @@ class MPC(Controller):
             self.extended(HorizonContext(observation, window, lineup, horizon)), extras=extras
         )
 
-        # A closing round takes no order, so its lane is given nothing to solve.
-        allowed = horizon.active & ~jnp.asarray(observation.visit.closing)
+        # Where no order is needed, nothing may move, and so there is nothing to solve.
+        allowed = horizon.active & observation.visit.needs_order
         lower, upper = bounds(window, allowed & self.hold, allowed & self.speed)
         first = (jnp.arange(len(allowed)) == window.column)[:, None, None] & allowed & self.hold
         first &= np.outer(np.arange(allowed.shape[1]) == 1, np.arange(allowed.shape[2]) == 0)
@@ -188,7 +189,7 @@ class MPC(Controller):
             actions, status = self._solve(problem)
         else:
             # Most horizons hold no transfer stop, and their problem is a fraction of the size.
-            linked = problem.args.linked & ~jnp.asarray(observation.visit.closing)
+            linked = problem.args.linked & observation.visit.needs_order
             small = self.without_partners(problem)
             alone, status = self._solve(small._replace(upper=jnp.where(linked, small.lower, small.upper)))
             together, linked_status = self._solve(problem, linked)
@@ -196,7 +197,7 @@ class MPC(Controller):
             actions = jax.tree.map(lambda a, b: jnp.where(linked, a, jnp.pad(b, pad)), together, alone)
             status = jnp.where(linked, linked_status, status)
         hold, run_change = (take(cells, (window.column, 1, 0)) for cells in actions)
-        speed_change = speed_change_for(observation.here, take(window.running_factor, (window.column, 0)), run_change)
+        speed_change = speed_change_for(observation.here, observation.factors.running, run_change)
         return Order(hold, speed_change, status=status), problem.args, actions
 
     def decide(self, observation: Observation) -> Order:

@@ -13,8 +13,7 @@ from jaxtyping import Array
 from transitjax.control.mpc.horizon import Actions, ByBus, ByLine, Horizon, Hub, Stops
 from transitjax.numerics.smooth import positive, ratio
 from transitjax.numerics.vectors import repeated, row, summed
-from transitjax.passengers.timing import service_time, stretch, time_to_first_boarding
-from transitjax.passengers.transfers import SAME_INSTANT
+from transitjax.scenario.arrays.timing import SAME_INSTANT, service_time, stretch, time_to_first_boarding
 
 
 class Visits(NamedTuple):

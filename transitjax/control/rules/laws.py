@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from transitjax.control.base import Controller, parameter, slower_by, switch
+from transitjax.control.controller import Controller, parameter, switch
 from transitjax.control.estimate.neighbours import among_all_lines
 from transitjax.control.estimate.observation import Observation
+from transitjax.control.orders import Order, slower_by
+from transitjax.numerics.indexing import NEVER
 from transitjax.numerics.smooth import positive
-from transitjax.numerics.table import NEVER
-from transitjax.passengers.visit import Order
 
 
 class NoControl(Controller):
@@ -77,24 +77,23 @@ class GapRule(Rule):
     all_lines: bool = eqx.field(default=False, kw_only=True, static=True)
     """At a shared stop, go by the buses of all lines that its passengers would take."""
 
-    def spacing(self, observation: Observation, followers: int = 1) -> "Spacing":
+    def spacing(self, observation: Observation, followers: int = 1, *, departures: bool = False) -> "Spacing":
+        """With `departures`, the leader's time is when it left. That takes an estimate of passengers to know."""
         own = Spacing(
-            observation.leader_arrival,
-            observation.leader_departure,
-            observation.follower_arrivals(followers),
-            observation.planned_headway,
+            leader=observation.leader_departure if departures else observation.leader_arrival,
+            follower_arrivals=observation.follower_arrivals(followers),
+            headway=observation.planned_headway,
         )
         if observation.network.companions is None or not self.all_lines:
             return own
         near, stop = among_all_lines(observation, followers)
-        dwell = observation.usual_departure - observation.arrival
-        pooled = Spacing(near.ahead[0], near.ahead[0] + dwell, jnp.stack(near.behind), near.headway)
+        leader = near.ahead[0] + departures * observation.here.usual_dwell
+        pooled = Spacing(leader=leader, follower_arrivals=jnp.stack(near.behind), headway=near.headway)
         return jax.tree.map(lambda a, b: jnp.where(stop == observation.stop, a, b), pooled, own)
 
 
 class Spacing(NamedTuple):
-    leader_arrival: Array
-    leader_departure: Array
+    leader: Array
     follower_arrivals: Array
     headway: Array
 
@@ -130,7 +129,7 @@ class EvenHeadway(GapRule):
     alpha: float = parameter(0.8, 0, 2)
 
     def law(self, observation: Observation) -> Order:
-        leader, _, (follower,), headway = self.spacing(observation)
+        leader, (follower,), headway = self.spacing(observation)
         return _depart_at(jnp.minimum((leader + follower) / 2, leader + self.alpha * headway))
 
 
@@ -142,7 +141,7 @@ class ForwardHeadway(GapRule):
 
     def law(self, observation: Observation) -> Order:
         spacing = self.spacing(observation)
-        shortfall = spacing.headway - (observation.arrival - spacing.leader_arrival)
+        shortfall = spacing.headway - (observation.arrival - spacing.leader)
         return Order(hold_s=self.slack_s + (self.alpha + _boarding_share(observation)) * shortfall)
 
 
@@ -158,9 +157,9 @@ class SelfEqualising(GapRule):
     everywhere: bool = False
 
     def law(self, observation: Observation) -> Order:
-        spacing, ready = self.spacing(observation), observation.usual_departure
+        spacing, ready = self.spacing(observation, departures=True), observation.usual_departure
         hold = self.slack_s + self.alpha * (spacing.follower_arrivals[0] - observation.arrival)
-        hold = jnp.maximum(hold, spacing.leader_departure + self.separation * spacing.headway - ready)
+        hold = jnp.maximum(hold, spacing.leader + self.separation * spacing.headway - ready)
         return Order(hold_s=jnp.where(self.everywhere | (observation.stop == 0), hold, 0))
 
 
@@ -184,7 +183,7 @@ class Predictive(GapRule):
     slack_s: float = parameter(0.0, -120, 600)
 
     def law(self, observation: Observation) -> Order:
-        _, leader, followers, _ = self.spacing(observation, 3)
+        leader, followers, _ = self.spacing(observation, 3, departures=True)
         target = jnp.max((followers - leader) / jnp.arange(2, 5))
         return Order(hold_s=self.slack_s + self.gain * (target - (observation.arrival - leader)))
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.control.estimate.observation import Observation
+from transitjax.control.orders import Order
 from transitjax.control.rules.laws import (
     EvenHeadway,
     ForwardHeadway,
@@ -18,7 +19,6 @@ from transitjax.control.rules.laws import (
     SimpleControl,
     Timetable,
 )
-from transitjax.passengers.visit import Order
 
 _KINDS = (Timetable, Schedule, EvenHeadway, ForwardHeadway, SimpleControl)
 

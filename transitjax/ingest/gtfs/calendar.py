@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from transitjax.errors import InputError
-from transitjax.files.tables import TextTable
+from transitjax.files.columns import TextTable
 from transitjax.ingest.gtfs.feed import Feed, among
 from transitjax.scenario.storage.live_timetable import Days
 

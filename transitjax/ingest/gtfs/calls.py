@@ -3,7 +3,7 @@
 import polars as pl
 
 from transitjax.errors import InputError
-from transitjax.files.tables import ROW, TextTable
+from transitjax.files.columns import ROW, TextTable
 from transitjax.ingest.gtfs.feed import ID_ADVICE, Feed, among, check_known, counted, note, some
 
 _NUMBERS = "shape_dist_traveled pickup_type drop_off_type timepoint"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from transitjax.errors import InputError
-from transitjax.files.tables import TextTable
+from transitjax.files.columns import TextTable
 from transitjax.ingest.gtfs.calendar import Calendar
 from transitjax.ingest.gtfs.calls import read_calls
 from transitjax.ingest.gtfs.feed import Feed, note

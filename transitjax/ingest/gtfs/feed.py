@@ -11,8 +11,9 @@ from pathlib import Path, PurePosixPath
 import polars as pl
 
 from transitjax.errors import InputError
+from transitjax.files.columns import ROW, TextTable
 from transitjax.files.source import MAX_MEMBERS, Source, zip_members
-from transitjax.files.tables import ROW, TextTable, read_chunks, read_table
+from transitjax.files.tables import read_chunks, read_table
 from transitjax.files.text import text_blocks
 
 ID_ADVICE = "or, if a spreadsheet has changed ids such as 007 to 7, go back to the original feed"

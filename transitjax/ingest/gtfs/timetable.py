@@ -6,8 +6,8 @@ from typing import NamedTuple
 import polars as pl
 
 from transitjax.errors import InputError
+from transitjax.files.columns import ROW, TextTable
 from transitjax.files.dates import parse_date
-from transitjax.files.tables import ROW, TextTable
 from transitjax.files.times import format_time, parse_window
 from transitjax.ingest.gtfs.calendar import Calendar
 from transitjax.ingest.gtfs.feed import ID_ADVICE, Feed, among, check_known, counted, note, some

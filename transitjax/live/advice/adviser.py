@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.live import NOTICE_S
 from transitjax.live.advice.agenda import Question
 from transitjax.live.advice.control_room import Answer, ControlRoom

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from transitjax.live.tracking.forecast import Bus
-from transitjax.numerics.table import NEVER, NOWHERE
+from transitjax.numerics.indexing import NEVER
 from transitjax.scenario.arrays.network import NetworkArrays
 
 
@@ -53,23 +53,21 @@ class Fleet(NamedTuple):
 
 class Stage(NamedTuple):
     visits: np.ndarray
-    """Rows of line, slot and phase, in time order. An odd phase is a closing round."""
+    """Rows of line, slot and stop, in time order."""
     questions: list[Question]
     """To be put once those are noted. None depends on another."""
 
 
 class Agenda:
     def __init__(self, network: NetworkArrays) -> None:
-        self._receives = np.asarray(network.stops.all.receives) > 0
-        self._shared, self._size = _shared_rows(network)
         others = network.companions
+        self._shape = network.shape
         self._companions = None if others is None else (np.asarray(others.lines).tolist(), np.asarray(others.stops))
 
     def stages(self, fleet: Fleet, questions: list[Question], now: float) -> list[Stage]:
-        stop = np.arange(fleet.times.shape[2]) // 2
+        arrivals, stop = fleet.times[..., ::2], np.arange(fleet.times.shape[2] // 2)
         wanted = (stop >= fleet.first[..., None]) & (stop < self._reach(fleet, questions, now)[..., None])
-        wanted[..., 1::2] &= self._receives[:, None]
-        visits, times = np.argwhere(wanted), fleet.times[wanted]
+        visits, times = np.argwhere(wanted), arrivals[wanted]
         calls = [each for each in questions if each.early]
         if calls:
             visits = np.concatenate([visits, [(line, slot, -1) for line, slot, *_ in calls]])
@@ -77,13 +75,13 @@ class Agenda:
         order = np.argsort(times, kind="stable")
         visits, times = visits[order], times[order]
 
-        asked = {(each.line, each.slot, -1 if each.early else 2 * each.stop): each for each in questions}
+        asked = {(each.line, each.slot, -1 if each.early else each.stop): each for each in questions}
         begin = np.searchsorted(times, min(fleet.times[each.line, each.slot, 2 * each.stop] for each in questions) - 1)
         noted_in, put, free_from = np.zeros(len(visits), int), defaultdict(list), defaultdict[int, int](int)
-        for i, (line, slot, phase) in enumerate(visits[begin:].tolist(), int(begin)):
-            touched = self._touched(line, slot, max(phase, 0))
+        for i, (line, slot, at) in enumerate(visits[begin:].tolist(), int(begin)):
+            touched = self._touched(line, slot, max(at, 0))
             stage = max([free_from[each] for each in touched])
-            if question := asked.get((line, slot, phase)):
+            if question := asked.get((line, slot, at)):
                 put[stage].append(question)
                 stage += 1
             noted_in[i] = stage
@@ -106,11 +104,15 @@ class Agenda:
             reach[line, slot] = max(reach[line, slot], stop + 1)
         return reach
 
-    def _touched(self, line: int, slot: int, phase: int) -> tuple[int, ...]:
-        return self._size + slot * len(self._shared) + line, *self._shared[line][phase // 2]
+    def _touched(self, line: int, slot: int, stop: int) -> list[int]:
+        """Numbers for what a visit's reports depend on: its bus, its stop, and the same stop on companion lines."""
+        (lines, stops), calls = self._shape, [(line, stop)]
+        if self._companions:
+            calls += zip(self._companions[0][line], self._companions[1][line, stop].tolist(), strict=True)
+        return [-1 - slot * lines - line, *(other * stops + there for other, there in calls if there >= 0)]
 
     def rounds(self, visits: np.ndarray, lanes: int) -> np.ndarray:
-        """[round, lane]: visits that share no bus, queue or transfer, and so can be noted side by side.
+        """[round, lane]: visits that share no bus and no stop, and so can be noted side by side.
 
         The result is that of noting them one by one, in far fewer steps. Spare lanes repeat a visit.
         """
@@ -128,16 +130,3 @@ class Agenda:
             for each in touched:
                 free_from[each] = number + 1
         return np.array([own + own[:1] * (lanes - len(own)) for own in rounds], int).reshape(-1, lanes)
-
-
-def _shared_rows(network: NetworkArrays) -> tuple[list[list[list[int]]], int]:
-    """What a visit to each [line, stop] rewrites besides its bus: connections and queues. Also how many there are."""
-    none, transfers = len(network.connections.data) - 1, np.concatenate([network.incoming, network.outgoing], -1)
-    queues = np.arange(transfers.shape[0] * transfers.shape[1]).reshape(*network.shape, 1)
-    if network.sharing is not None:
-        queues = np.asarray(network.sharing.members.all.queue, int)
-    rows = [
-        [[*(none + own[own < NOWHERE]).tolist(), *row[row < none].tolist()] for own, row in zip(*line, strict=True)]
-        for line in zip(queues, transfers, strict=True)
-    ]
-    return rows, none + len(network.queues.data)

@@ -1,6 +1,7 @@
 """The simulator as an agency: it publishes GTFS-realtime messages, and its drivers follow advice."""
 
 import datetime as dt
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,21 +11,22 @@ import numpy as np
 from google.transit import gtfs_realtime_pb2 as gtfs
 from jaxtyping import Array
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.control.estimate.observation import Observation
+from transitjax.control.estimate.reports import Detail
+from transitjax.control.orders import Order
+from transitjax.execution.devices import cpus
 from transitjax.live.advice.rows import Row
 from transitjax.live.feed.timetable import midnight_of, zone_of
 from transitjax.live.tracking.place import METRES_PER_DEGREE
-from transitjax.numerics.table import NEVER, NOWHERE, round_up, take
-from transitjax.passengers.visit import Order
+from transitjax.numerics.indexing import NEVER, NOWHERE, take
+from transitjax.numerics.sizes import round_up
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.parts import Line
-from transitjax.simulator.day import end_day, score
-from transitjax.simulator.events import Slot
-from transitjax.simulator.noise import draw_noise
+from transitjax.simulator.day import end_day, run, score, whole_tally
+from transitjax.simulator.draws import Luck
 from transitjax.simulator.setting import Setting
-from transitjax.simulator.step import observe, step
-from transitjax.simulator.world import Today, World, init
+from transitjax.simulator.state import CLOSING, State, begin_day
 
 LAYOVER_S = 120
 """How long before its planned start a bus shows at its first stop."""
@@ -48,23 +50,13 @@ class Drivers(Controller):
         return Order(jnp.where(observation.early_start > 0, -head_start, hold), speed_change, until)
 
 
-@jax.jit
-def _begin(setting: Setting, seed: Array, replication: Array) -> tuple[Today, World]:
-    return init(setting, draw_noise(seed, replication, jnp.asarray(True)))
+_begin = jax.jit(functools.partial(begin_day, detail=Detail.NOTHING))
+_run_until = jax.jit(run)
 
 
 @jax.jit
-def _run_until(today: Today, world: World, drivers: Drivers, time: Array) -> World:
-    return jax.lax.while_loop(
-        lambda world: world.events.line_times.min() <= time,
-        lambda world: step(today, world, drivers.decide(observe(today, world))),
-        world,
-    )
-
-
-@jax.jit
-def _score(today: Today, world: World) -> Array:
-    return score(today.network, end_day(today, world))
+def _score(setting: Setting, state: State) -> Array:
+    return score(setting, whole_tally(end_day(setting, state)))
 
 
 class SimulatedAgency:
@@ -87,12 +79,13 @@ class SimulatedAgency:
         self._random = np.random.default_rng([seed, replication])
         setting = Setting.of(scenario)
         # This day cannot be run again with more room, so each trip has a slot and a group of its own.
-        trips = round_up(setting.network.trips.data.shape[1])
-        setting = Setting(*(network.with_room(buses=trips, walking_groups=trips + 2) for network in setting))
-        self._today, self._world = _begin(setting, np.uint32(seed), np.int32(replication))
-        self._planned = np.asarray(self._today.network.trips.all.planned, float)
+        trips = round_up(setting.network.no_trip + 1)
+        self._setting = jax.device_put(setting.with_room(buses=trips, walking_groups=trips + 2), cpus()[0])
+        self._luck = Luck.of_day(np.uint32(seed), replication)
+        self._state = _begin(self._setting, self._luck)
+        self._planned = np.asarray(self._state.plan.all.planned, float)
         self._listed = [{round(trip.departure): trip for trip in line.trips} for line in scenario.lines]
-        blocks = self._today.network.blocks
+        blocks = setting.network.blocks
         self._blocks = None if blocks is None else np.asarray(blocks.data)[..., :3].astype(int)
         """[line, trip, (whether it follows another, the next one's line, the next one)]"""
         lines, stops = setting.network.shape
@@ -103,11 +96,11 @@ class SimulatedAgency:
 
     @property
     def over(self) -> bool:
-        return float(np.min(self._world.events.line_times)) > NEVER / 2
+        return float(np.min(self._state.agenda.line_times)) > NEVER / 2
 
     def score(self) -> float:
         """Weighted seconds per passenger, once the day is over."""
-        return float(_score(self._today, self._world))
+        return float(_score(self._setting, self._state))
 
     def heard(self, advice: Iterable[Row]) -> Changes:
         """Advice on the last message, as the entries of `Drivers.orders` that it changes."""
@@ -138,21 +131,23 @@ class SimulatedAgency:
             self._orders[entry] = value
 
     def run_until(self, time: int) -> None:
-        self._world = _run_until(
-            self._today, self._world, Drivers(jnp.asarray(self._orders)), np.array(time - self.origin)
-        )
+        drivers = Drivers(jax.device_put(self._orders.astype(np.float32), cpus()[0]))
+        self._state = _run_until(self._setting, drivers, self._luck, self._state, np.array(time - self.origin))
 
     def message(self, time: int, sent: int | None = None) -> bytes:
         """Run on to a time, and say where every bus is, in a message that may be `sent` later."""
         self.run_until(time)
-        now, world = time - self.origin, self._world
-        buses = Slot(*np.moveaxis(np.asarray(world.events.slots.data, float), -1, 0))
-        departures = np.asarray(world.history.buses.departure, float)
+        now, (vehicles, slots) = time - self.origin, jax.device_get((self._state.vehicles, self._state.agenda.slots))
+        buses, upcoming = vehicles.all, slots.all
         feed = gtfs.FeedMessage(header={"gtfs_realtime_version": "2.0", "timestamp": sent or time})
         self._vehicles = {}
-        for i, slot in np.argwhere(buses.arrival < NEVER / 2).tolist():
-            line, trip, stop = self.scenario.lines[i], int(buses.trip[i, slot]), int(buses.stop[i, slot])
-            left, planned, closing = departures[i, slot], self._planned[i, trip], buses.kind[i, slot] > 0
+        for i, slot in np.argwhere(upcoming.time < NEVER / 2).tolist():
+            line, trip, stop = self.scenario.lines[i], int(upcoming.trip[i, slot]), int(buses.stop[i, slot])
+            left, planned, closing = (
+                float(buses.standing.departure[i, slot]),
+                self._planned[i, trip],
+                buses.phase[i, slot] == CLOSING,
+            )
             follows = self._blocks is not None and self._blocks[i, trip, 0]
             if stop == 0 and not closing and not follows and now < planned - LAYOVER_S:
                 continue

@@ -4,57 +4,82 @@ import itertools
 
 import numpy as np
 
-from transitjax.numerics.table import NEVER, NOWHERE, Table, round_up
-from transitjax.scenario.arrays.network import BlockRow, TripRow, VehicleRow
+from transitjax.numerics.indexing import NEVER, NOWHERE
+from transitjax.numerics.sizes import round_up
+from transitjax.numerics.table import Table, host_row
+from transitjax.scenario.arrays.identities import key_of
+from transitjax.scenario.arrays.network import BlockRow, NetworkArrays, TripRow
+from transitjax.scenario.arrays.published import LONGEST_LAYOVER_S
 from transitjax.scenario.arrays.trips import listed_trips
+from transitjax.scenario.arrays.world import WorldTripRow
 from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.parts import Trip
 from transitjax.scenario.schema.timetable_checks import listed_blocks
 
+Place = tuple[int, int]
+"""A line, and one of its simulated trips."""
 
-def trip_table(scenario: Scenario, starts: list[np.ndarray], padding: int) -> Table[TripRow]:
-    # One trip of padding at least, which every look-up past the end is clipped to.
-    table = np.zeros((len(TripRow._fields), len(starts), round_up(max(map(len, starts)) + 1) + padding))
-    table[0] = NEVER
-    visits = 0
-    for i, (line, planned) in enumerate(zip(scenario.lines, starts, strict=True)):
-        count = len(planned)
-        table[1, i] = line.headway_s
-        table[0, i, :count] = planned
-        table[1, i, 1:count] = np.diff(planned)
-        table[2, i, :count] = (planned >= 0) & (planned < scenario.end - scenario.start)
-        table[3, i, :count] = visits + len(line.stops) * np.arange(count)
-        table[4, i, :count] = line.dispatch_sd_s
-        table[5, i] = scenario.control.compliance
+
+def trip_table(scenario: Scenario, starts: list[np.ndarray]) -> Table[TripRow]:
+    # Every line has at least one row of padding, to which a look-up past the end is clipped.
+    shape = len(starts), round_up(max(map(len, starts)) + 1)
+    planned, (headway, first_visit, dispatch_sd), visits = np.full(shape, NEVER), np.zeros((3, *shape)), 0
+    for i, (line, own) in enumerate(zip(scenario.lines, starts, strict=True)):
+        count = len(own)
+        planned[i, :count] = own
+        headway[i], headway[i, 1:count] = line.headway_s, np.diff(own)
+        first_visit[i, :count] = visits + len(line.stops) * np.arange(count)
+        dispatch_sd[i, :count] = line.dispatch_sd_s
         visits += count * len(line.stops)
-    return Table.of(TripRow(*table))
-
-
-def vehicle_tables(
-    scenario: Scenario, starts: list[np.ndarray], trips: Table[TripRow]
-) -> tuple[Table[BlockRow] | None, Table[VehicleRow] | None]:
-    """A trip with no block is a block of one. A table that would say nothing is None."""
-    planned, first_visit = np.asarray(trips.all.planned), np.asarray(trips.all.first_visit)
-    simulated = {
-        (i, place): (i, trip)
-        for i, line in enumerate(scenario.lines)
-        for trip, place in enumerate(listed_trips(scenario, line, starts[i]))
-    }
-    blocks = np.zeros((*planned.shape, len(BlockRow._fields)))
-    blocks[..., 1] = NOWHERE
-    absent = np.array([[line.absent_share] for line in scenario.lines]) + np.zeros_like(planned)
-    vehicles = np.stack([first_visit, absent], axis=-1)
-    for listed in listed_blocks(scenario).values():
-        chain = [simulated[trip] for trip in listed if trip in simulated]
-        deadhead = {simulated.get((i, j)): scenario.lines[i].trips[j].deadhead_s for i, j in listed}
-        for trip in chain:
-            vehicles[trip] = first_visit[chain[0]], scenario.lines[listed[0][0]].absent_share
-        for trip, successor in itertools.pairwise(chain):
-            layover = scenario.lines[successor[0]].min_layover_s + deadhead[successor]
-            blocks[trip][1:] = *successor, planned[successor], layover
-            blocks[successor][0] = 1
-    return (
-        Table.of(BlockRow(*np.moveaxis(blocks, -1, 0))) if blocks[..., 0].any() else None,
-        Table.of(VehicleRow(*np.moveaxis(vehicles, -1, 0)))
-        if absent.any() or scenario.control.compliance_spread
-        else None,
+    return Table.of(
+        host_row(TripRow, planned=planned, headway=headway, first_visit=first_visit, dispatch_sd=dispatch_sd)
     )
+
+
+def _simulated_blocks(scenario: Scenario, starts: list[np.ndarray]) -> list[tuple[int, list[tuple[Place, Trip]]]]:
+    """For each block, the line of its first listed trip, and in order those of its trips that are simulated."""
+    simulated = {
+        (i, listed): (i, trip)
+        for i, line in enumerate(scenario.lines)
+        for trip, listed in enumerate(listed_trips(scenario, line, starts[i]))
+    }
+    return [
+        (trips[0][0], [(simulated[i, j], scenario.lines[i].trips[j]) for i, j in trips if (i, j) in simulated])
+        for trips in listed_blocks(scenario).values()
+    ]
+
+
+def block_table(scenario: Scenario, starts: list[np.ndarray], trips: Table[TripRow]) -> Table[BlockRow] | None:
+    """None if no vehicle runs two trips."""
+    planned = trips.all.planned
+    rows = host_row(BlockRow, *np.zeros((len(BlockRow._fields), *planned.shape)))
+    rows.next_line[:] = NOWHERE
+    for _, block in _simulated_blocks(scenario, starts):
+        for (trip, _), (following, listed) in itertools.pairwise(block):
+            rows.next_line[trip], rows.next_trip[trip] = following
+            rows.next_planned[trip] = planned[following]
+            rows.layover[trip] = scenario.lines[following[0]].min_layover_s + listed.deadhead_s
+            rows.follows[following] = 1
+    return Table.of(rows) if rows.follows.any() else None
+
+
+def world_trip_table(
+    scenario: Scenario, starts: list[np.ndarray], network: NetworkArrays, keys: list[list[int]]
+) -> Table[WorldTripRow]:
+    """`keys` are the trips', by line. A trip with no block has a vehicle of its own."""
+    trips = network.trips.all
+    rows = host_row(WorldTripRow, *np.zeros((len(WorldTripRow._fields), *trips.planned.shape)))
+    for i, (line, own) in enumerate(zip(scenario.lines, starts, strict=True)):
+        rows.key[i, : len(own)] = rows.vehicle_key[i, : len(own)] = keys[i]
+        rows.measured[i, : len(own)] = (own >= 0) & (own < scenario.end - scenario.start)
+        rows.absent_share[i], rows.min_layover[i] = line.absent_share, line.min_layover_s
+    due_at = network.due.all.arrival
+    for first_line, block in _simulated_blocks(scenario, starts):
+        for trip, listed in block:
+            rows.vehicle_key[trip] = key_of("block", listed.block)
+            rows.absent_share[trip] = scenario.lines[first_line].absent_share
+        for (trip, _), (following, listed) in itertools.pairwise(block):
+            end = trips.planned[trip] + due_at[int(trips.first_visit[trip]) + len(scenario.lines[trip[0]].stops) - 1]
+            is_layover = trips.planned[following] - end - listed.deadhead_s <= LONGEST_LAYOVER_S
+            rows.layover_measured[following] = rows.measured[following] * is_layover
+    return Table.of(rows)

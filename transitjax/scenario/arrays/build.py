@@ -1,165 +1,227 @@
-"""From a scenario's description to its padded arrays. Plain NumPy, so nothing here compiles."""
+"""From a scenario's description to its padded arrays. It is plain NumPy, so nothing here compiles or needs a device."""
 
-from typing import Any
+import functools
+import math
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from transitjax.errors import InputError
-from transitjax.numerics.table import NEVER, Table, before, host_row, round_up, step_up
-from transitjax.scenario.arrays import connections
-from transitjax.scenario.arrays.blocks import trip_table, vehicle_tables
+from transitjax.numerics.indexing import NEVER
+from transitjax.numerics.sizes import round_up, step_up
+from transitjax.numerics.table import Table, before, host_row
+from transitjax.scenario.arrays import connections, gaps
+from transitjax.scenario.arrays.blocks import block_table, trip_table, world_trip_table
 from transitjax.scenario.arrays.curves import Curves, arrival_curves
+from transitjax.scenario.arrays.identities import stop_keys, trip_keys
 from transitjax.scenario.arrays.network import Components, DueRow, DwellTimes, Limits, NetworkArrays, StopRow
+from transitjax.scenario.arrays.passengers import PassengerArrays
 from transitjax.scenario.arrays.published import LineTimes, Publisher, gives_times
 from transitjax.scenario.arrays.queues import Queues, as_shares, boarding_rate
 from transitjax.scenario.arrays.ridership import ridership
-from transitjax.scenario.arrays.traced import slowed
+from transitjax.scenario.arrays.traced import with_slowing
 from transitjax.scenario.arrays.trips import bus_slots, plan_trips
+from transitjax.scenario.arrays.world import WorldArrays, WorldStopRow
 from transitjax.scenario.schema.checks import MAX_VISITS
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.periods import break_times, factor_grid
 
+Tree = TypeVar("Tree")
+
+REPORT_EVERY_S = 15
+"""Room is kept for one report in so many seconds of latency, from each bus and each stop."""
+
 
 def build_network(
-    scenario: Scenario, *, disrupted: bool = True, starts: list[np.ndarray] | None = None, padding: int = 0
+    scenario: Scenario, *, disrupted: bool = True, starts: list[np.ndarray] | None = None
 ) -> NetworkArrays:
-    """The arrays of a scenario. Controllers get them with `disrupted=False`.
-
-    `starts` replaces the planned trips, and `padding` adds that many spare stops, trips and buses.
-    """
-    return build(scenario, disrupted, starts, padding)[0]
+    """The arrays of a scenario. Controllers get them with `disrupted=False`. `starts` replaces the planned trips."""
+    return Builder(scenario, starts).network(disrupted=disrupted)
 
 
-def build(
-    scenario: Scenario, disrupted: bool, starts: list[np.ndarray] | None, padding: int
-) -> tuple[NetworkArrays, Curves]:
-    starts = plan_trips(scenario) if starts is None else starts
-    lengths = np.array([len(line.stops) for line in scenario.lines])
-    trips_by_line = np.array([len(planned) for planned in starts])
-    if (visits := int(trips_by_line @ lengths)) > MAX_VISITS:
-        raise InputError(
-            f"scenario {scenario.name!r}: {visits:,} stop visits with warm-up is past the limit of "
-            f"{MAX_VISITS:,}; shorten the window or drop lines"
+def _in_working_precision(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf))), tree)
+
+
+class Builder:
+    """Builds a scenario's arrays, and works out only once what they have in common."""
+
+    def __init__(self, scenario: Scenario, starts: list[np.ndarray] | None = None) -> None:
+        self.scenario, self.starts = scenario, plan_trips(scenario) if starts is None else starts
+        lengths = np.array([len(line.stops) for line in scenario.lines])
+        self._trips_by_line = np.array([len(planned) for planned in self.starts])
+        self._visits = int(self._trips_by_line @ lengths)
+        if self._visits > MAX_VISITS:
+            raise InputError(
+                f"scenario {scenario.name!r}: {self._visits:,} stop visits with warm-up is past the limit of "
+                f"{MAX_VISITS:,}; shorten the window or drop lines"
+            )
+        self._shape = len(lengths), step_up(int(lengths.max()) + 1, 32, 64)
+        self._queues = Queues(scenario, self._shape[1])
+        self._receives = connections.receiving_calls(self._queues, self._shape)
+
+        riders, number = self._queues.usual_riders(), np.arange(self._shape[1])
+        on_board = before(riders.sum(axis=2))
+        arriving, staying = on_board[:, number, number], on_board[:, number, np.minimum(number + 1, number[-1])]
+        partners = connections.partner_table(self._queues, alighting_rate=arriving - staying)
+        hubs = np.sum(partners.all.exists, axis=-1) > 0
+        stops = _stops(scenario, boarding_rate(riders), arriving, staying, receives=self._receives, hubs=hubs)
+        publisher = Publisher(scenario, np.asarray(stops.usual_dwell))
+        self._times = [publisher.times(i, planned) for i, planned in enumerate(self.starts)]
+        trips = trip_table(scenario, self.starts)
+        rates, companions = ridership(scenario, self._queues, self._shape)
+        self._stops = stops
+        self._fields: dict[str, Any] = _in_working_precision(
+            {
+                "stops": Table.of(stops),
+                "trips": trips,
+                "due": _due_table(self._times, round_up(self._visits, 256)),
+                "blocks": block_table(scenario, self.starts, trips),
+                "ridership": rates,
+                "companions": companions,
+                "partners": partners,
+                "destinations": as_shares(riders.sum(axis=2)),
+                "destinations_by_kind": as_shares(riders),
+                "usual_riders": on_board * stops.headway[..., None],
+                **_settings(scenario),
+            }
         )
-    shape = len(lengths), step_up(int(lengths.max()) + 1, 32, 64) + padding
-    padded_visits = round_up(visits, 256) + padding
 
-    queues = Queues(scenario, shape[1])
-    riders = queues.usual_riders()
-    per_headway = riders.sum(axis=2) * np.array([line.headway_s for line in scenario.lines])[:, None, None]
-    usual_riders = before(per_headway)
-    incoming, outgoing = connections.incoming(queues, shape), connections.outgoing(queues, shape)
-    partners = connections.partners(queues, shape)
-    receives = np.asarray((incoming < len(queues.connections)).any(axis=-1))
-    stops = _stops(scenario, boarding_rate(riders), usual_riders, receives, np.sum(partners.exists, axis=-1) > 0)
+    @property
+    def most_events(self) -> int:
+        """Every stop visit, a second round of each that receives transfers, and a call for each early start."""
+        more_by_line = self._receives.sum(axis=1) + (self.scenario.control.early_start_s > 0)
+        return self._visits + int(self._trips_by_line @ more_by_line)
 
-    trips = trip_table(scenario, starts, padding)
-    blocks, vehicles = vehicle_tables(scenario, starts, trips)
-    publisher = Publisher(scenario, np.asarray(stops.departure - stops.arrival))
-    times = [publisher.times(i, planned) for i, planned in enumerate(starts)]
-    published_wait: Any = _published_wait(times, np.asarray(trips.all.measured), shape)
+    def _periods(self, disrupted: bool) -> tuple[np.ndarray, np.ndarray, int]:
+        """The times at which factors change, the factors by [line, stop, kind, period], and the padded periods."""
+        periods = self.scenario.factors + (self.scenario.disruptions if disrupted else ())
+        breaks = np.array(break_times(periods)) - self.scenario.start
+        return (
+            breaks,
+            factor_grid(self.scenario, periods, self._shape[1]),
+            round_up(len(breaks) + 1, 4) if periods else 1,
+        )
 
-    periods = scenario.factors + (scenario.disruptions if disrupted else ())
-    breaks = np.array(break_times(periods)) - scenario.start
-    spare = round_up(len(breaks) + 1, 4) - len(breaks) - 1 if periods else 0
-    factors = factor_grid(scenario, periods, shape[1])
-    curves = arrival_curves(scenario, queues, starts, times, breaks, factors[:, :, 0], len(breaks) + 1 + spare)
+    def network(self, *, disrupted: bool) -> NetworkArrays:
+        breaks, factors, periods = self._periods(disrupted)
+        spare = periods - len(breaks) - 1
+        demand, running = np.moveaxis(np.pad(factors, [(0, 0)] * 3 + [(0, spare)], "edge"), 2, 0)
+        latency = self.scenario.control.latency_s
+        by_period: dict[str, Any] = {
+            "breaks": np.concatenate([[-NEVER], breaks, np.full(spare + 1, NEVER)]),
+            "factors": np.stack(with_slowing(self._stops, demand, running, self.scenario.dwell.door_s), axis=-1),
+        }
+        return NetworkArrays(
+            **self._fields,
+            **_in_working_precision(by_period),
+            buses=round_up(bus_slots(self.scenario, self.starts)),
+            reports_kept=step_up(1 + math.ceil(latency / REPORT_EVERY_S), 4, 128) if latency else 1,
+        )
 
+    @functools.cached_property
+    def curves(self) -> Curves:
+        breaks, factors, periods = self._periods(disrupted=True)
+        return arrival_curves(self.scenario, self._queues, self.starts, self._times, breaks, factors[:, :, 0], periods)
+
+    def trip_keys(self) -> list[list[int]]:
+        return [trip_keys(self.scenario, *each) for each in zip(self.scenario.lines, self.starts, strict=True)]
+
+    def world(self, network: NetworkArrays, trip_keys: list[list[int]] | None = None) -> WorldArrays:
+        """`trip_keys` gives the trips the draws of another timetable's."""
+        scenario, curves = self.scenario, self.curves
+        passengers = PassengerArrays(
+            queues=curves.queues,
+            counted=curves.counted,
+            members=self._queues.members(),
+            mixes=self._queues.mix_table(),  # type: ignore[arg-type]
+            transfers=connections.transfer_tables(self._queues, self._shape, self.starts),
+            pieces=curves.pieces,
+            piece_starts=curves.pieces.all.start,
+            piece_index=curves.piece_index,
+            search_levels=curves.search_levels,
+        )
+        trips = world_trip_table(scenario, self.starts, network, trip_keys or self.trip_keys())
+        measured, keys = np.asarray(trips.all.measured), np.zeros(self._shape)
+        for row, line in zip(keys, scenario.lines, strict=True):
+            row[: len(line.stops)] = stop_keys(line)
+        shared = gaps.shared_gaps(scenario, self.starts, self._times, measured, self._shape)
+        fields: dict[str, Any] = {
+            "passengers": passengers,
+            "stops": Table.of(host_row(WorldStopRow, key=keys, shared_link=shared.link, shared_gap=shared.usual)),
+            "trips": trips,
+            "published_wait": gaps.published_waits(self._times, measured, self._shape),
+            "shared_published_wait": shared.wait,
+        }
+        differ = any(line.absent_share for line in scenario.lines) or scenario.control.compliance_spread > 0
+        return WorldArrays(**_in_working_precision(fields), visits=round_up(self._visits, 256), vehicles_differ=differ)
+
+
+def _settings(scenario: Scenario) -> dict[str, Any]:
     dwell, control = scenario.dwell, scenario.control
-    factors = np.pad(factors, [(0, 0)] * 3 + [(0, spare)], "edge")
-    budget = NEVER if control.max_trip_hold_s is None else control.max_trip_hold_s
-    limits = budget, control.min_hold_s, control.early_start_s, control.latency_s, control.compliance_spread
-    rates, companions = ridership(scenario, queues, shape)
-    events = visits + trips_by_line @ (receives.sum(axis=1) + (control.early_start_s > 0))
-    fields: dict[str, Any] = {
-        "stops": Table.of(stops._replace(published_wait=published_wait)),
-        "trips": trips,
-        "due": due_table(times, padded_visits),
-        "blocks": blocks,
-        "vehicles": vehicles,
-        "queues": curves.queues,
-        "sharing": queues.sharing(),
-        "ridership": rates,
-        "companions": companions,
-        "timed_early": np.array(scenario.passengers.timed_early_s, float),
-        "pieces": curves.pieces,
-        "piece_starts": curves.pieces.all.start,
-        "piece_index": curves.piece_index,
-        "destinations": as_shares(riders),
-        "usual_riders": usual_riders,
-        "connections": connections.connection_table(queues),
-        "incoming": incoming,
-        "outgoing": outgoing,
-        "rejoining": connections.rejoining(incoming, outgoing, len(queues.connections)),
-        "partners": Table.of(partners),
-        "breaks": np.concatenate([[-NEVER], breaks, np.full(spare + 1, NEVER)]),
-        "factors": factors,
-        "slowed": slowed(stops, factors, dwell.door_s),
-        "dwell": host_row(DwellTimes, dwell.door_s, dwell.boarding_s, dwell.alighting_s, dwell.doors == "shared"),
+    return {
+        "dwell": host_row(
+            DwellTimes,
+            door=dwell.door_s,
+            boarding=dwell.boarding_s,
+            alighting=dwell.alighting_s,
+            shared=dwell.doors == "shared",
+        ),
         "weights": host_row(Components, **dict(scenario.weights)),
-        "limits": host_row(Limits, *limits, scenario.on_time.early_s, scenario.on_time.late_s),
-        "passenger_counts": np.array(scenario.control.passenger_counts),
-        "events": np.array(events, np.int32),
+        "limits": host_row(
+            Limits,
+            max_trip_hold=NEVER if control.max_trip_hold_s is None else control.max_trip_hold_s,
+            min_hold=control.min_hold_s,
+            early_start=control.early_start_s,
+            latency=control.latency_s,
+            compliance=control.compliance,
+            compliance_spread=control.compliance_spread,
+            on_time_early=scenario.on_time.early_s,
+            on_time_late=scenario.on_time.late_s,
+        ),
+        "timed_early": np.array(scenario.passengers.timed_early_s, float),
+        "passenger_counts": np.array(control.passenger_counts),
     }
-    return NetworkArrays(
-        **jax.device_put(fields),
-        buses=round_up(bus_slots(scenario, starts)) + padding,
-        visits=padded_visits,
-        walking_groups=connections.walking_groups(queues, starts),
-        reports=_reports(scenario),
-        search_levels=curves.search_levels,
-    ), curves
 
 
-def _reports(scenario: Scenario) -> int:
-    """A power of two, with room for several times the usual number of visits."""
-    usual = scenario.control.latency_s * sum(len(line.stops) / line.headway_s for line in scenario.lines)
-    return 2 ** int(4 * usual + 64).bit_length() if scenario.control.latency_s else 0
-
-
-def due_table(times: list[LineTimes], size: int) -> Table[DueRow]:
+def _due_table(times: list[LineTimes], size: int) -> Table[DueRow]:
     rows = np.concatenate([np.stack(line, axis=-1).reshape(-1, len(DueRow._fields)) for line in times])
     return Table.of(DueRow(*np.pad(rows, [(0, size - len(rows)), (0, 0)]).T))
 
 
-def _published_wait(times: list[LineTimes], measured: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    waits = np.zeros(shape)
-    for wait, line, flags in zip(waits, times, measured, strict=True):
-        # The day's first trip has no gap.
-        gaps = line.gap[1:][flags[1 : len(line.gap)] > 0]
-        wait[: gaps.shape[1]] = (gaps**2).sum(axis=0) / np.maximum(2 * gaps.sum(axis=0), 1e-9)
-    return waits
-
-
 def _stops(
-    scenario: Scenario, rates: np.ndarray, usual_riders: np.ndarray, receives: np.ndarray, hubs: np.ndarray
+    scenario: Scenario,
+    boarding: np.ndarray,
+    arriving: np.ndarray,
+    staying: np.ndarray,
+    *,
+    receives: np.ndarray,
+    hubs: np.ndarray,
 ) -> StopRow:
-    width = rates.shape[1]
-    number = np.arange(width)
+    """From passengers per second: who board by [line, stop, kind], and who arrive and stay on board by [line, stop]."""
+    number = np.arange(boarding.shape[1])
 
     def of_line(field: str) -> np.ndarray:
         return np.array([[getattr(line, field)] for line in scenario.lines], float)
 
     def of_link(field: str, fill: float) -> np.ndarray:
-        values = np.full(rates.shape[:2], fill, float)
+        values = np.full(boarding.shape[:2], fill, float)
         for row, line in zip(values, scenario.lines, strict=True):
             row[: len(line.stops) - 1] = [getattr(stop, field) for stop in line.stops[:-1]]
         return values
 
     last_stop = np.array([[len(line.stops) - 1] for line in scenario.lines])
     headway, control, dwell = of_line("headway_s"), scenario.control, scenario.dwell
-    boarding = rates.sum(axis=-1) * headway * dwell.boarding_s
-    staying = usual_riders[:, number, np.minimum(number + 1, width - 1)]
-    alighting = (usual_riders[:, number, number] - staying) * dwell.alighting_s
-    service = dwell.door_s + (boarding + alighting if dwell.doors == "shared" else np.maximum(boarding, alighting))
+    on_s, off_s = boarding.sum(axis=-1) * headway * dwell.boarding_s, (arriving - staying) * headway * dwell.alighting_s
+    service = dwell.door_s + (on_s + off_s if dwell.doors == "shared" else np.maximum(on_s, off_s))
     # Past the last stop, a harmless link keeps speeds finite.
     run_mean, run_sd, can_hold = of_link("run_mean_s", 1), of_link("run_sd_s", 0), of_link("control", 0)
     arrival = before(service + run_mean)
     return host_row(
         StopRow,
-        rate=rates[..., 0],
-        transfer_rate=rates[..., 1],
+        rate=boarding[..., 0],
+        transfer_rate=boarding[..., 1],
         distance=of_link("distance_m", 1),
         run_mean=run_mean,
         run_sd=run_sd,
@@ -172,9 +234,8 @@ def _stops(
         to_end=np.take_along_axis(arrival, last_stop, axis=1) - arrival,
         timepoint=of_link("timepoint", 0),
         judged_on_leaving=np.array([[gives_times(line)] for line in scenario.lines]) & (number < last_stop),
-        published_wait=0,
         run_variance=before(run_sd**2),
-        usual_load=staying,
+        usual_load=staying * headway,
         receives=receives,
         next_hub=np.minimum.accumulate(np.where(hubs, number, 10_000)[:, ::-1], axis=1)[:, ::-1],
         last_stop=last_stop,

@@ -1,74 +1,84 @@
 """Transfers as arrays: what leaves and reaches each call, and the partners that an optimiser looks at."""
 
 from collections import defaultdict
-from collections.abc import Iterable
 
 import numpy as np
 
-from transitjax.numerics.table import NOWHERE, Table, host_row
-from transitjax.scenario.arrays.network import ConnectionRow, PartnerRow
+from transitjax.numerics.table import Table
+from transitjax.scenario.arrays.network import PartnerRow
+from transitjax.scenario.arrays.passengers import TransferRow, Transfers
 from transitjax.scenario.arrays.queues import Call, Queues
 
+MOST_PARTNERS = 8
+"""No optimiser looks at more lines at one stop."""
 
-def connection_table(queues: Queues) -> Table[ConnectionRow]:
-    """With an empty connection last, which padding points to."""
-    return Table.of(
-        host_row(
-            ConnectionRow,
-            queue=[*(connection.queue for connection in queues.connections), NOWHERE - 1],
-            walk=[*(connection.walk for connection in queues.connections), 0],
-            rate=[*queues.connections.values(), 0],
-            column=[*queues.columns, 0],
-        )
+
+def receiving_calls(queues: Queues, shape: tuple[int, int]) -> np.ndarray:
+    """By [line, stop], whether anyone changes to that line there."""
+    receives = np.zeros(shape, bool)
+    for connection in queues.connections:
+        for call in queues.calls[connection.queue]:
+            receives[call] = True
+    return receives
+
+
+def transfer_tables(queues: Queues, shape: tuple[int, int], starts: list[np.ndarray]) -> Transfers | None:
+    """None if nobody changes lines."""
+    if not queues.connections:
+        return None
+    connections = list(queues.connections)
+    leaving: dict[Call, list[int]] = defaultdict(list)
+    for number, connection in enumerate(connections):
+        leaving[connection.source].append(number)
+    at_call = defaultdict(list, {call: list(numbers) for call, numbers in leaving.items()})
+    for number, connection in enumerate(connections):
+        # Passengers who take the first bus may change to a queue that their own line serves.
+        for call in set(queues.calls[connection.queue]) - {connection.source}:
+            at_call[call].append(number)
+
+    padding = TransferRow(connection=len(connections), queue=-1, leaves=0, walk=0, column=0)  # type: ignore[arg-type]
+    table = np.tile(np.array(padding, float), (len(at_call) + 1, max(map(len, at_call.values())), 1))
+    rows = np.zeros(shape, np.int32)
+    for row, (call, numbers) in enumerate(sorted(at_call.items()), 1):
+        rows[call] = row
+        for place, number in enumerate(numbers):
+            source, queue, walk = connections[number]
+            table[row, place] = number, queue, source == call, walk, queues.columns[number]
+    return Transfers(
+        rows=rows,  # type: ignore[arg-type]
+        by_call=Table.of(TransferRow(*np.moveaxis(table, -1, 0))),
+        queues=np.array([*(connection.queue for connection in connections), queues.empty], np.int32),  # type: ignore[arg-type]
+        most_leaving=max(map(len, leaving.values())),
+        groups=_walking_groups(queues, starts),
     )
 
 
-def incoming(queues: Queues, shape: tuple[int, ...]) -> np.ndarray:
-    return _by_call([queues.calls[connection.queue] for connection in queues.connections], shape)
+def partner_table(queues: Queues, alighting_rate: np.ndarray) -> Table[PartnerRow]:
+    """A queue that lines share has one partner, its home call, so that no passenger is priced twice.
 
-
-def outgoing(queues: Queues, shape: tuple[int, ...]) -> np.ndarray:
-    return _by_call([[connection.source] for connection in queues.connections], shape)
-
-
-def rejoining(incoming: np.ndarray, outgoing: np.ndarray, none: int) -> np.ndarray | None:
-    """Passengers who take the first bus may change to a queue that their own line serves."""
-    same = (outgoing[..., None] == incoming[..., None, :]) & (outgoing < none)[..., None]
-    return np.where(same.any(axis=-1), same.argmax(axis=-1), -1).astype(np.int32) if same.any() else None
-
-
-def _by_call(calls: list[Iterable[Call]], shape: tuple[int, ...]) -> np.ndarray:
-    found = defaultdict(list)
-    for connection, its_calls in enumerate(calls):
-        for call in its_calls:
-            found[call].append(connection)
-    table = np.full((*shape, max(map(len, found.values()), default=0)), len(calls), np.int32)
-    for call, indices in found.items():
-        table[*call, : len(indices)] = indices
-    return table
-
-
-def partners(queues: Queues, shape: tuple[int, ...]) -> PartnerRow:
-    """A queue that lines share has one partner, its home call, so that no passenger is priced twice."""
-    rates = [*queues.connections.values(), 0.0]
-    none = len(queues.connections)
-    # Call: partner: [inbound, outbound]. Where two connections join the same calls, the heavier wins.
-    found: dict[Call, dict[Call, list[int]]] = defaultdict(dict)
-    for i, (source, queue, _) in sorted(enumerate(queues.connections), key=lambda item: rates[item[0]]):
-        target = queues.homes[queue]
+    `alighting_rate` is the usual number of passengers per second who alight at each [line, stop].
+    """
+    nobody = (0.0, 0.0, 0.0, 0.0)
+    found: dict[Call, dict[Call, list[tuple[float, ...]]]] = defaultdict(dict)
+    # Where two connections join the same calls, the heavier comes last, and wins.
+    for (connection, rate), column in sorted(
+        zip(queues.connections.items(), queues.columns, strict=True), key=lambda item: item[0][1]
+    ):
+        source, target = connection.source, queues.homes[connection.queue]
         if source[0] != target[0]:
-            found[target].setdefault(source, [none, none])[0] = i
-            found[source].setdefault(target, [none, none])[1] = i
-    table = np.zeros((5, *shape, max(map(len, found.values()), default=0)))
-    table[3:] = none
+            details = rate, connection.walk, column, rate / max(alighting_rate[source], 1e-12)
+            found[target].setdefault(source, [nobody, nobody])[0] = details
+            found[source].setdefault(target, [nobody, nobody])[1] = details
+    most = min(max(map(len, found.values()), default=0), MOST_PARTNERS)
+    table = np.zeros((*alighting_rate.shape, most, len(PartnerRow._fields)))
     for call, others in found.items():
-        heaviest = sorted(others.items(), key=lambda item: (-sum(rates[i] for i in item[1]), item[0]))
-        for rank, (partner, pair) in enumerate(heaviest):
-            table[:, *call, rank] = (1, *partner, *pair)
-    return PartnerRow(*table)
+        heaviest = sorted(others.items(), key=lambda item: (-sum(way[0] for way in item[1]), item[0]))
+        for rank, (partner, (inbound, outbound)) in enumerate(heaviest[:most]):
+            table[*call, rank] = 1, *partner, *inbound, *outbound
+    return Table.of(PartnerRow(*np.moveaxis(table, -1, 0)))
 
 
-def walking_groups(queues: Queues, starts: list[np.ndarray]) -> int:
+def _walking_groups(queues: Queues, starts: list[np.ndarray]) -> int:
     """Groups enough for the feeders that a timetable brings in twice the walk, and a few for bunching."""
     most = 1
     for line, walk in {(connection.source[0], connection.walk) for connection in queues.connections}:

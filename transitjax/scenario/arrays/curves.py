@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from transitjax.errors import InputError
-from transitjax.numerics.table import NEVER, NOWHERE, Table, host_row, round_up
-from transitjax.scenario.arrays.network import GridRow, PieceIndex, PieceRow, QueueRow
+from transitjax.numerics.indexing import NEVER, NOWHERE
+from transitjax.numerics.sizes import round_up
+from transitjax.numerics.table import Table, host_row
+from transitjax.scenario.arrays.passengers import CountedRow, GridRow, PieceIndex, PieceRow, QueueRow
 from transitjax.scenario.arrays.published import LineTimes
 from transitjax.scenario.arrays.queues import Queues
 from transitjax.scenario.schema.description import Scenario
@@ -33,6 +35,7 @@ class Steps(NamedTuple):
 
 class Curves(NamedTuple):
     queues: Table[QueueRow]
+    counted: Table[CountedRow]
     pieces: Table[PieceRow]
     piece_index: PieceIndex | None
     search_levels: int
@@ -40,7 +43,7 @@ class Curves(NamedTuple):
 
 
 class _Hours(NamedTuple):
-    """By stop. The fields are those of `QueueRow`."""
+    """By stop: when service begins, and between which times those who come are counted."""
 
     opens: np.ndarray
     counted_from: np.ndarray
@@ -172,11 +175,20 @@ def arrival_curves(
     first, last = np.searchsorted(owner, np.arange(count)), np.searchsorted(owner, np.arange(count), "right") - 1
     spare = count - len(queues.calls)
     headway = [1 / sum(1 / scenario.lines[line].headway_s for line, _ in calls) for calls in queues.calls]
-    homes = np.array(queues.homes + [(0, 0)] * spare).T
-    rows = host_row(QueueRow, first, last, headway + [0] * spare, *hours.T, *homes)
+    opens, counted_from, counted_until = hours.T
+    rows = host_row(
+        QueueRow,
+        first_piece=first,
+        last_piece=last,
+        headway=headway + [0] * spare,
+        opens=np.minimum(opens, counted_from),
+    )
+    line, stop = np.array(queues.homes + [(0, 0)] * spare).T
+    own_headway = np.array([each.headway_s for each in scenario.lines])[line]
+    counted = host_row(CountedRow, start=counted_from, end=counted_until, line=line, stop=stop, headway=own_headway)
     size = round_up(max(len(owner), min(count * (periods + 2), _SMALL)))
     levels, index = max(int((last - first).max()), periods + 1).bit_length(), None
     if levels > _MOST_LEVELS_UNAIDED:
         index, levels = _index(np.asarray(pieces.start), first, last)
     padded = PieceRow(*(np.pad(field, (0, size - len(owner)), "edge") for field in pieces))  # type: ignore[arg-type]
-    return Curves(Table.of(rows), Table.of(padded), index, levels, tied)
+    return Curves(Table.of(rows), Table.of(counted), Table.of(padded), index, levels, tied)

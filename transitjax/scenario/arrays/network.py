@@ -1,25 +1,26 @@
-"""A scenario as padded arrays: what compiled code works on.
+"""A scenario's lines, trips and limits as padded arrays: what both the simulator and the controllers work on.
 
-Axes: `line`, `stop`, `trip` (in planned order, unmeasured ones included), `bus` (a slot that trips
-take in turn), `visit` (a trip at a stop), `queue` (passengers at a stop who accept the same lines),
-`piece` (a stretch of time in which a queue grows at one rate), `connection` (a transfer from a line and
-stop to a queue), `period`, and `column` (see `NetworkArrays.destinations`). A line at a stop is a call.
-Indices start at 0. Times are seconds after the scenario's start.
-Padding follows the real entries and carries no passengers.
+The axes are `line`, `stop`, `trip` (in planned order, unmeasured ones included), `bus` (a slot that a line's trips
+take in turn), `visit` (a trip at a stop), `connection` (a transfer from one line's stop to a queue), `period`, and
+`column` (see `NetworkArrays.destinations`). A line at one of its stops is a call.
+
+Indices start at 0. Times are seconds after the scenario's start. Padding follows the real entries, and carries no
+passengers.
 """
 
-import dataclasses
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from transitjax.numerics.table import Table, as_index, take
+from transitjax.numerics.indexing import as_index, take
+from transitjax.numerics.kernels import fields_along_days
+from transitjax.numerics.table import Table
 
 
 class Components(NamedTuple):
-    """Something for each way in which a passenger spends time."""
+    """A number for each way in which a passenger spends time."""
 
     riding: Array
     dwell: Array
@@ -38,7 +39,7 @@ class DwellTimes(NamedTuple):
     boarding: Array
     alighting: Array
     shared: Array
-    """1 if boarding waits for alighting, 0 if they use separate doors."""
+    """1 if boarding waits for alighting, and 0 if they use separate doors."""
 
 
 class Limits(NamedTuple):
@@ -48,6 +49,7 @@ class Limits(NamedTuple):
     min_hold: Array
     early_start: Array
     latency: Array
+    compliance: Array
     compliance_spread: Array
     on_time_early: Array
     on_time_late: Array
@@ -71,14 +73,12 @@ class StopRow(NamedTuple):
     """Seconds from a trip's planned start, with mean running and dwell times and no factors."""
     departure: Array
     to_end: Array
-    """From arrival here to arrival at the last stop, likewise."""
+    """The seconds from arrival here to arrival at the last stop, likewise."""
     timepoint: Array
     judged_on_leaving: Array
     """1 where being on time refers to the departure, because the scenario gives published times."""
-    published_wait: Array
-    """The mean wait of a passenger who comes at random, if the measured trips run as published."""
     run_variance: Array
-    """Variance of the running time from the first stop to this one."""
+    """The variance of the running time from the first stop to this one."""
     usual_load: Array
     """Passengers who stay on board here, on a bus that runs at the planned headway."""
     receives: Array
@@ -90,18 +90,19 @@ class StopRow(NamedTuple):
     capacity: Array
     overtaking: Array
 
+    @property
+    def usual_dwell(self) -> Array:
+        return self.departure - self.arrival
+
 
 class TripRow(NamedTuple):
     planned: Array
-    """When the trip is due at its first stop; NEVER for padding."""
+    """When the trip is due at its first stop. It is NEVER for padding, which each line's last row is."""
     headway: Array
     """The planned gap to the trip before."""
-    measured: Array
     first_visit: Array
     """Where the trip's stops begin among all the stop visits of a day."""
     dispatch_sd: Array
-    compliance: Array
-    """The share of its orders that its driver follows. Controllers know the mean."""
 
 
 class DueRow(NamedTuple):
@@ -110,7 +111,7 @@ class DueRow(NamedTuple):
     arrival: Array
     departure: Array
     gap: Array
-    """To the trip that is due here before it."""
+    """The time since the trip that is due here before it."""
 
 
 class BlockRow(NamedTuple):
@@ -123,92 +124,24 @@ class BlockRow(NamedTuple):
     next_trip: Array
     next_planned: Array
     layover: Array
-    """The least time before that next trip."""
-
-
-class VehicleRow(NamedTuple):
-    number: Array
-    """The same for all trips of a block."""
-    absent_share: Array
-
-
-class QueueRow(NamedTuple):
-    first_piece: Array
-    last_piece: Array
-    headway: Array
-    """Of all its lines together."""
-    opens: Array
-    """When service begins; NEVER if it began before the simulated day."""
-    counted_from: Array
-    counted_until: Array
-    home_line: Array
-    """With `home_stop`, the call at which those whom no bus takes are reported."""
-    home_stop: Array
-
-
-class PieceRow(NamedTuple):
-    """Arrivals at a steady rate, and the queue's totals at both ends. `moment` sums the counted's arrival times."""
-
-    start: Array
-    end: Array
-    rate: Array
-    next_rate: Array
-    next_end: Array
-    counted_rate: Array
-    people_at_start: Array
-    counted_at_start: Array
-    moment_at_start: Array
-    people_at_end: Array
-    counted_at_end: Array
-    moment_at_end: Array
-
-
-class GridRow(NamedTuple):
-    """A queue's time, cut into equal cells."""
-
-    first_cell: Array
-    last_cell: Array
-    origin: Array
-    cells_per_second: Array
-
-
-class PieceIndex(NamedTuple):
-    grids: Table[GridRow]  # queue
-    pieces: Int[Array, " cell"]
-    """The first that reaches into each cell."""
-
-
-class MemberRow(NamedTuple):
-    """One of the queues that a call serves."""
-
-    queue: Array
-    """NOWHERE for padding."""
-    mix: Array
-    """Its row in `Sharing.mixes`."""
-
-
-class Sharing(NamedTuple):
-    members: Table[MemberRow]  # line stop member
-    """The call's own queue comes first."""
-    mixes: Float[Array, "mix 2 column"]
-    """As `NetworkArrays.destinations`, for those of one queue who board one line."""
+    """The least time before that next trip, with any empty running."""
 
 
 class RidershipRow(NamedTuple):
     """How those who may board at a call come to it, in passengers per second."""
 
     own: Array
-    """At random, and for this line alone."""
+    """Those who come at random, and for this line alone."""
     shared: Array
-    """At random, for this line and its companions alike."""
+    """Those who come at random, for this line and its companions alike."""
     timed: Array
-    """Aiming at this line's trips."""
+    """Those who aim at this line's trips."""
     timed_shared: Array
-    """The share of those who, if they miss their bus, may take a companion's."""
+    """The share of the timed who, if they miss their bus, may take a companion's."""
     shared_headway: Array
-    """Of this line and its companions here together."""
+    """The headway of this line and its companions here together."""
     next_shared: Array
-    """The first stop from here on that has a companion; this one if there is none."""
+    """The first stop from here on that has a companion, or this one if there is none."""
 
 
 class Companions(NamedTuple):
@@ -223,23 +156,24 @@ class Companions(NamedTuple):
     """The share of `RidershipRow.shared` that each brings."""
 
 
-class ConnectionRow(NamedTuple):
-    queue: Array
-    walk: Array
-    rate: Array
-    column: Array
-    """Where the feeder line counts these passengers in `NetworkArrays.destinations`."""
-
-
 class PartnerRow(NamedTuple):
-    """A stop of another line that trades passengers with this one. Heaviest first."""
+    """A stop of another line that trades passengers with this one. The one that trades most comes first."""
 
     exists: Array
     line: Array
     stop: Array
-    inbound: Array
-    """The connection from the partner; the last, empty connection if there is none."""
-    outbound: Array
+    inbound_rate: Array
+    """Passengers per second who change from the partner. As with the next three, it is 0 if there are none."""
+    inbound_walk: Array
+    inbound_column: Array
+    """Where the feeder line counts these passengers in `NetworkArrays.destinations`."""
+    inbound_share: Array
+    """Their share of all who alight from the feeder."""
+    outbound_rate: Array
+    """This field and the rest say the same of those who change to the partner."""
+    outbound_walk: Array
+    outbound_column: Array
+    outbound_share: Array
 
 
 class NetworkArrays(eqx.Module):
@@ -248,78 +182,63 @@ class NetworkArrays(eqx.Module):
     due: Table[DueRow]  # visit
     blocks: Table[BlockRow] | None  # line trip
     """None if no vehicle runs two trips."""
-    vehicles: Table[VehicleRow] | None  # line trip
-    """None if no vehicle is ever absent, and all comply alike."""
-    queues: Table[QueueRow]  # queue
-    """Each call's own, line by line; then those that lines share; then an empty one."""
-    sharing: Sharing | None
     ridership: Table[RidershipRow]  # line stop
     companions: Companions | None
-    timed_early: Array
-    pieces: Table[PieceRow]  # piece
-    piece_starts: Float[Array, " piece"]
-    piece_index: PieceIndex | None
-    """It shortens the search where queues have many pieces."""
-    destinations: Float[Array, "line stop 2 column"]
-    """Where those who board here go, for new passengers and for transfers.
+    partners: Table[PartnerRow]  # line stop partner
+    destinations: Float[Array, "line stop column"]
+    """Where those who board here usually go.
 
     Column s is the share still on board on arrival at stop s, so a bus's load is one look-up.
     The columns after the stops are the shares bound for each connection from this line.
     """
+    destinations_by_kind: Float[Array, "line stop 2 column"]
+    """The same, apart for those who begin a journey and those who change lines."""
     usual_riders: Float[Array, "line stop column"]
     """The same columns, summed over everyone who boards before this stop in a planned headway."""
-    connections: Table[ConnectionRow]  # connection
-    incoming: Int[Array, "line stop _"]
-    outgoing: Int[Array, "line stop _"]
-    rejoining: Int[Array, "line stop _"] | None
-    """Each outgoing connection's place among the same call's incoming ones, or -1. None if there is no such pair."""
-    partners: Table[PartnerRow]  # line stop partner
     breaks: Float[Array, " period+1"]
-    factors: Float[Array, "line stop 2 period"]
-    """Multipliers of demand and of running time."""
-    slowed: Float[Array, "line stop period"]
-    """The seconds that a period's factors add to `StopRow.arrival`."""
+    factors: Float[Array, "line stop period 3"]
+    """Multipliers of demand and of running time, and the seconds that they add to `StopRow.arrival`."""
     dwell: DwellTimes
     weights: Components
     limits: Limits
+    timed_early: Array
     passenger_counts: Array
-    events: Array
-    """Stop visits in a day, one more for each that receives transfers, and one for each trip that may start early."""
     buses: int = eqx.field(static=True)
-    """Slots per line."""
-    visits: int = eqx.field(static=True)
-    """Stop visits in a day, padded."""
-    walking_groups: int = eqx.field(static=True)
-    """How many feeders' passengers a connection keeps apart."""
-    reports: int = eqx.field(static=True)
-    """How many visits' reports can be on their way to the control room. 0 without latency."""
-    search_levels: int = eqx.field(static=True)
-    """The halvings that find a piece, from the first of its queue or of its cell."""
+    """The slots of each line. Their number changes no result, and a day that has too few says so."""
+    reports_kept: int = eqx.field(static=True)
+    """How many of its latest reports are kept for each bus and stop. It is 1 without latency."""
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Lines and padded stops."""
+        """The numbers of lines and of padded stops."""
         return self.destinations.shape[0], self.destinations.shape[1]
 
     @property
-    def has_transfers(self) -> bool:
-        return self.incoming.shape[-1] > 0
+    def no_trip(self) -> int:
+        """The number of a trip that is padding on every line."""
+        return self.trips.data.shape[1] - 1
+
+    @property
+    def most_partners(self) -> int:
+        return self.partners.data.shape[2]
 
     @property
     def has_periods(self) -> bool:
-        return self.factors.shape[-1] > 1
+        return self.factors.shape[2] > 1
 
-    def own_queue(self, line: Array, stop: Array) -> Array:
-        """Of those who accept only this call. It also records when the line last left the stop."""
-        return line * self.shape[1] + jnp.clip(stop, 0, self.shape[1] - 1)
-
-    def with_room(self, *, buses: int = 0, walking_groups: int = 0, reports: int = 0) -> Self:
-        """With at least this many slots, groups and reports. None changes a result."""
-        groups, reports = max(walking_groups, self.walking_groups), self.reports and max(reports, self.reports)
-        return dataclasses.replace(self, buses=max(buses, self.buses), walking_groups=groups, reports=reports)
+    @property
+    def has_latency(self) -> bool:
+        return self.reports_kept > 1
 
     def seen_by(self, now: Array) -> Array:
-        return now - self.limits.latency if self.reports else now
+        """The time up to which the control room knows what buses have done."""
+        return now - self.limits.latency if self.has_latency else now
+
+    def version_of(self, number: Array) -> Array:
+        """The place that a report of this number has among its sender's. Their count is a power of two."""
+        return (
+            as_index(number) & (self.reports_kept - 1) if self.has_latency else jnp.zeros(jnp.shape(number), jnp.int32)
+        )
 
     def in_service(self, line: Array, time: Array) -> Array:
         """The share of a line's `RidershipRow.shared` that comes for a trip planned at this time."""
@@ -331,16 +250,22 @@ class NetworkArrays(eqx.Module):
     def due_at(self, line: Array, trip: Array, stop: Array) -> DueRow:
         return self.due[as_index(self.trips[line, trip].first_visit) + stop]
 
-    def factors_at(self, line: Array, stop: Array, time: Array) -> tuple[Array, Array]:
-        """Multipliers of demand and of running time, at one time and any number of stops."""
-        if not self.has_periods:
-            return jnp.ones(()), jnp.ones(())
-        period = self._period(time)
-        return take(self.factors, (line, stop, 0, period)), take(self.factors, (line, stop, 1, period))
-
-    def slowed_at(self, line: Array, stop: Array, time: Array) -> Array:
-        """What the factors of one time add to the usual time from the start to any stops."""
-        return take(self.slowed, (line, stop, self._period(time))) if self.has_periods else jnp.zeros(())
-
-    def _period(self, time: Array) -> Array:
+    def period_at(self, time: Array) -> Array:
         return jnp.sum(self.breaks[1:-1] <= time)
+
+    def factors_at(self, line: Array, stop: Array, time: Array) -> "Factors":
+        """The factors of one time, at any number of stops."""
+        if not self.has_periods:
+            one = jnp.ones(jnp.broadcast_shapes(jnp.shape(line), jnp.shape(stop)))
+            return Factors(demand=one, running=one, slowed=0 * one)
+        rows = take(self.factors, (line, stop, self.period_at(time)))
+        return Factors(*fields_along_days(rows))
+
+
+class Factors(NamedTuple):
+    """What the time of day does to a stop and the link after it."""
+
+    demand: Array
+    running: Array
+    slowed: Array
+    """The seconds that it adds to the usual time from the line's start to this stop."""

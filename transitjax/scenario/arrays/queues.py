@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transitjax.numerics.table import NOWHERE, Table, host_row, round_up
-from transitjax.scenario.arrays.network import MemberRow, Sharing
+from transitjax.numerics.sizes import round_up
+from transitjax.numerics.table import Table, host_row
+from transitjax.scenario.arrays.passengers import MemberRow
 from transitjax.scenario.schema.description import Scenario
 
 Call = tuple[int, int]
@@ -137,19 +138,26 @@ class Queues:
             riders[call] += share * mix
         return riders
 
-    def sharing(self) -> Sharing | None:
-        if not self._shared:
-            return None
+    @property
+    def empty(self) -> int:
+        """The number of a queue that nobody joins, which padding names."""
+        return len(self.calls)
+
+    def members(self) -> Table[MemberRow]:
+        """By [line, stop, member], the queues that each call serves. Its own comes first."""
         by_call = defaultdict(list)
         for mix, (queue, call, _) in enumerate(self.mixes):
             by_call[call].append((queue, mix))
         members = np.zeros((len(self._scenario.lines), self._width, max(map(len, by_call.values())), 2))
-        members[..., 0] = NOWHERE
+        members[..., 0] = self.empty
         for call, rows in by_call.items():
             members[*call, : len(rows)] = rows
+        return Table.of(host_row(MemberRow, *np.moveaxis(members, -1, 0)))
+
+    def mix_table(self) -> np.ndarray:
+        """`PassengerArrays.mixes`."""
         mixes = as_shares(self._riders)
-        mixes = np.pad(mixes, [(0, round_up(len(mixes)) - len(mixes)), (0, 0), (0, 0)])
-        return Sharing(Table.of(host_row(MemberRow, *np.moveaxis(members, -1, 0))), mixes)  # type: ignore[arg-type]
+        return np.pad(mixes, [(0, round_up(len(mixes)) - len(mixes)), (0, 0), (0, 0)])
 
 
 def boarding_rate(riders: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from transitjax.numerics.table import NEVER, Table, host_row
+from transitjax.numerics.indexing import NEVER
+from transitjax.numerics.table import Table, host_row
 from transitjax.scenario.arrays.network import Companions, RidershipRow
 from transitjax.scenario.arrays.queues import Call, Queues
 from transitjax.scenario.schema.description import Scenario

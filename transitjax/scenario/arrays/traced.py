@@ -1,4 +1,4 @@
-"""Changes to a network's arrays that may be traced, and so batched and differentiated."""
+"""Changes to a scenario's arrays that may be traced, and so batched and differentiated."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,28 +6,36 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from transitjax.numerics.table import NEVER, NOWHERE, Table, as_index, before, take
-from transitjax.scenario.arrays.network import NetworkArrays, StopRow
+from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, take
+from transitjax.numerics.table import Table, before
+from transitjax.scenario.arrays.network import Factors, NetworkArrays, StopRow
+from transitjax.scenario.arrays.passengers import PassengerArrays, PieceRow
 
 
-def slowed(stops: StopRow, factors: Any, door: Any) -> Any:
-    """`NetworkArrays.slowed`, from NumPy or JAX arrays."""
-    service = stops.departure - stops.arrival - door
-    return before((factors[:, :, 0] - 1) * service[..., None] + (factors[:, :, 1] - 1) * stops.run_mean[..., None])
+def with_slowing(stops: StopRow, demand: Any, running: Any, door: Any) -> Factors:
+    """Factors by [line, stop, period], with the time that they add. The arrays may be NumPy's or JAX's."""
+    service = stops.usual_dwell - door
+    slowed = before((demand - 1) * service[..., None] + (running - 1) * stops.run_mean[..., None])
+    return Factors(demand=demand, running=running, slowed=slowed)
 
 
-def _times(table: Table[Any], factor: ArrayLike, *fields: str) -> Table[Any]:
+def multiplied(table: Table[Any], **factors: ArrayLike) -> Table[Any]:
+    """The table with some of its fields multiplied."""
     rows = table.all
-    return Table.of(rows._replace(**{name: getattr(rows, name) * factor for name in fields}))
+    return table.replace(**{name: getattr(rows, name) * factor for name, factor in factors.items()})
 
 
-def scaled(network: NetworkArrays, demand: ArrayLike, running_time: ArrayLike, spread: ArrayLike) -> NetworkArrays:
+def scaled_network(
+    network: NetworkArrays, *, demand: ArrayLike = 1.0, running_time: ArrayLike = 1.0, spread: ArrayLike = 1.0
+) -> NetworkArrays:
     """With the usual times to match. Computed published times follow them on lines that have no timed passengers."""
     old, door = network.stops.all, network.dwell.door
-    rows = _times(network.stops, demand, "rate", "transfer_rate", "usual_load").all
-    service, run = door + (old.departure - old.arrival - door) * demand, old.run_mean * running_time
+    service, run = door + (old.usual_dwell - door) * demand, old.run_mean * running_time
     arrival = before(service + run)
-    rows = rows._replace(
+    rows = old._replace(
+        rate=old.rate * demand,
+        transfer_rate=old.transfer_rate * demand,
+        usual_load=old.usual_load * demand,
         run_mean=run,
         run_sd=old.run_sd * spread,
         run_variance=old.run_variance * spread**2,
@@ -36,26 +44,30 @@ def scaled(network: NetworkArrays, demand: ArrayLike, running_time: ArrayLike, s
         to_end=jnp.take_along_axis(arrival, as_index(old.last_stop), axis=1) - arrival,
     )
     follows = (old.judged_on_leaving[:, :1] == 0) & ~jnp.any(network.ridership.all.timed > 0, axis=1, keepdims=True)
-    moves = jnp.stack([rows.arrival - old.arrival, rows.departure - old.departure, jnp.zeros_like(run)], axis=-1)
-    due = network.due.data.at[_visits(network)].add((follows[..., None] * moves)[:, None], mode="drop")
-    of_people = [name for name in network.pieces.all._fields if name not in ("start", "end", "next_end")]
+    moves = follows * (rows.arrival - old.arrival), follows * (rows.departure - old.departure)
     return dataclasses.replace(
         network,
         stops=Table.of(rows),
-        due=Table(due, network.due.row_type),
-        slowed=slowed(rows, network.factors, door),
+        due=_due_moved(network, *moves),
+        factors=jnp.stack(with_slowing(rows, network.factors[..., 0], network.factors[..., 1], door), axis=-1),
         usual_riders=network.usual_riders * demand,
-        pieces=_times(network.pieces, demand, *of_people),
-        connections=_times(network.connections, demand, "rate"),
-        ridership=_times(network.ridership, demand, "own", "shared", "timed"),
+        partners=multiplied(network.partners, inbound_rate=demand, outbound_rate=demand),
+        ridership=multiplied(network.ridership, own=demand, shared=demand, timed=demand),
     )
 
 
-def _visits(network: NetworkArrays) -> Array:
-    """[line, trip, stop]: each one's number, or NOWHERE."""
+def scaled_passengers(passengers: PassengerArrays, demand: ArrayLike) -> PassengerArrays:
+    of_people = [name for name in PieceRow._fields if name not in ("start", "end", "next_end")]
+    return dataclasses.replace(passengers, pieces=multiplied(passengers.pieces, **dict.fromkeys(of_people, demand)))
+
+
+def _due_moved(network: NetworkArrays, arrival: Array, departure: Array) -> Table[Any]:
+    """The published times, with every trip's moved by these seconds at each [line, stop]."""
     trips, stop = network.trips.all, jnp.arange(network.shape[1])
     real = (trips.planned < NEVER / 2)[..., None] & (stop <= network.stops.all.last_stop)[:, None]
-    return jnp.where(real, as_index(trips.first_visit)[..., None] + stop, NOWHERE)
+    visits = jnp.where(real, as_index(trips.first_visit)[..., None] + stop, NOWHERE)
+    moves = jnp.stack([arrival, departure, jnp.zeros_like(arrival)], axis=-1)
+    return network.due.with_data(jnp.asarray(network.due.data).at[visits].add(moves[:, None], mode="drop"))
 
 
 class Shifts(NamedTuple):
@@ -63,29 +75,30 @@ class Shifts(NamedTuple):
 
     starts: Float[Array, "line trip"]
     stops: Float[Array, "line stop"]
-    """Of every trip's time there, from its start."""
+    """The moves of every trip's time at a stop, counted from its start."""
     people: Float[Array, " piece"]
     """Who come as a piece begins. Moving a step in a rate by a second adds or removes a second's worth there."""
     counted: Float[Array, " piece"]
 
 
-def shifted(network: NetworkArrays, shifts: Shifts | None) -> NetworkArrays:
-    if shifts is None:
-        return network
-    trips, pieces, blocks = network.trips.all, network.pieces.all, network.blocks
-    moves = shifts.stops[..., None] * jnp.array([1, 1, 0])
-    due = network.due.data.at[_visits(network)].add(moves[:, None], mode="drop")
-    moments = shifts.counted * jnp.where(pieces.start > -NEVER / 2, pieces.start, 0)
-    totals = {"people": shifts.people, "counted": shifts.counted, "moment": moments}
-    names = [(f"{total}_at_{end}", jnp.cumsum(added)) for total, added in totals.items() for end in ("start", "end")]
+def shifted_network(network: NetworkArrays, shifts: Shifts) -> NetworkArrays:
+    blocks = network.blocks
     if blocks is not None:
         rows = blocks.all
         following = take(shifts.starts, (as_index(rows.next_line), as_index(rows.next_trip)))
-        blocks = Table.of(rows._replace(next_planned=rows.next_planned + following))
+        blocks = blocks.replace(next_planned=rows.next_planned + following)
     return dataclasses.replace(
         network,
-        trips=Table.of(trips._replace(planned=trips.planned + shifts.starts)),
-        due=Table(due, network.due.row_type),
+        trips=network.trips.replace(planned=network.trips.all.planned + shifts.starts),
+        due=_due_moved(network, shifts.stops, shifts.stops),
         blocks=blocks,
-        pieces=Table.of(pieces._replace(**{name: getattr(pieces, name) + added for name, added in names})),
     )
+
+
+def shifted_passengers(passengers: PassengerArrays, shifts: Shifts) -> PassengerArrays:
+    pieces, changed = passengers.pieces.all, {}
+    moments = shifts.counted * jnp.where(pieces.start > -NEVER / 2, pieces.start, 0)
+    for total, added in {"people": shifts.people, "counted": shifts.counted, "moment": moments}.items():
+        for name in (f"{total}_at_start", f"{total}_at_end"):
+            changed[name] = getattr(pieces, name) + jnp.cumsum(added)
+    return dataclasses.replace(passengers, pieces=passengers.pieces.replace(**changed))

@@ -10,9 +10,10 @@ import polars as pl
 import tomli_w
 
 from transitjax.errors import InputError
+from transitjax.files.columns import ROW
 from transitjax.files.output import new_folder, unguarded, write_csv
 from transitjax.files.settings import read_settings, take_format
-from transitjax.files.tables import ROW, read_table
+from transitjax.files.tables import read_table
 from transitjax.files.times import format_time
 from transitjax.scenario.schema import provenance
 from transitjax.scenario.schema.checks import LINK, MAX_FLOWS, MAX_VISITS

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from transitjax.errors import InputError
-from transitjax.files.tables import ROW
+from transitjax.files.columns import ROW
 from transitjax.files.times import format_time
 
 Row = dict[str, Any]

@@ -6,94 +6,99 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from transitjax.control.base import Controller
-from transitjax.execution.batch import RunStats
-from transitjax.scenario.arrays.network import NetworkArrays
+from transitjax.control.controller import Controller
+from transitjax.execution.batch import Days, RunStats
 from transitjax.scenario.schema.description import Scenario
-from transitjax.simulator.day import Day
-from transitjax.simulator.records import Tally
+from transitjax.simulator.setting import Setting
 from transitjax.study.compare.comparison import Comparison
-from transitjax.study.compare.measures import Meter, Sums, per, service, sum_and_count
+from transitjax.study.compare.measures import by_day, named, per, service, weighted
+from transitjax.study.compare.trajectories import stop_labels, trajectories
 from transitjax.study.kinds import kind_of
 from transitjax.study.statistics import intervals
 
+# A line's interval takes its spread from at most so many days, which settle that to within about 2%.
+_DAYS_FOR_SPREAD = 2048
+
 
 class Collected:
-    """One controller's days so far. The first `trajectories` keep their stop visits.
+    """One controller's days so far.
 
-    Lines and stops are summed over days, so that memory hardly grows with their number.
+    Each day's figures go into arrays of their final size, and lines and stops are summed over days. So memory grows
+    with the number of days by no more than the result does.
     """
 
-    def __init__(self, scenario: Scenario, network: NetworkArrays, trajectories: int) -> None:
-        self._meter, self._trajectories = Meter(scenario, network), trajectories
-        self._replications: list[pl.DataFrame] = []
+    def __init__(self, scenario: Scenario, setting: Setting, replications: int) -> None:
+        self._scenario, self._setting, self._replications = scenario, setting, replications
+        self._figures: dict[str, np.ndarray] = {}
         self._visits: list[pl.DataFrame] = []
-        self._line_days: list[np.ndarray] = []
-        self._lines: Sums = {}
-        self._stops: Any = 0
-        self._sd: Any = 0
+        self._line_days = np.zeros((2, min(replications, _DAYS_FOR_SPREAD), len(scenario.lines)), np.float32)
+        self._stops: Any = 0.0
         self.stats, self.days = RunStats(), 0
 
-    def add(self, days: Day) -> None:
-        reading = self._meter.read(days)
-        self._replications.append(self._meter.by_replication(reading, self.days))
-        if (wanted := self._trajectories - self.days) > 0:
-            self._visits.append(self._meter.by_visit(days, self.days, wanted))
-        sums = reading.lines
-        self._line_days.append(np.array([self._meter.weighted(sums), sums["journeys"] + sums["transfers"]], np.float32))
-        self._lines = {name: self._lines.get(name, 0) + value.sum(axis=0) for name, value in sums.items()}
-        self._stops += reading.tally.sum(axis=0, dtype=float)
-        self._sd += np.array(sum_and_count(reading.headway_sd, 0))
-        self.days += len(days.stranded)
+    def add(self, days: Days) -> None:
+        weights, these = self._setting.network.weights, slice(self.days, self.days + len(days.lines))
+        for name, values in by_day(days, weights).items():
+            if name not in self._figures:
+                self._figures[name] = np.empty(self._replications)
+            self._figures[name][these] = values
+        if days.visits is not None:
+            self._visits.append(trajectories(self._scenario, self._setting, days, self.days))
+        if room := self._line_days[:, these].shape[1]:
+            lines = named(days.lines[:room])
+            self._line_days[:, these] = weighted(lines, weights), lines["journeys"] + lines["transfers"]
+        self._stops += days.stops.astype(float)
+        self.days = these.stop
 
     def tables(self, baseline: "Collected") -> dict[str, pl.DataFrame]:
-        tables = {"replications": pl.concat(self._replications), "stops": self._by_stop()}
-        tables["lines"] = self._by_line(baseline)
+        replications = pl.DataFrame({"replication": np.arange(self.days), **self._figures}, nan_to_null=True)
+        tables = {"replications": replications, "stops": self._by_stop(), "lines": self._by_line(baseline)}
         return tables | ({"trajectories": pl.concat(self._visits)} if self._visits else {})
 
     def _per_boarding(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each line's weighted seconds per boarding, and by [day, line] each day's error relative to it."""
-        seconds, boardings = np.concatenate(self._line_days, axis=1, dtype=float)
-        ratio = per(seconds.sum(axis=0), boardings.sum(axis=0))
+        """Each line's weighted seconds per boarding, and by [day, line] the first days' errors relative to it."""
+        sums, (seconds, boardings) = named(self._stops.sum(axis=1)), self._line_days.astype(float)
+        ratio = per(weighted(sums, self._setting.network.weights), sums["journeys"] + sums["transfers"])
         return ratio, per(seconds - ratio * boardings, seconds.mean(axis=0))
 
     def _by_line(self, baseline: "Collected") -> pl.DataFrame:
-        day = {name: value / self.days for name, value in self._lines.items()}
+        day = named(self._stops.sum(axis=1) / self.days)
         (own, error), (base, base_error) = self._per_boarding(), baseline._per_boarding()
         columns = {
-            "line": [line.line for line in self._meter.scenario.lines],
+            "line": [line.line for line in self._scenario.lines],
             "trips": day["trips"],
             "boardings": day["journeys"] + day["transfers"],
             "waiting_s": per(day["waiting"], day["journeys"]),
             "weighted_s": own,
             "change_pct": 100 * (per(own, base) - 1),
-            "change_ci95": 100 * per(own, base) * intervals(error - base_error),
+            "change_ci95": 100 * per(own, base) * intervals(error - base_error) * np.sqrt(len(error) / self.days),
             **service(day),
         }
         return pl.DataFrame(columns, nan_to_null=True)
 
     def _by_stop(self) -> pl.DataFrame:
         """Means per visit or per passenger, except for the counts per day."""
-        tally, sd, stops = Tally(*np.moveaxis(self._stops, -1, 0)), per(*self._sd), self._meter.stops
-        headway = stops.headway + per(tally.headway_error, tally.headways)
+        sums, stops = named(self._stops), self._setting.network.stops.all
+        visits, sd = sums["visits"], per(sums["sd"], sums["sd_stops"])
+        headway = stops.headway + per(sums["headway_error"], sums["headways"])
         values: dict[str, Any] = {
-            "elapsed_s": per(self._meter.elapsed(tally), tally.visits),
+            "elapsed_s": per(sums["delay"] - sums["delay"][:, :1], visits) + stops.arrival,
             "headway_s": headway,
             "headway_sd_s": sd,
             "headway_cv": per(sd, headway),
-            "boarded": per(tally.boarded, tally.visits),
-            "load": per(tally.load, tally.visits),
-            "hold_s": per(tally.hold, tally.visits),
-            "speed_change_kmh": per(tally.speed_change, tally.visits),
-            "transfers": tally.transfers / self.days,
-            "wait_per_transfer_s": per(tally.transfer, tally.transfers),
-            "denied_passengers": tally.denied_passengers / self.days,
-            "passengers": tally.journeys / self.days,
-            "waiting_s": per(tally.waiting, tally.journeys),
-            "held_pct": 100 * per(tally.holds, tally.visits),
+            "boarded": per(sums["boarded"], visits),
+            "load": per(sums["load"], visits),
+            "hold_s": per(sums["hold"], visits),
+            "speed_change_kmh": per(sums["speed_change"], visits),
+            "transfers": sums["transfers"] / self.days,
+            "wait_per_transfer_s": per(sums["transfer"], sums["transfers"]),
+            "denied_passengers": sums["denied_passengers"] / self.days,
+            "passengers": sums["journeys"] / self.days,
+            "waiting_s": per(sums["waiting"], sums["journeys"]),
+            "held_pct": 100 * per(sums["holds"], visits),
         }
         real = np.arange(sd.shape[1]) <= stops.last_stop
-        return self._meter.stop_labels.hstack(pl.DataFrame({k: v[real] for k, v in values.items()}, nan_to_null=True))
+        columns = pl.DataFrame({name: value[real] for name, value in values.items()}, nan_to_null=True)
+        return stop_labels(self._scenario).hstack(columns)
 
 
 def comparison(
@@ -105,11 +110,11 @@ def comparison(
             frames.setdefault(table, []).append(frame.select(pl.lit(name).alias("controller"), pl.all()))
     tables = {table: pl.concat(parts) for table, parts in frames.items()}
     return Comparison(
-        scenario,
-        int(seed),
-        tables["replications"],
-        tables["stops"],
-        tables.get("trajectories"),
+        scenario=scenario,
+        seed=int(seed),
+        replications=tables["replications"],
+        stops=tables["stops"],
+        trajectories=tables.get("trajectories"),
         runs={name: each.stats for name, each in collected.items()},
         lines=tables["lines"],
         kinds={name: kind_of(controllers[name]) for name in collected},

@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.control.rules.laws import Timetable
+from transitjax.control.splitting import split_controller
 from transitjax.control.stored import as_controller
-from transitjax.errors import InputError
-from transitjax.execution.batch import MAX_REPLICATIONS, Batch, check_count, split_controller
+from transitjax.errors import InputError, check_count
+from transitjax.execution.batch import MAX_REPLICATIONS, Batch
+from transitjax.execution.devices import Device, check_device
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario
 from transitjax.simulator.setting import Setting
@@ -58,6 +60,7 @@ def compare(
     chunk: int | None = None,
     progress: Callable[[str, int], None] | None = None,
     what_ifs: bool = False,
+    device: Device = "auto",
 ) -> Comparison:
     """Simulate each controller on the same days. The first is the baseline.
 
@@ -66,8 +69,10 @@ def compare(
     `beliefs` is the scenario as the controllers take it to be. `chunk` is how many replications run at
     a time, and changes no result. `progress` is called with a controller's name and its finished days.
     `what_ifs` runs the best controller up to three times more, with drivers who do less, for the report.
+    `device` is `cpu`, `gpu`, or `auto` for whichever is expected to finish first.
     After Ctrl-C, the `KeyboardInterrupt` has the comparison so far as `finished`, if any controller had ended.
     """
+    check_device(device)
     scenario = as_scenario(scenario)
     timepoints = todays_practice(scenario) == "timetable"
     if controllers is None:
@@ -80,28 +85,45 @@ def compare(
         split_controller(controller)
         controller._check_fits(scenario)
     setting = Setting.of(scenario, beliefs)
-    most = max(1, MAX_TRAJECTORY_ROWS // (setting.network.visits * len(named)))
+    most = max(1, MAX_TRAJECTORY_ROWS // (setting.world.visits * len(named)))
     check_count("trajectories", trajectories, 0, most)
     # A result is read long after the call that made it, so it says what was unusual.
     unusual = [] if noise else ["There is no noise: every running time and passenger count takes its mean."]
     unusual += [] if beliefs is None else ["The controllers' beliefs are not the scenario's own figures."]
     scenario = scenario.replace(assumptions=(*scenario.assumptions, *unusual)) if unusual else scenario
-    options: dict[str, Any] = {"replications": replications, "seed": seed, "chunk": chunk, "random": noise}
-    # Programs compile side by side, the longest first. None runs meanwhile, which would spoil its timing.
-    slow_first = sorted(named, key=lambda name: not named[name]._computes_much)
-    batches = {name: Batch(setting, named[name], **options) for name in slow_first}
-    finished: dict[str, Collected] = {}
+    options: dict[str, Any] = {"replications": replications, "seed": seed, "chunk": chunk, "device": device}
 
     def rerun(name: str, case: str) -> Comparison:
         world, believed = under(case, scenario), beliefs and under(case, beliefs)
-        same: dict[str, Any] = {"replications": replications, "seed": seed, "noise": noise, "chunk": chunk}
-        return compare(world, {f"{name}, {case}": named[name]}, beliefs=believed, progress=progress, **same)
+        return compare(
+            world, {f"{name}, {case}": named[name]}, noise=noise, beliefs=believed, progress=progress, **options
+        )
 
+    result = run_on(setting, scenario, named, random=noise, trajectories=trajectories, progress=progress, **options)
+    try:
+        return with_what_ifs(result, rerun) if what_ifs else result
+    except KeyboardInterrupt:
+        raise Interrupted(result) from None
+
+
+def run_on(
+    setting: Setting,
+    scenario: Scenario,
+    controllers: dict[str, Controller],
+    *,
+    progress: Callable[[str, int], None] | None = None,
+    **options: Any,
+) -> Comparison:
+    """The comparison on arrays that have been built already. The options are those of `Batch`."""
+    # Programs compile side by side, the longest first. None runs meanwhile, which would spoil its timing.
+    slow_first = sorted(controllers, key=lambda name: not controllers[name]._solves)
+    batches = {name: Batch(setting, controllers[name], **options) for name in slow_first}
+    finished: dict[str, Collected] = {}
     try:
         for name in reversed(slow_first):
             batches[name].ready()
-        for name in named:
-            collected = Collected(scenario, setting.network, trajectories)
+        for name in controllers:
+            collected = Collected(scenario, setting, options["replications"])
             if progress:
                 progress(name, 0)
             for days in batches.pop(name).run(collected.stats):
@@ -109,9 +131,8 @@ def compare(
                 if progress:
                     progress(name, collected.days)
             finished[name] = collected
-        result = comparison(scenario, seed, finished, named)
-        return with_what_ifs(result, rerun) if what_ifs else result
     except KeyboardInterrupt:
         if finished:
-            raise Interrupted(comparison(scenario, seed, finished, named)) from None
+            raise Interrupted(comparison(scenario, options["seed"], finished, controllers)) from None
         raise
+    return comparison(scenario, options["seed"], finished, controllers)

@@ -21,7 +21,7 @@ CASES: dict[str, dict[str, float]] = {
 """Each lowers some limits. They change numbers and no shapes, so the controller's compiled program serves."""
 
 
-class Outcome(NamedTuple):
+class WhatIf(NamedTuple):
     change_pct: Estimate
     """Against the baseline, which runs as before."""
     kept_pct: Estimate
@@ -52,7 +52,7 @@ def with_what_ifs(result: Comparison, rerun: Callable[[str, str], Comparison]) -
     return dataclasses.replace(result, what_ifs=pl.concat(frames))
 
 
-def outcomes(result: Comparison, controller: str) -> dict[str, Outcome]:
+def outcomes(result: Comparison, controller: str) -> dict[str, WhatIf]:
     """By case. Empty unless they were run for this controller."""
     if result.what_ifs is None:
         return {}
@@ -61,5 +61,5 @@ def outcomes(result: Comparison, controller: str) -> dict[str, Outcome]:
         rows = result.what_ifs.filter(controller=controller, case=case).sort("replication")
         if rows.height == len(base):
             scores, gain = rows["weighted_s"].to_numpy(), base - result.daily(controller)
-            found[case] = Outcome(change_pct(scores, base), ratio_estimate(100 * (base - scores), gain))
+            found[case] = WhatIf(change_pct(scores, base), ratio_estimate(100 * (base - scores), gain))
     return found

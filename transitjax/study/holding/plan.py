@@ -12,10 +12,10 @@ from transitjax.scenario.storage.folder import scenario_folder
 from transitjax.study.compare.comparison import Comparison, aligned, caveats, show
 from transitjax.study.statistics import Estimate, change_pct, clearly_lower, estimate, ratio_estimate
 
-TODAY, NOWHERE, GIVEN, EVEN, CHOSEN, EVERYWHERE = "today", "nowhere", "given", "even", "chosen", "everywhere"
+TODAY, NO_STOPS, GIVEN, EVEN, CHOSEN, EVERYWHERE = "today", "nowhere", "given", "even", "chosen", "everywhere"
 _LABELS = {
     TODAY: "Today's practice",
-    NOWHERE: "No control stops",
+    NO_STOPS: "No control stops",
     GIVEN: "The scenario's stops",
     EVEN: "Evenly spaced stops",
     CHOSEN: "Chosen stops",
@@ -53,7 +53,7 @@ class HoldingPlan:
             layout: {
                 "change_pct": change_pct(self._scores(layout), self._scores(TODAY)),
                 "gain_kept_pct": self._kept(layout, TODAY),
-                "holding_gain_kept_pct": Estimate(None, None) if layout == TODAY else self._kept(layout, NOWHERE),
+                "holding_gain_kept_pct": Estimate(None, None) if layout == TODAY else self._kept(layout, NO_STOPS),
                 "holds_per_trip": estimate(result.daily(layout, "holds_per_trip")),
             }
             for layout, result in self._layouts.items()

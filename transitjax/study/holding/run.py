@@ -8,10 +8,11 @@ from pathlib import Path
 import equinox as eqx
 import numpy as np
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.control.rules.laws import Linear, Rule
 from transitjax.control.stored import as_controller
-from transitjax.execution.batch import MAX_REPLICATIONS, MAX_SEED, check_count
+from transitjax.errors import check_count
+from transitjax.execution.batch import MAX_REPLICATIONS, MAX_SEED
 from transitjax.execution.gradient import Levers, score_gradients
 from transitjax.scenario.schema.checks import MAX_STOPS
 from transitjax.scenario.schema.description import Scenario
@@ -20,7 +21,7 @@ from transitjax.scenario.storage.folder import as_scenario
 from transitjax.simulator.setting import Setting
 from transitjax.study.compare.comparison import Comparison
 from transitjax.study.compare.run import compare
-from transitjax.study.holding.plan import CHOSEN, EVEN, EVERYWHERE, GIVEN, NOWHERE, TODAY, HoldingPlan
+from transitjax.study.holding.plan import CHOSEN, EVEN, EVERYWHERE, GIVEN, NO_STOPS, TODAY, HoldingPlan
 from transitjax.study.kinds import todays_practice
 
 Layout = tuple[tuple[int, ...], ...]
@@ -140,7 +141,7 @@ def where_to_hold(
     other_seed = (seed + 1) % (MAX_SEED + 1)
     scores = [run(f"layout {i}", each, other_seed).daily(f"layout {i}") for i, each in enumerate(tried, 1)]
     chosen = tried[int(np.argmin(np.nansum(scores, axis=1)))]
-    layouts = {NOWHERE: ((),) * len(among), GIVEN: given, EVEN: even, CHOSEN: chosen, EVERYWHERE: among}
+    layouts = {NO_STOPS: ((),) * len(among), GIVEN: given, EVEN: even, CHOSEN: chosen, EVERYWHERE: among}
     checked = {TODAY: run(TODAY, given, by=todays_practice(scenario))}
     checked |= {label: run(label, each) for label, each in layouts.items() if label != GIVEN or closed}
     said = f"control: holds at up to {per_line} chosen stop{'s' * (per_line > 1)} a line"

@@ -3,18 +3,18 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import sparse
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.execution.gradient import Levers, score_gradients
-from transitjax.numerics.table import Table, round_up
-from transitjax.scenario.arrays.build import build
+from transitjax.numerics.sizes import round_up
+from transitjax.scenario.arrays.build import Builder
 from transitjax.scenario.arrays.curves import Steps
-from transitjax.scenario.arrays.network import NetworkArrays
+from transitjax.scenario.arrays.identities import trip_keys
 from transitjax.scenario.arrays.traced import Shifts
 from transitjax.scenario.arrays.trips import listed_trips, plan_trips
+from transitjax.scenario.schema.description import Scenario
 from transitjax.simulator.setting import Setting
 from transitjax.study.retime.moves import Moves
 
@@ -25,6 +25,7 @@ class MovedDays:
     def __init__(self, moves: Moves, controller: Controller) -> None:
         self._moves, self._controller, self._planned = moves, controller, plan_trips(moves.scenario)
         self._sizes: dict[str, int] = {}
+        self._keys = Builder(moves.scenario, self._planned).trip_keys()
         self._starts = []
         for line, own, planned in zip(moves.scenario.lines, moves.lines, self._planned, strict=True):
             rows = [-1 if place is None else place for place in listed_trips(moves.scenario, line, planned)]
@@ -35,40 +36,44 @@ class MovedDays:
             self._sizes[name] = roomy
         return self._sizes[name]
 
-    def _padded(self, network: NetworkArrays) -> NetworkArrays:
+    def _padded(self, setting: Setting) -> Setting:
         def longer(name: str, array: Any) -> Any:
             size = self._size(name, len(array), round_up(len(array) * 3 // 2))
             return np.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1), "edge")
 
-        index, queues = network.piece_index, network.queues.all
-        # A queue's first bus must also meet the step at which its passengers begin to come.
-        sooner = queues._replace(opens=queues.opens - 1, counted_from=queues.counted_from - 1)
-        return dataclasses.replace(
-            network,
-            queues=Table.of(sooner),
-            pieces=Table(longer("pieces", network.pieces.data), network.pieces.row_type),
-            piece_starts=longer("pieces", network.piece_starts),
+        passengers, buses, groups = setting.world.passengers, setting.network.buses, setting.walking_groups
+        index, levels, queues = passengers.piece_index, passengers.search_levels, passengers.queues
+        passengers = dataclasses.replace(
+            passengers,
+            # A queue's first bus must also meet the step at which its passengers begin to come.
+            queues=queues.with_data(queues.replace(opens=queues.all.opens - 1).data.astype(queues.data.dtype)),
+            pieces=passengers.pieces.with_data(longer("pieces", passengers.pieces.data)),
+            piece_starts=longer("pieces", passengers.piece_starts),
             piece_index=index and index._replace(pieces=longer("cells", index.pieces)),
-            search_levels=self._size("levels", network.search_levels, network.search_levels + 1),
-            buses=self._size("buses", network.buses, network.buses + 8),
-            walking_groups=self._size("groups", network.walking_groups, network.walking_groups + 1),
+            search_levels=self._size("levels", levels, levels + 1),
+        )
+        # Gaps on shared links are no part of the score.
+        waits = setting.world.shared_published_wait[:0]
+        setting = setting._replace(
+            world=dataclasses.replace(setting.world, passengers=passengers, shared_published_wait=waits)
+        )
+        return setting.with_room(
+            buses=self._size("buses", buses, buses + 8), walking_groups=self._size("groups", groups, groups + 1)
         )
 
     def setting(self, vector: np.ndarray, unit_s: int = 1) -> tuple[Setting, Steps]:
-        scenario = self._moves.applied(vector, unit_s)
+        """The trips keep the draws that they had before they were moved."""
         starts = [planned + rows @ vector for planned, rows in zip(self._planned, self._starts, strict=True)]
-        network, curves = build(scenario, True, starts, 0)
-        believed = build(scenario, False, starts, 0)[0] if scenario.disruptions else network
-        setting = Setting.believing(network, believed)
-        return Setting(*(self._padded(jax.device_get(each)) for each in setting)), curves.steps
+        builder = Builder(self._moves.applied(vector, unit_s), starts)
+        return self._padded(Setting.built_by(builder, trip_keys=self._keys)), builder.curves.steps
 
-    def gradients(self, vector: np.ndarray, unit_s: int, **days: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each day's score, and [day, move]. `days` are the seed, first and replications of `score_gradients`."""
+    def gradients(self, vector: np.ndarray, unit_s: int, **days: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Each day's score, and [day, move]. `days` are the named arguments of `score_gradients`."""
         setting, steps = self.setting(vector, unit_s)
-        network, pieces = setting.network, np.zeros(len(setting.network.piece_starts))
+        network, pieces = setting.network, np.zeros(len(setting.world.passengers.piece_starts))
         zero: Any = (np.zeros(network.trips.data.shape[:2]), np.zeros(network.shape), pieces, pieces)
         scores, found, setting = score_gradients(setting, self._controller, Levers({}, {}, Shifts(*zero)), **days)
-        self._sizes |= {"buses": setting.network.buses, "groups": setting.network.walking_groups}
+        self._sizes |= {"buses": setting.network.buses, "groups": setting.walking_groups}
         assert found.timetable is not None
         by_start, by_stop, people, counted = map(np.array, found.timetable)
         by_step = -(people[:, steps.piece] * steps.rate + counted[:, steps.piece] * steps.counted_rate)
@@ -79,3 +84,15 @@ class MovedDays:
             for i, (starts, own) in enumerate(zip(self._starts, self._moves.lines, strict=True))
         )
         return scores, np.sum(list(parts), axis=0)
+
+
+def keys_as_before(builder: Builder, before: Scenario) -> list[list[int]]:
+    """Keys for the trips of a moved timetable, under which each listed trip keeps its draws though it has no id."""
+    keys = builder.trip_keys()
+    for own, line, old, starts in zip(keys, builder.scenario.lines, before.lines, builder.starts, strict=True):
+        places = listed_trips(builder.scenario, line, starts)
+        simulated = [(i, place) for i, place in enumerate(places) if place is not None]
+        old_starts = np.array([old.trips[place].departure - before.start for _, place in simulated])
+        for (i, _), key in zip(simulated, trip_keys(before, old, old_starts), strict=True):
+            own[i] = key
+    return keys

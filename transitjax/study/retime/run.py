@@ -1,27 +1,27 @@
 """A better timetable, by gradient through the simulator: the same trips and vehicles, at other times."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import polars as pl
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.control.parameters import Parameter
 from transitjax.control.stored import as_controller
-from transitjax.errors import InputError
-from transitjax.execution.batch import MAX_REPLICATIONS, MAX_SEED, check_count
+from transitjax.errors import InputError, check_count
+from transitjax.execution.batch import MAX_REPLICATIONS, MAX_SEED
+from transitjax.execution.devices import Device, check_device
 from transitjax.files.output import write_csv
-from transitjax.scenario.arrays.build import build_network
+from transitjax.scenario.arrays.build import Builder, build_network
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario, scenario_folder
+from transitjax.simulator.setting import Setting
 from transitjax.study.compare.comparison import MEASURES, Comparison, show
-from transitjax.study.compare.run import compare
-from transitjax.study.retime.moved_days import MovedDays
+from transitjax.study.compare.run import run_on
+from transitjax.study.retime.moved_days import MovedDays, keys_as_before
 from transitjax.study.retime.moves import Moves, published_times
 from transitjax.study.statistics import Estimate, change_pct, clearly_lower
 from transitjax.study.tune.descent import Descent
@@ -100,12 +100,18 @@ class Retiming:
 
 
 def usual_dwells(scenario: Scenario) -> np.ndarray:
-    stops = jax.device_get(build_network(scenario).stops).all
-    return np.asarray(stops.departure - stops.arrival, float)
+    return np.asarray(build_network(scenario).stops.all.usual_dwell, float)
 
 
 def descend(
-    moves: Moves, controller: Controller, seed: int, steps: int, days: int, unit_s: int, progress: Callable[[int], None]
+    moves: Moves,
+    controller: Controller,
+    seed: int,
+    steps: int,
+    days: int,
+    unit_s: int,
+    progress: Callable[[int], None],
+    device: Device = "auto",
 ) -> np.ndarray:
     """Rounded moves. A missed transfer is a cliff beside the best offset, which a gradient may not see.
 
@@ -113,11 +119,12 @@ def descend(
     """
     simulated, candidates = MovedDays(moves, controller), {}
     descent = Descent({"moves": Parameter(np.zeros(moves.size), -np.inf, np.inf, 1.0)}, steps, _LEARNING_RATE)
+    options: dict[str, Any] = {"seed": seed, "replications": days, "device": device}
     vector, length = np.zeros(moves.size), 1.0
     last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
     for step in range(1, steps + 1):
         first = MAX_REPLICATIONS + (step + 1) * days
-        scores, gradients = simulated.gradients(moves.rounded(vector, 1), 1, seed=seed, first=first, replications=days)
+        scores, gradients = simulated.gradients(moves.rounded(vector, 1), 1, first=first, **options)
         if last is not None and scores.min() > last[1].mean() + _CLIFF * last[1].std() and days > 3:
             (vector, scores, gradients), length = last, length / 2
         last, descent.values["moves"] = (vector, scores, gradients), vector / moves.scale
@@ -126,7 +133,7 @@ def descend(
         if step in [max(round(share * steps), 1) for share in _CANDIDATES]:
             for each in (vector, last[0])[: 1 + (length < 1)]:
                 rounded = moves.rounded(each, unit_s)
-                scores, _ = simulated.gradients(rounded, unit_s, seed=seed, first=MAX_REPLICATIONS, replications=days)
+                scores, _ = simulated.gradients(rounded, unit_s, first=MAX_REPLICATIONS, **options)
                 candidates[scores.mean()] = rounded
         progress(step)
     return candidates[min(candidates)]
@@ -172,13 +179,16 @@ def retime(
     replications: int = 16,
     check_replications: int = 128,
     progress: Callable[[str, int, int], None] | None = None,
+    device: Device = "auto",
 ) -> Retiming:
     """Move the published times so as to lower the score under this controller.
 
     No time moves by more than `max_move_s`, which is by default half its line's headway. `fixed` names lines or
-    routes that stay as they are. `progress` is called with a label, the work done and its total.
+    routes that stay as they are. `progress` is called with a label, the work done and its total. `device` is as
+    for `compare`.
     """
     scenario, controller, report = as_scenario(scenario), as_controller(controller), progress or (lambda *_: None)
+    check_device(device)
     check_count("steps", steps, 1, MAX_STEPS)
     check_count("replications", replications, 1, MAX_REPLICATIONS // 100)
     check_count("check_replications", check_replications, 2, MAX_REPLICATIONS)
@@ -190,19 +200,22 @@ def retime(
     service = usual_dwells(scenario)
     moves = Moves(scenario, service, max_move_s, [fixed] if isinstance(fixed, str) else fixed)
     report("steps", 0, steps)
-    vector = descend(moves, controller, seed, steps, replications, unit_s, lambda done: report("steps", done, steps))
+    vector = descend(
+        moves, controller, seed, steps, replications, unit_s, lambda done: report("steps", done, steps), device
+    )
     tried = moves.applied(vector, unit_s)
 
     def checked(name: str, timetable: Scenario) -> Comparison:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "the scenario has no timepoints")
-            return compare(
-                timetable,
-                {name: controller},
-                replications=check_replications,
-                seed=seed,
-                trajectories=1,
-                progress=lambda name, done: report(name, done, check_replications),
-            )
+        builder = Builder(timetable)
+        return run_on(
+            Setting.built_by(builder, trip_keys=keys_as_before(builder, scenario)),
+            timetable,
+            {name: controller},
+            replications=check_replications,
+            seed=seed,
+            trajectories=1,
+            device=device,
+            progress=lambda name, done: report(name, done, check_replications),
+        )
 
     return Retiming(checked("before", scenario), checked("after", tried), _changes(moves, vector, tried, service))

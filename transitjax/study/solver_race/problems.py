@@ -3,15 +3,17 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from transitjax.control.mpc.optimiser import MPC
+from transitjax.numerics.forms import Form, in_form
+from transitjax.numerics.indexing import NEVER
 from transitjax.scenario.schema.description import Scenario
-from transitjax.simulator.day import State, begin_day
-from transitjax.simulator.noise import draw_noise
+from transitjax.simulator.draws import Luck
+from transitjax.simulator.events import select
 from transitjax.simulator.setting import Setting
-from transitjax.simulator.step import observe
+from transitjax.simulator.state import State, begin_day
+from transitjax.simulator.step import observe, step
 from transitjax.solvers.base import Problem
 
 
@@ -26,22 +28,22 @@ def record(scenario: Scenario, optimiser: MPC, count: int, seed: int = 0) -> lis
     """
     setting = Setting.of(scenario)
     # Some events are no decisions, so take more than are wanted.
-    stride = max(1, int(setting.network.events) // (count + count // 3))
-    taken = int(setting.network.events) // stride - 1
+    stride = max(1, int(setting.most_events) // (count + count // 3))
+    taken = int(setting.most_events) // stride - 1
 
     @jax.jit
     def run(setting: Setting) -> tuple[Problem, Problem]:
-        noise = draw_noise(jnp.uint32(seed), jnp.int32(0), jnp.asarray(True))
-        today, state, advance = begin_day(setting, optimiser, noise)
+        luck, prepared = Luck.of_day(np.uint32(seed), 0), optimiser.prepare(setting.beliefs)
 
         def one(state: State, _: None) -> tuple[State, tuple[Problem, Problem]]:
-            state = jax.lax.fori_loop(0, stride, lambda _, state: advance(state), state)
-            problem = optimiser.problem(observe(today, state[0]))
+            state = jax.lax.fori_loop(0, stride, lambda _, state: step(setting, prepared, luck, state), state)
+            problem = optimiser.problem(observe(setting, state, select(setting.network, state, NEVER)))
             return state, (problem if problem.args.hub is None else optimiser.without_partners(problem), problem)
 
-        return jax.lax.scan(one, state, length=taken)[1]
+        return jax.lax.scan(one, begin_day(setting, luck), length=taken)[1]
 
-    small, full = jax.device_get(run(setting))
+    with in_form(Form.CPU):
+        small, full = jax.device_get(run(setting))
     real = np.flatnonzero((full.lower < full.upper).any(axis=1))
     chosen = real[np.linspace(0, len(real) - 1, min(count, len(real))).astype(int)]
     linked = full.args.linked[chosen]

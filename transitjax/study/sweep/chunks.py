@@ -6,19 +6,20 @@ import io
 import json
 import zlib
 from collections.abc import Iterable, Iterator
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import polars as pl
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
+from transitjax.errors import InputError
 from transitjax.execution.batch import RunStats, run_batch
+from transitjax.execution.devices import Device
+from transitjax.installation import PACKAGE, changed_since_import
 from transitjax.scenario.schema.description import Scenario
 from transitjax.simulator.setting import Setting
 from transitjax.study.compare.comparison import installed_versions
-from transitjax.study.compare.measures import Meter
+from transitjax.study.compare.measures import by_day
 from transitjax.study.sweep.grid import Study
 from transitjax.study.sweep.variations import Variation
 
@@ -36,6 +37,7 @@ class Chunk(NamedTuple):
     controller: Controller
     seed: int
     days: range
+    device: Device
     size: int
     """Days to simulate. A run's last chunk is filled up to it, to share the others' compiled program."""
 
@@ -43,8 +45,9 @@ class Chunk(NamedTuple):
 @functools.cache
 def software() -> dict[str, str]:
     """What computes the results. Two checkouts can share a version number, so their source counts too."""
-    package = Path(__file__).parents[2]
-    files = [file for pattern in _DECIDES_RESULTS for file in sorted(package.glob(f"{pattern}.py"))]
+    if changed_since_import():
+        raise InputError("transitjax has been updated or edited since this process began; start Python again")
+    files = [file for pattern in _DECIDES_RESULTS for file in sorted(PACKAGE.glob(f"{pattern}.py"))]
     source = "".join(file.read_text(encoding="utf-8") for file in files)
     return {**installed_versions(), "source": hashlib.sha256(source.encode()).hexdigest()[:8]}
 
@@ -55,32 +58,31 @@ def locate(study: Study, number: int) -> tuple[int, int, range]:
     return *divmod(run, len(study.entrants)), range(study.replications)[part * study.chunk : (part + 1) * study.chunk]
 
 
-def make_chunks(study: Study, numbers: Iterable[int]) -> Iterator[Chunk]:
+def make_chunks(study: Study, numbers: Iterable[int], device: Device = "auto") -> Iterator[Chunk]:
     scenario = zlib.compress(study.scenario.model_dump_json().encode())
     cases, entrants = study.cases, list(study.entrants.values())
     for number in numbers:
         case, entrant, days = locate(study, number)
         variation = study.variation(cases[case])
-        yield Chunk(number, scenario, variation, entrants[entrant].controller, study.seed, days, study.chunk)
+        yield Chunk(number, scenario, variation, entrants[entrant].controller, study.seed, days, device, study.chunk)
 
 
 def run_chunk(chunk: Chunk) -> bytes:
     """A row per day, as a Parquet file."""
-    setting, meter = _setting(chunk.scenario, chunk.variation)
-    frames, done = [], 0
-    batches = run_batch(
-        setting, chunk.controller, RunStats(), replications=chunk.size, seed=chunk.seed, first=chunk.days.start
-    )
+    setting, frames, done = _setting(chunk.scenario, chunk.variation), [], 0
+    options: dict[str, Any] = {"seed": chunk.seed, "first": chunk.days.start, "device": chunk.device}
+    batches = run_batch(setting, chunk.controller, RunStats(), replications=chunk.size, **options)
     # Stopping short of the end also skips the batch's warning; the sweep gives one for all its chunks.
     while done < len(chunk.days):
         days = next(batches)
-        troubles = {
-            "stranded": np.asarray(days.stranded, float),
+        columns = {
+            "replication": chunk.days.start + done + np.arange(len(days.lines)),
+            **by_day(days, setting.network.weights),
+            "stranded": days.total("stranded"),
             "failed_solves": np.asarray(days.counters.failed, int),
         }
-        frame = meter.by_replication(meter.read(days), chunk.days.start + done)
-        frames.append(frame.hstack(pl.DataFrame(troubles)))
-        done += frame.height
+        frames.append(pl.DataFrame(columns, nan_to_null=True))
+        done += len(days.lines)
     return as_parquet(pl.concat(frames).head(len(chunk.days)))
 
 
@@ -91,7 +93,5 @@ def as_parquet(frame: pl.DataFrame) -> bytes:
 
 
 @functools.lru_cache(maxsize=2)
-def _setting(scenario: bytes, variation: Variation) -> tuple[Setting, Meter]:
-    world, beliefs = variation.apply(Scenario(**json.loads(zlib.decompress(scenario))))
-    setting = jax.device_get(Setting.of(world, beliefs))
-    return setting, Meter(world, setting.network)
+def _setting(scenario: bytes, variation: Variation) -> Setting:
+    return Setting.of(*variation.apply(Scenario(**json.loads(zlib.decompress(scenario)))))

@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.control.spec import CONTROLLERS, make_controller
 from transitjax.control.stored import load_controller
 from transitjax.errors import InputError

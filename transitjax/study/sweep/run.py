@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from transitjax.errors import InputError
+from transitjax.execution.devices import Device, check_device
 from transitjax.study.sweep import cluster
 from transitjax.study.sweep.chunks import make_chunks, run_chunk
 from transitjax.study.sweep.folder import SweepFolder
@@ -22,18 +23,20 @@ def sweep(
     scheduler: str | None = None,
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
+    device: Device = "auto",
 ) -> SweepResult:
     """Run a study file, and write its tables to the folder `out`. Calling it again resumes, or reads the results.
 
     `scheduler` is the address of a Dask scheduler. `overwrite` discards the results of a different study in `out`.
-    `progress` is called with the finished chunks and their total.
+    `progress` is called with the finished chunks and their total. `device` is as for `compare`, on each worker.
     """
+    check_device(device, here=scheduler is None)
     study = study if isinstance(study, Study) else read_study(study)
     folder = SweepFolder(Path(out), study, overwrite=overwrite)
     done = study.chunks - len(folder.missing)
     try:
         with ExitStack() as stack:
-            chunks = make_chunks(study, folder.missing)
+            chunks = make_chunks(study, folder.missing, device)
             if scheduler is not None and folder.missing:
                 results = cluster.run_on(stack.enter_context(cluster.connect(scheduler)), chunks, folder.software)
             else:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.control.parameters import Parameter
-from transitjax.execution.batch import RunStats, run_batch
-from transitjax.simulator.records import Tally
+from transitjax.execution.batch import scores
+from transitjax.execution.devices import Device
 from transitjax.simulator.setting import Setting
 
 # How far each number moves to either side, in its own scale.
@@ -19,7 +19,14 @@ _REACH = 0.3
 
 
 def score_slopes(
-    setting: Setting, controller: Controller, at: dict[str, Parameter], *, seed: int, first: int, runs: int
+    setting: Setting,
+    controller: Controller,
+    at: dict[str, Parameter],
+    *,
+    seed: int,
+    first: int,
+    runs: int,
+    device: Device,
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Each day's score, and its estimate of the slopes. A day takes two of the `runs`, and a direction of its own."""
     days, ends = max(runs // 2, 1), {}
@@ -27,9 +34,6 @@ def score_slopes(
     for (name, each), sign in zip(at.items(), signs, strict=True):
         ends[name] = np.clip(each.value + _REACH * each.scale * sign, each.low, each.high)
     options: dict[str, Any] = {"replications": days, "seed": seed, "first": first, "chunk": 2 * days, "variants": ends}
-    weights = np.array(setting.network.weights)
     with warnings.catch_warnings(action="ignore"):  # The final check gives them once.
-        tallies = np.concatenate([done.tally.data for done in run_batch(setting, controller, RunStats(), **options)])
-    total = Tally(*tallies.sum(axis=(1, 2), dtype=float).T)
-    scores = (weights @ total.seconds / np.maximum(total.journeys, 1)).reshape(days, 2)
-    return scores.mean(axis=1), {name: np.diff(scores)[:, 0] / np.diff(pair)[:, 0] for name, pair in ends.items()}
+        found = scores(setting, controller, device=device, **options).reshape(days, 2)
+    return found.mean(axis=1), {name: np.diff(found)[:, 0] / np.diff(pair)[:, 0] for name, pair in ends.items()}

@@ -9,14 +9,15 @@ from typing import Any, Literal
 import equinox as eqx
 import numpy as np
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.control.learned.policy import Policy
 from transitjax.control.local import By, Local, layout_of
 from transitjax.control.mpc.optimiser import MPC
 from transitjax.control.parameters import Parameter, parameters, with_parameters
 from transitjax.control.stored import as_controller, save_controller
-from transitjax.errors import InputError
-from transitjax.execution.batch import MAX_REPLICATIONS, MAX_SEED, check_count
+from transitjax.errors import InputError, check_count
+from transitjax.execution.batch import MAX_REPLICATIONS, MAX_SEED
+from transitjax.execution.devices import Device, check_device
 from transitjax.execution.gradient import Levers, score_gradients
 from transitjax.scenario.arrays.network import Components
 from transitjax.scenario.schema.description import Scenario
@@ -117,11 +118,11 @@ def _along(controller: Controller, start: dict[str, Parameter], end: dict[str, A
 
 
 def _best_length(
-    scenario: Scenario, controller: Controller, start: dict[str, Parameter], end: dict[str, Any], seed: int, days: int
+    scenario: Scenario, controller: Controller, start: dict[str, Parameter], end: dict[str, Any], **options: Any
 ) -> Controller:
     """Gradients miss the jumps in a day, so they may stop short or overshoot. Scores on days of their own do not."""
     tried = {str(length): _along(controller, start, end, length) for length in _LENGTHS}
-    scores = compare(scenario, tried, replications=days, seed=seed).replications.group_by("controller").mean()
+    scores = compare(scenario, tried, **options).replications.group_by("controller").mean()
     return tried[scores.sort("weighted_s", "controller")["controller"][0]]
 
 
@@ -139,21 +140,23 @@ def tune(
     slopes: Literal["gradients", "differences"] | None = None,
     checkpoint: str | Path | None = None,
     progress: Callable[[str, int, int], None] | None = None,
+    device: Device = "auto",
 ) -> Tuning:
     """Lower the scenario's score. Each step takes `replications` fresh days, which no `compare` ever meets.
 
     `only` names the parameters to tune, and `by` lets them differ by "line" or "stop". `slopes` are by default
     differences for an optimiser's single numbers where passengers change lines, and otherwise gradients. The state
     is kept in `checkpoint` after each step, and the same call resumes from it. `progress` is called with a label, the
-    work done and its total.
+    work done and its total. `device` is as for `compare`.
     """
+    check_device(device)
     scenario, controller = as_scenario(scenario), as_controller(controller)
     if isinstance(controller, MPC):
         controller = controller.with_weights(Components(**dict(scenario.weights)))
     controller._check_fits(scenario)
     setting = Setting.of(scenario)
     if steps is None:
-        most, events = _OPTIMISER if controller._computes_much else _POLICY if isinstance(controller, Policy) else _RULE
+        most, events = _OPTIMISER if controller._solves else _POLICY if isinstance(controller, Policy) else _RULE
         steps = min(max(events // setting.steps, FEWEST_STEPS), most)
     check_count("steps", steps, 1, MAX_STEPS)
     check_count("replications", replications, 1, MAX_REPLICATIONS // 100)
@@ -172,7 +175,7 @@ def tune(
 
     few = not any(each.value.ndim for each in start.values())
     # With transfers, an optimiser's gradient takes minutes and gigabytes to compile.
-    slow = few and controller._computes_much and setting.network.has_transfers
+    slow = few and controller._solves and setting.world.passengers.transfers is not None
     slopes = slopes or ("differences" if slow else "gradients")
     if slopes not in ("gradients", "differences"):
         raise InputError(f"slopes is {slopes!r:.60}; give gradients or differences")
@@ -188,10 +191,18 @@ def tune(
         first = MAX_REPLICATIONS + step * replications
         if slopes == "differences":
             at = {name: each._replace(value=descent.values[name]) for name, each in start.items()}
-            descent.step(*score_slopes(setting, controller, at, seed=seed, first=first, runs=replications))
+            descent.step(
+                *score_slopes(setting, controller, at, seed=seed, first=first, runs=replications, device=device)
+            )
         else:
             scores, gradients, setting = score_gradients(
-                setting, controller, Levers(descent.values, {}), seed=seed, first=first, replications=replications
+                setting,
+                controller,
+                Levers(descent.values, {}),
+                seed=seed,
+                first=first,
+                replications=replications,
+                device=device,
             )
             descent.step(scores, gradients.controller)
         if checkpoint is not None:
@@ -202,13 +213,22 @@ def tune(
     if slopes == "differences":
         tried, chunk = _along(controller, start, descent.values, 1), max(replications // 2, 1) * 2
     else:
-        tried = _best_length(scenario, controller, start, descent.values, (seed + 1) % MAX_SEED, check_replications)
+        tried = _best_length(
+            scenario,
+            controller,
+            start,
+            descent.values,
+            seed=(seed + 1) % MAX_SEED,
+            replications=check_replications,
+            device=device,
+        )
     check = compare(
         scenario,
         {"before": controller, "after": tried},
         replications=check_replications,
         seed=seed,
         chunk=chunk,
+        device=device,
         progress=lambda name, done: report(name, done, check_replications),
     )
     return Tuning(controller, tried, check, descent.scores)

@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from transitjax.control.base import Controller
+from transitjax.control.controller import Controller
 from transitjax.control.stored import as_controller
-from transitjax.execution.batch import MAX_SEED, check_count
+from transitjax.errors import check_count
+from transitjax.execution.batch import MAX_SEED
 from transitjax.execution.gradient import Levers, score_gradients
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario

@@ -7,10 +7,10 @@ import numpy as np
 from transitjax.ingest.records.fit import robust
 from transitjax.ingest.records.fit.layout import OFF_LINE, Layout, place_calls
 from transitjax.ingest.records.fit.runs import Runs
-from transitjax.numerics.table import NEVER
+from transitjax.numerics.indexing import NEVER
 from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.scenario.schema.description import Scenario
-from transitjax.simulator.records import BIG_GAP, BUNCHED
+from transitjax.simulator.totals import BIG_GAP, BUNCHED
 
 COLUMNS = ("headway_sd_s", "excess_wait_s", "bunched_pct", "big_gap_pct", "gaps")
 

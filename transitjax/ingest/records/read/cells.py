@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 
 from transitjax.errors import InputError
+from transitjax.files.columns import TextTable
 from transitjax.files.dates import DateOrderError
 from transitjax.files.output import unguarded
-from transitjax.files.tables import TextTable
 from transitjax.ingest.records.read.account import Account
 
 DAY = 24 * 3600

@@ -6,8 +6,8 @@ from pathlib import Path, PurePath
 from typing import Literal, NamedTuple
 
 from transitjax.errors import InputError
-from transitjax.files.source import zip_members
-from transitjax.files.tables import Source, read_header
+from transitjax.files.source import Source, zip_members
+from transitjax.files.tables import read_header
 from transitjax.files.text import text_blocks
 from transitjax.ingest.records.read.account import Account, some
 from transitjax.ingest.records.read.columns import LIKELY, STOPS, TIMES, TRIPS, key, match_columns

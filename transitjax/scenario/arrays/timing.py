@@ -6,6 +6,8 @@ from jaxtyping import Array
 from transitjax.numerics.smooth import positive
 from transitjax.scenario.arrays.network import DwellTimes, StopRow
 
+SAME_INSTANT = 0.05
+"""Seconds. A passenger who reaches the stop as the bus leaves is on it, whatever the rounding."""
 KMH = 3.6
 """Kilometres per hour in a metre per second."""
 

@@ -1,0 +1,84 @@
+"""What a controller is."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike
+
+from transitjax.control.estimate.observation import Observation
+from transitjax.control.orders import Order
+from transitjax.errors import InputError
+from transitjax.scenario.arrays.network import NetworkArrays
+from transitjax.scenario.schema.description import Scenario
+
+
+class Controller(eqx.Module):
+    """Subclass this and write `decide` in JAX. Float and array fields are its tunable parameters."""
+
+    @abc.abstractmethod
+    def decide(self, observation: Observation) -> Order:
+        """The order for the bus that has just entered a stop."""
+
+    def prepare(self, network: NetworkArrays) -> "Controller":
+        """Called once before a day is run, inside the compiled program: the place for look-up tables."""
+        return self
+
+    @property
+    def _solves(self) -> bool:
+        """Whether each decision is a solve, and so costs many times what a stop visit does."""
+        return False
+
+    @property
+    def _keeps_timetable(self) -> ArrayLike:
+        """Whether a driver who ignores an order still waits at a timepoint for the published time."""
+        return False
+
+    @property
+    def _is_ours(self) -> bool:
+        """Whether all of it is this package's code, so that its compiled program can be kept."""
+        values = [getattr(self, field.name) for field in dataclasses.fields(self)]
+        plain = all(isinstance(value, int | float | str | None) or eqx.is_array(value) for value in values)
+        return plain and type(self).__module__.startswith(f"{__package__}.")
+
+    @property
+    def _scales(self) -> dict[str, float]:
+        """By parameter, the size of a large change, where its value and range would be a poor guide."""
+        return {}
+
+    def _check_fits(self, scenario: Scenario) -> None:
+        """Raises if it was made for another network."""
+
+    def _fixed_structure(self) -> "Controller":
+        """A form in which setting an option changes a number, and not the tree, which would recompile."""
+        return self
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if "range" in field.metadata and isinstance(value, int | float):
+                low, high = field.metadata["range"]
+                if isinstance(field.default, int) and not isinstance(value, int):
+                    raise InputError(f"{field.name} is {value:g}; give a whole number")
+                if not (low <= value <= high and np.isfinite(value)):
+                    raise InputError(f"{field.name} is {value:g}; give a number from {low:g} to {high:g}")
+
+
+def parameter(default: float | None, low: float = -np.inf, high: float = np.inf) -> Any:
+    """A number of a controller, with the range that options are checked against and tuning stays in."""
+    return eqx.field(default=default, converter=_number, metadata={"range": (low, high)})
+
+
+def count(default: int, low: int, high: int) -> Any:
+    """A whole number of a controller. Changing it compiles a new program, and tuning leaves it alone."""
+    return eqx.field(default=default, static=True, metadata={"range": (low, high)})
+
+
+def switch(default: bool) -> Any:
+    return eqx.field(default=default, kw_only=True)
+
+
+def _number(value: Any) -> Any:
+    return float(value) if isinstance(value, int) else value

@@ -1,0 +1,99 @@
+"""The reports that one visit sends."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from transitjax.control.estimate.observation import Observation
+from transitjax.control.estimate.reports import BusReport, Reports, StartReport, StopReport, latest, next_number
+from transitjax.control.orders import Instruction
+from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, to_write
+from transitjax.numerics.smooth import later
+from transitjax.scenario.arrays.timing import running_time
+
+
+class Happened(NamedTuple):
+    """What is reported of a visit, beyond what its observation holds."""
+
+    told: Instruction
+    """The order as it was sent. The control room does not know whether the driver follows it."""
+    departure: Array
+    next_trip: Array
+    """With `next_start`, the number and planned start of the trip that takes the slot after this one."""
+    next_start: Array
+    correction: ArrayLike = False
+    """Whether the visit has been reported already, and only its departure is new."""
+
+
+def send_reports(reports: Reports, observation: Observation, happened: Happened, *, where: ArrayLike) -> Reports:
+    """The reports after this visit, once `commit` has been called on them."""
+    network, visit, here = observation.network, observation.visit, observation.here
+    assert observation._own is not None and observation._at_stop is not None
+    last_here, is_new = latest(observation._at_stop, NEVER), where & ~jnp.asarray(happened.correction)
+
+    usual_departure = observation.usual_departure + happened.told.hold(observation.usual_departure)
+    expected_departure, riders, left_behind, alighted = usual_departure, None, jnp.zeros(()), jnp.zeros(())
+    if reports.riders is not None:
+        expected = observation.expected
+        expected_departure, alighted = expected.ready + happened.told.hold(expected.ready), expected.alighting
+        riders, left_behind = expected.leaving(expected_departure)
+
+    on_the_road = BusReport(
+        number=next_number(observation._own, observation.seen_by),
+        time=visit.arrival,
+        trip=visit.trip,
+        next_stop=visit.stop + 1,
+        start=visit.arrival - here.arrival,
+        departure=happened.departure,
+        usual_departure=usual_departure,
+        expected_departure=expected_departure,
+        run=running_time(here, observation.factors.running, jnp.asarray(happened.told.speed_change_kmh)),
+        offset=here.departure + here.run_mean,
+        next_trip=happened.next_trip,
+        next_start=happened.next_start,
+    )
+    ends = visit.stop >= here.last_stop
+    bus = on_the_road._replace(
+        trip=jnp.where(ends, happened.next_trip, visit.trip),
+        next_stop=jnp.where(ends, 0, on_the_road.next_stop),
+        offset=jnp.where(ends, 0, on_the_road.offset),
+    )
+    stop = StopReport(
+        number=next_number(observation._at_stop, observation.seen_by),
+        time=visit.arrival,
+        lateness=observation.lateness,
+        departure=later(last_here.departure, happened.departure),
+        usual_departure=later(last_here.usual_departure, usual_departure),
+        expected_departure=later(last_here.expected_departure, expected_departure),
+        left_behind=left_behind,
+        alighted=alighted,
+        time_before=last_here.time,
+        alighted_before=last_here.alighted,
+    )
+    if happened.correction is not False:
+        corrected = (
+            observation.last_own_report._replace(departure=bus.departure),
+            last_here._replace(departure=stop.departure),
+        )
+        bus, stop = jax.tree.map(lambda old, new: jnp.where(happened.correction, old, new), corrected, (bus, stop))
+
+    version = network.version_of(bus.number)
+    starts = reports.starts
+    if starts is not None and network.blocks is not None:
+        block = network.blocks[visit.line, visit.trip]
+        start = later(block.next_planned, observation.expected_end + block.layover)
+        starts = starts.set(
+            (as_index(block.next_line), as_index(block.next_trip), version),
+            StartReport(number=bus.number, time=visit.arrival, start=start),
+            where=is_new & (block.next_line < NOWHERE),
+        )
+    return Reports(
+        buses=reports.buses.set_item((visit.line, version, visit.bus), bus, where=where),
+        stops=reports.stops.set((visit.line, visit.stop, network.version_of(stop.number)), stop, where=where),
+        starts=starts,
+        riders=None
+        if riders is None
+        else to_write(reports.riders, (visit.line, visit.bus, version), riders, where=is_new),  # type: ignore[arg-type]
+    )

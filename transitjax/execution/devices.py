@@ -1,0 +1,104 @@
+"""Which device runs some days, and how many of them at a time."""
+
+import logging
+import math
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from transitjax.errors import InputError
+from transitjax.numerics.forms import Form
+from transitjax.numerics.sizes import round_up
+
+Device = Literal["auto", "cpu", "gpu"]
+
+# Rough seconds, by whether each decision is a solve. They only have to tell a small run from a large one.
+_CPU_EVENT_S = {False: 1e-6, True: 2e-5}
+_GPU_STEP_S = {False: 1.5e-4, True: 2.5e-3}
+_GPU_START_S = 15.0
+# A step of this many days keeps a large card busy, so that a wider one takes longer in proportion.
+_DAYS_THAT_FILL_A_GPU = 2**14
+# The share of a card's memory that a batch may take, and what to assume of a card that does not tell its size.
+_MEMORY_SHARE, _SMALL_CARD_BYTES = 0.6, 4 * 2**30
+
+
+class Place(NamedTuple):
+    """Where a program runs, and the form in which it is traced."""
+
+    form: Form
+    devices: tuple[Any, ...]
+
+    @property
+    def name(self) -> str:
+        return self.form.value
+
+    def put(self, tree: Any) -> Any:
+        """Arrays that every device needs whole."""
+        if len(self.devices) == 1:
+            return jax.device_put(tree, self.devices[0])
+        return jax.device_put(tree, NamedSharding(self._mesh, PartitionSpec()))
+
+    def over_days(self, day: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        """`day(shared, own)` for a leading axis of `own`: side by side on each device, and split over the devices."""
+        function = jax.vmap(day, in_axes=(None, 0))
+        if len(self.devices) == 1:
+            return function
+        split = PartitionSpec("day")
+        return jax.shard_map(
+            function, mesh=self._mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        )
+
+    @property
+    def _mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), ("day",))
+
+
+def _devices(kind: str) -> tuple[Any, ...]:
+    try:
+        return tuple(jax.local_devices(backend=kind))
+    except RuntimeError:
+        return ()
+
+
+def cpus() -> tuple[Any, ...]:
+    """The CPU's devices; or the default ones, if JAX has been told to leave the CPU out."""
+    return _devices("cpu") or tuple(jax.local_devices())
+
+
+def gpus() -> tuple[Any, ...]:
+    return _devices("gpu")
+
+
+def check_device(device: str, *, here: bool = True) -> None:
+    """Refuse a name that is not a device's, and a GPU that is wanted `here` where there is none."""
+    if device not in ("auto", "cpu", "gpu"):
+        raise InputError(f"device is {device!r:.60}; give auto, cpu or gpu")
+    if device == "gpu" and here and not gpus():
+        raise InputError(
+            "a GPU was asked for, but JAX finds none; use the device cpu or auto, or on a machine with an NVIDIA card "
+            "install transitjax with its extra, transitjax[cuda]"
+        )
+
+
+def choose_place(device: Device, *, days: int, events: int, solves: bool) -> Place:
+    """`auto` takes whichever is expected to finish these days first. The choice is logged."""
+    check_device(device)
+    if device == "auto":
+        on_cpu = days * events * _CPU_EVENT_S[solves] / len(cpus())
+        on_gpu = _GPU_START_S + events * _GPU_STEP_S[solves] * max(days / _DAYS_THAT_FILL_A_GPU, 1)
+        device = "gpu" if on_gpu < on_cpu and gpus() else "cpu"
+    place = Place(Form.GPU, gpus()) if device == "gpu" else Place(Form.CPU, cpus())
+    kind = f"the GPU ({place.devices[0].device_kind})" if device == "gpu" else "the CPU"
+    logging.getLogger(__name__).info(f"running on {kind}")
+    return place._replace(devices=place.devices[:days])
+
+
+def days_at_once_on_gpu(place: Place, days: int, bytes_per_day: int) -> int:
+    """How many days each device takes at a time: equal batches, as few as its memory allows."""
+    limit = (place.devices[0].memory_stats() or {}).get("bytes_limit", _SMALL_CARD_BYTES)
+    most = min(max(int(_MEMORY_SHARE * limit // bytes_per_day), 1), _DAYS_THAT_FILL_A_GPU)
+    each = math.ceil(days / len(place.devices))
+    return min(round_up(math.ceil(each / math.ceil(each / most))), most)

@@ -1,0 +1,156 @@
+"""Reading and writing arrays inside a compiled loop, without XLA copying them."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, ArrayLike
+
+from transitjax.numerics.kernels import barrier
+
+Tree = TypeVar("Tree")
+
+NEVER = 1e7
+"""A time later than any event. It is finite, since infinities turn gradients into NaN."""
+
+NOWHERE = 2**24
+"""An index past the end of any table, for a link that leads nowhere. Reading it gives the last row."""
+
+READ = "read"
+"""The name under which a checkpoint can keep what a step has `read`, in place of the arrays that it read from."""
+
+
+def as_index(value: Any) -> Array:
+    return jnp.asarray(value).astype(jnp.int32)
+
+
+def take(array: Any, index: Any) -> Array:
+    """`array[index]`, with indices past either end clipped to it."""
+    parts = index if isinstance(index, tuple) else (index,)
+    array = jnp.asarray(array)
+    if not any(isinstance(part, slice) for part in parts):
+        # One row number is far cheaper than its parts, which XLA would clip and combine anew for each element.
+        number: Any = 0
+        for part, size in zip(parts, array.shape, strict=False):
+            number = number * size + jnp.clip(part, 0, size - 1)
+        rest, number = array.shape[len(parts) :], jnp.asarray(number)
+        rows = array.reshape(math.prod(array.shape[: len(parts)]), math.prod(rest))
+        # Always a gather. In one kernel, XLA's CPU backend can mistake JAX's `dynamic_slice.n` for the
+        # `dynamic-slice.n` that it makes of a gather, and then fails to compile or calls the wrong one.
+        return (
+            rows.at[jnp.atleast_1d(number)].get(mode="clip", wrap_negative_indices=False).reshape(number.shape + rest)
+        )
+    if all(np.ndim(part) == 0 for part in parts):
+        return take(array, tuple(part if isinstance(part, slice) else jnp.asarray(part)[None] for part in parts))[0]
+    return array.at[parts].get(mode="clip", wrap_negative_indices=False)
+
+
+def read(array: Any, index: Any) -> Array:
+    """As `take`, from an array that the steps of a loop rewrite."""
+    return checkpoint_name(take(array, index), READ)
+
+
+def put(array: Array, index: Any, values: Any, *, where: ArrayLike = True, add: bool = False) -> Array:
+    """`array` with `values` set or added at `index`, wherever `where` holds."""
+    first, *rest = index if isinstance(index, tuple) else (index,)
+    # A scatter has no mask, but it skips an index that is out of range.
+    index = first if where is True else jnp.where(where, first, len(array)), *rest
+    rest_shape = array.shape[len(index) :]
+    if len(rest_shape) > 1 and not any(isinstance(part, slice) for part in index):
+        # XLA would copy values that have several axes into another order first.
+        flat = jnp.reshape(values, (*jnp.shape(values)[: -len(rest_shape)], -1))
+        return put(array.reshape(*array.shape[: len(index)], -1), index, flat, add=add).reshape(array.shape)
+    if add:
+        return array.at[index].add(values, mode="drop", wrap_negative_indices=False)
+    return _setter(index)(array, values, *(part for part in index if not isinstance(part, slice)))
+
+
+def _setter(pattern: tuple[Any, ...]) -> Any:
+    """A function that sets values at an index which has slices where `pattern` has them."""
+
+    def at(array: Array, parts: tuple[Any, ...]) -> Any:
+        given = iter(parts)
+        return array.at[tuple(next(given) if each is None else each for each in slices)]
+
+    @jax.custom_jvp
+    def setter(array: Array, values: Array, *parts: Any) -> Array:
+        return at(array, parts).set(values, mode="drop", wrap_negative_indices=False)
+
+    @setter.defjvp
+    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        """As a sum, whose transpose reads a row before it writes it. With JAX's own, XLA copies the whole array."""
+        (array, _, *parts), (old, new, *_) = primals, tangents
+        if not jnp.issubdtype(array.dtype, jnp.floating):
+            return setter(*primals), old
+        replaced = at(old, tuple(parts)).get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        change = barrier(new - replaced)
+        return setter(*primals), at(old, tuple(parts)).add(change, mode="drop", wrap_negative_indices=False)
+
+    slices = [part if isinstance(part, slice) else None for part in pattern]
+    return setter
+
+
+class _Write(NamedTuple):
+    array: Array
+    index_parts: tuple[Any, ...]
+    values: Array
+    where: ArrayLike
+    add: bool
+
+    def carried_out(self, values: Array) -> Array:
+        return put(self.array, self.index_parts, values, where=self.where, add=self.add)
+
+
+def to_write(array: Array, index: Any, values: Array, *, where: ArrayLike, add: bool = False) -> Any:
+    """A stand-in for what `put` would return. It cannot be read until `commit` has been called on it."""
+    return _Write(array, index if isinstance(index, tuple) else (index,), values, where, add)
+
+
+def commit(tree: Tree) -> Tree:
+    """The tree with all its writes carried out, after everything that they depend on has been read.
+
+    XLA copies a whole array if it cannot tell that every read of it comes before a write to it.
+    """
+    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda leaf: isinstance(leaf, _Write))
+    values = iter(barrier([leaf.values for leaf in leaves if isinstance(leaf, _Write)]))
+    return jax.tree.unflatten(
+        structure, [leaf.carried_out(next(values)) if isinstance(leaf, _Write) else leaf for leaf in leaves]
+    )
+
+
+def side_by_side(function: Callable[[Any], Tree], items: Any) -> Tree:
+    """Map a function that returns writes over the first axis of `items`, so that one `commit` carries all of them out.
+
+    Whatever else the function returns must be the same for every item.
+    """
+    layout: list[Any] = []
+
+    def parts(item: Any) -> list[Array]:
+        layout[:] = jax.tree.flatten(function(item), is_leaf=lambda leaf: isinstance(leaf, _Write))
+        return _computed_parts(layout[0])
+
+    mapped = jax.vmap(parts)(items)
+    return layout[1].unflatten(_with_parts(layout[0], mapped))
+
+
+def _computed_parts(leaves: list[Any]) -> list[Array]:
+    parts = jax.tree.leaves(
+        [(leaf.index_parts, leaf.values, leaf.where) for leaf in leaves if isinstance(leaf, _Write)]
+    )
+    return [part for part in parts if isinstance(part, Array)]
+
+
+def _with_parts(leaves: list[Any], parts: list[Array]) -> list[Any]:
+    """The leaves, with other arrays in the places of their `_computed_parts`."""
+    given = iter(parts)
+
+    def refilled(write: _Write) -> _Write:
+        old = write.index_parts, write.values, write.where
+        index, values, where = jax.tree.map(lambda part: next(given) if isinstance(part, Array) else part, old)
+        return write._replace(index_parts=index, values=values, where=where)
+
+    return [refilled(leaf) if isinstance(leaf, _Write) else leaf for leaf in leaves]

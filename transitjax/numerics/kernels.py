@@ -1,0 +1,140 @@
+"""Where one of XLA's kernels ends and the next begins, on a CPU.
+
+Left alone, XLA repeats cheap arithmetic in every kernel that needs it, and once for each element there. It also puts
+the days of a batch first in memory, though only the last axis is run through the processor's vector units. The
+functions here change no value. In the GPU's form they do nothing, since its compiler joins and shares work well.
+"""
+
+import collections
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Float
+
+from transitjax.numerics.forms import Form, current_form
+
+Tree = TypeVar("Tree")
+
+VECTOR = 8
+"""The number of floats in a vector register."""
+MOST_RESULTS = 8
+"""XLA computes up to this many arrays in the kernel that joins them. Past that, each gets a kernel of its own."""
+
+
+def barrier(values: Tree) -> Tree:
+    """The same values, all of which are computed before anything that uses any of them."""
+    return jax.lax.optimization_barrier(values)
+
+
+def computed_once(values: Tree) -> Tree:
+    """The same values, each computed by a kernel of its own and read from memory wherever it is used."""
+    return jax.tree.map(barrier, values) if current_form() is Form.CPU else values
+
+
+def _days_last(values: Array, batch_axes: int) -> Array:
+    # Without the added axis, XLA would leave the values where they are and only relabel their axes.
+    return jnp.atleast_1d(jnp.moveaxis(values, range(batch_axes), range(-batch_axes, 0)))[..., None, :]
+
+
+def _days_first(values: Array, shape: tuple[int, ...], batch_axes: int) -> Array:
+    return jnp.moveaxis(
+        values.reshape(shape[batch_axes:] + shape[:batch_axes]), range(-batch_axes, 0), range(batch_axes)
+    )
+
+
+def _stacked(values: list[Array], batch_axes: int) -> list[Array]:
+    stack = barrier(jnp.stack([_days_last(each, batch_axes) for each in values]))
+    return [_days_first(each, values[0].shape, batch_axes) for each in stack]
+
+
+def _unstacked(values: list[Array], batch_axes: int) -> list[Array]:
+    (rows,) = values
+    stack = barrier(_days_last(jnp.moveaxis(rows, -1, batch_axes), batch_axes))
+    return [_days_first(each, rows.shape[:-1], batch_axes) for each in (stack if rows.ndim > 1 else stack[0])]
+
+
+def _restacked(values: list[Array], batch_axes: int) -> list[Array]:
+    stack = barrier(jnp.stack([_days_last(each, batch_axes) for each in values]))
+    shape = values[0].shape
+    rows = _days_first(
+        jnp.moveaxis(stack.reshape(len(values), *shape[batch_axes:], -1), 0, -2), (*shape, len(values)), batch_axes
+    )
+    return [barrier(rows[..., None, :])[..., 0, :]]
+
+
+def _batch_aware(
+    arrange: Callable[[list[Array], int], list[Array]], tangent: Callable[[list[Array]], list[Array]]
+) -> Any:
+    """A function that calls `arrange` with the number of batch axes that `vmap` has put in front of its arrays."""
+
+    def with_batch_axes(count: int) -> Any:
+        function = custom_vmap(lambda values: arrange(values, count))
+
+        @function.def_vmap
+        def _(size: int, batched: list[list[bool]], values: list[Array]) -> tuple[list[Array], list[bool]]:
+            pairs = zip(values, batched[0], strict=True)
+            results = with_batch_axes(count + 1)(
+                [a if has else jnp.broadcast_to(a, (size, *a.shape)) for a, has in pairs]
+            )
+            return results, [True] * len(results)
+
+        return function
+
+    # A custom batching rule has no reverse mode of its own.
+    function = jax.custom_jvp(with_batch_axes(0))
+    function.defjvp(lambda primals, tangents: (function(*primals), tangent(*tangents)))
+    return jax.jit(function, inline=True)
+
+
+_one_kernel = _batch_aware(_stacked, lambda tangents: [barrier(each) for each in tangents])
+_transposed = _batch_aware(_unstacked, lambda tangents: _fields(*tangents))
+
+
+_transposed_back = _batch_aware(_restacked, lambda tangents: [jnp.stack(tangents, axis=-1)])
+
+
+def rows_from_fields(fields: list[Float[Array, "*rows"]]) -> Float[Array, "*rows field"]:
+    """The other way round from `fields_along_days`, for up to `MOST_RESULTS` fields."""
+    return jnp.stack(fields, axis=-1) if current_form() is Form.GPU else _transposed_back(fields)[0]
+
+
+def _fields(rows: Array) -> list[Array]:
+    return list(jnp.unstack(rows, axis=-1))
+
+
+def fields_along_days(rows: Float[Array, "*rows field"]) -> list[Float[Array, "*rows"]]:
+    """The fields of rows that have been gathered, laid out as by `along_days`."""
+    return _fields(rows) if current_form() is Form.GPU else _transposed([barrier(rows)])
+
+
+def along_days(values: Tree) -> Tree:
+    """As `computed_once`, for numbers and short arrays. The days of a batch are put last in memory, side by side.
+
+    Values of one shape and type share a kernel, so give together those that do not depend on each other.
+    """
+    if current_form() is Form.GPU:
+        return values
+    leaves, structure = jax.tree.flatten(values)
+    leaves, alike = [jnp.asarray(leaf) for leaf in leaves], collections.defaultdict(list)
+    for place, leaf in enumerate(leaves):
+        alike[leaf.shape, leaf.dtype].append(place)
+    for places in alike.values():
+        for first in range(0, len(places), MOST_RESULTS):
+            group = places[first : first + MOST_RESULTS]
+            stack = [leaves[place] for place in group]
+            alone = len(stack) == 1 and stack[0].size == 1
+            for place, result in zip(group, barrier(stack) if alone else _one_kernel(stack), strict=True):
+                leaves[place] = result
+    return jax.tree.unflatten(structure, leaves)
+
+
+@custom_vmap
+def in_any(flag: Array) -> Array:
+    """One flag for a whole batch. With one each, a loop or a branch would copy every member's state at every step."""
+    return flag
+
+
+in_any.def_vmap(lambda _, __, flag: (in_any(flag.any()), False))
