@@ -1,8 +1,9 @@
-from .control.base import Controller, parameter
+from .control.controller import Controller, parameter
 from .control.cost_to_go.optimiser import TerminalMPC
 from .control.estimate.observation import Observation
 from .control.learned.policy import Policy
 from .control.mpc.optimiser import MPC, horizon_cost
+from .control.orders import Order
 from .control.rules.laws import (
     EvenHeadway,
     ForwardHeadway,
@@ -19,15 +20,14 @@ from .errors import InputError
 from .execution.runtime import configure
 from .ingest.calibrate import calibrate
 from .ingest.gtfs import import_gtfs
-from .passengers.visit import Order
 from .report.figures import plot
 from .report.page import write_report
 from .report.validation import validate
 from .scenario.schema.description import Scenario
 from .scenario.schema.parts import ControlLimits, Demand, Dwell, Line, OnTime, Passengers, Period, Stop, Trip, Weights
 from .scenario.storage.folder import load_scenario, save_scenario
-from .simulator.core import Day, Network, simulate
 from .simulator.env import Env
+from .simulator.pure import Day, Network, simulate
 from .solvers.base import Problem, Solution, Solver, Status, solve
 from .solvers.lbfgsb import LBFGSB
 from .solvers.peers import JaxoptLBFGSB, ScipyLBFGSB

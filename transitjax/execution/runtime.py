@@ -28,6 +28,8 @@ _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_llvm_disable_expensive_passes": True,
 }
+# Before JAX 0.12, a loop that writes to a table only becomes one function under XLA's older code generator.
+_OPTIONS_OF_OLDER_JAX = {"xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache
@@ -37,7 +39,7 @@ def compiler_options() -> dict[str, Any]:
 
     known, cpu = {}, jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
     trivial = jax.jit(lambda: 0, out_shardings=cpu).lower()
-    for name, value in _OPTIONS.items():
+    for name, value in (_OPTIONS | (_OPTIONS_OF_OLDER_JAX if jax.__version_info__ < (0, 12) else {})).items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             trivial.compile({name: value})
             known[name] = value

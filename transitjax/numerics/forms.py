@@ -55,3 +55,8 @@ def by_platform(function: Callable[..., Result], *arguments: Any) -> Result:
         return function(*arguments)
     forms = {"cpu": with_form(Form.CPU, function), "default": with_form(Form.GPU, function)}
     return jax.lax.platform_dependent(*arguments, **forms)
+
+
+def short_scan(step: Callable[[Any, Any], Any], first: Any, items: Any, *, reverse: bool = False) -> Any:
+    """`jax.lax.scan` over a few items: a loop on a CPU, and written out on a GPU."""
+    return jax.lax.scan(step, first, items, reverse=reverse, unroll=current_form() is Form.GPU)

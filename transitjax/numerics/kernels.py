@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
 
 from transitjax.numerics.forms import Form, current_form
@@ -22,11 +23,22 @@ VECTOR = 8
 """The number of floats in a vector register."""
 MOST_RESULTS = 8
 """XLA computes up to this many arrays in the kernel that joins them. Past that, each gets a kernel of its own."""
+# Before this release, XLA drops barriers before it forms a CPU's kernels. A call that is not inlined does their work.
+_BARRIERS_ARE_DROPPED = jax.__version_info__ < (0, 12)
 
 
 def barrier(values: Tree) -> Tree:
     """The same values, all of which are computed before anything that uses any of them."""
+    if _BARRIERS_ARE_DROPPED and current_form() is Form.CPU:
+        with set_xla_metadata(inlineable="false"):
+            return _barrier_in_a_call(values)
     return jax.lax.optimization_barrier(values)
+
+
+@jax.jit
+def _barrier_in_a_call(values: Tree) -> Tree:
+    with set_xla_metadata(inlineable=None):
+        return jax.lax.optimization_barrier(values)
 
 
 def computed_once(values: Tree) -> Tree:

@@ -79,15 +79,19 @@ def running_totals(values: Float[Array, " item"]) -> Float[Array, " item"]:
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def repeated(value: Array, count: int) -> Array:
-    """Along a new first axis. Unlike a broadcast's, its transpose adds slices."""
+    """The value along a new first axis. On a CPU its transpose adds slices, as a broadcast's does not."""
+    return jnp.broadcast_to(value, (count, *value.shape)) if current_form() is Form.GPU else _repeated(value, count)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _repeated(value: Array, count: int) -> Array:
     return jnp.broadcast_to(value, (count, *value.shape))
 
 
-@repeated.defjvp
+@_repeated.defjvp
 def _(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return repeated(*primals, count), jnp.stack(tangents * count)
+    return _repeated(*primals, count), jnp.stack(tangents * count)
 
 
 @jax.custom_jvp

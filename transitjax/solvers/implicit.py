@@ -6,7 +6,7 @@ moves with the bound, and the free ones move so that their gradient stays zero.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
+from transitjax.numerics.forms import Form, current_form, with_form
 from transitjax.solvers.base import Objective, Problem, Solution, Solver, Status, Vector, dot, solve, value_and_gradient
 from transitjax.solvers.batching import batch_last, where_wanted
 
@@ -24,21 +25,38 @@ CG_STEPS = 6
 DAMPING = 5e-3
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+class _Method(NamedTuple):
+    """All of a solve that is not an array."""
+
+    solver: Solver
+    objective: Objective
+    form: Form
+    """It is carried along, because JAX calls batching and derivative rules long after the call that set it."""
+
+
 def solve_implicitly(solver: Solver, objective: Objective, problem: Problem, wanted: Array | None = None) -> Solution:
     """`solve`, for an objective that takes trailing batch axes. Only `x` carries a derivative.
 
     If `wanted` is given and false, nothing is solved and the result is all zeros.
     """
-    # A solver with loops inside loops is faster one problem at a time.
-    function = (batch_last if solver.broadcasts else sequential_vmap)(functools.partial(_solve, solver, objective))
+    return _differentiable(_Method(solver, objective, current_form()), problem, wanted)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _differentiable(method: _Method, problem: Problem, wanted: Array | None) -> Solution:
+    # On a CPU, a solver with loops inside loops is faster one problem at a time.
+    function = with_form(method.form, functools.partial(_solve, method))
+    if method.solver.broadcasts:
+        function = batch_last(function)
+    elif method.form is Form.CPU:
+        function = sequential_vmap(function)
     return function(problem) if wanted is None else where_wanted(function, _no_solution)(wanted, problem)
 
 
 # Jitted, so that each shape is traced once however often the batching rules call it.
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _solve(solver: Solver, objective: Objective, problem: Problem) -> Solution:
-    solution = solve(solver, objective, problem)
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(method: _Method, problem: Problem) -> Solution:
+    solution = solve(method.solver, method.objective, problem)
     return solution._replace(evaluations=jnp.asarray(solution.evaluations, jnp.int32))
 
 
@@ -47,24 +65,24 @@ def _no_solution(problem: Problem) -> Solution:
     return Solution(x, x[0], x[0], x[0].astype(jnp.int32), x[0].astype(jnp.int32))
 
 
-def _forward(solver: Solver, objective: Objective, problem: Problem, wanted: Array | None) -> tuple[Solution, Any]:
-    solution = solve_implicitly(solver, objective, problem, wanted)
+def _forward(method: _Method, problem: Problem, wanted: Array | None) -> tuple[Solution, Any]:
+    solution = _differentiable(method, problem, wanted)
     solution = solution._replace(
         x=checkpoint_name(solution.x, SOLUTION), status=checkpoint_name(solution.status, SOLUTION)
     )
     return solution, (problem, wanted, solution.x, solution.status)
 
 
-def _backward(_: Solver, objective: Objective, kept: Any, cotangent: Solution) -> tuple[Problem, None]:
+def _backward(method: _Method, kept: Any, cotangent: Solution) -> tuple[Problem, None]:
     problem, wanted, x, status = kept
     arguments = (problem, x, jnp.where(status == Status.FAILED, 0, cotangent.x))
-    function = batch_last(functools.partial(_pull_back, objective))
+    function = batch_last(with_form(method.form, functools.partial(_pull_back, method.objective)))
     if wanted is None:
         return function(*arguments), None
     return where_wanted(function, _no_pull)(wanted, *arguments), None
 
 
-solve_implicitly.defvjp(_forward, _backward)
+_differentiable.defvjp(_forward, _backward)
 
 
 def _floats(tree: Any) -> Any:

@@ -7,7 +7,6 @@ be delayed, at the price of its load, once the running time has been drawn. Othe
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -18,6 +17,7 @@ from transitjax.control.estimate.neighbours import Neighbours
 from transitjax.control.estimate.observation import Observation
 from transitjax.control.mpc.horizon import Outlook, OwnDepartures
 from transitjax.control.mpc.window import Window
+from transitjax.numerics.forms import short_scan
 from transitjax.numerics.indexing import NEVER, NOWHERE, as_index
 from transitjax.numerics.kernels import computed_once
 from transitjax.numerics.smooth import blurred_positive, positive, ratio
@@ -137,7 +137,7 @@ def outlook(
         return _shifted(knots, slope, -stage.gained, stage.width), None
 
     at_end = prices.next_trip * _late_start(observation, stakes, end + knots)
-    slope, _ = jax.lax.scan(back, _shifted(knots, at_end, -gained[-1], width[-1]), stages, reverse=True)
+    slope, _ = short_scan(back, _shifted(knots, at_end, -gained[-1], width[-1]), stages, reverse=True)
     leaves = window.inside[:, 0] & (window.stop[:, 0] == first - 1) & (first > observation.stop)
     slope = jnp.where(leaves.any(), slope, 0)
     run = jnp.sum(leaves * window.rows.run_mean[:, 0] * window.factors.running[:, 0])

@@ -20,6 +20,7 @@ from transitjax.control.mpc.hub import catching_hold
 from transitjax.control.mpc.window import Lineup, Size, Window, lay_out, line_up
 from transitjax.control.orders import Order
 from transitjax.errors import InputError
+from transitjax.numerics.forms import Form, current_form
 from transitjax.numerics.indexing import take
 from transitjax.scenario.arrays.network import Components, NetworkArrays
 from transitjax.scenario.arrays.timing import speed_change_for
@@ -185,10 +186,10 @@ class MPC(Controller):
     def plan(self, observation: Observation) -> tuple[Order, Horizon, Actions]:
         """The order, and the horizon and actions that it is the first step of."""
         problem, window = self._pose(observation)
-        if problem.args.hub is None:
+        if problem.args.hub is None or current_form() is Form.GPU:
             actions, status = self._solve(problem)
         else:
-            # Most horizons hold no transfer stop, and their problem is a fraction of the size.
+            # Most horizons hold no transfer stop, and a CPU solves their smaller problem in a fraction of the time.
             linked = problem.args.linked & observation.visit.needs_order
             small = self.without_partners(problem)
             alone, status = self._solve(small._replace(upper=jnp.where(linked, small.lower, small.upper)))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from transitjax.control.mpc.horizon import Actions, ByBus, ByLine, Horizon, Hub, Stops
+from transitjax.numerics.forms import short_scan
 from transitjax.numerics.smooth import positive, ratio
 from transitjax.numerics.vectors import repeated, row, summed
 from transitjax.scenario.arrays.timing import SAME_INSTANT, service_time, stretch, time_to_first_boarding
@@ -53,7 +54,7 @@ def predict(horizon: Horizon, actions: Actions) -> Prediction:
         def step(state: tuple[Array, Array], column: tuple) -> tuple[tuple[Array, Array], Visits]:
             return _plain_stop(horizon, *state, *column)
 
-        return jax.lax.scan(step, state, jax.tree.map(lambda field: field[part], columns))
+        return short_scan(step, state, jax.tree.map(lambda field: field[part], columns))
 
     if horizon.hub is None:
         return Prediction(sweep(state, slice(None))[1], jnp.zeros(horizon.arrival.shape[2:]))
@@ -108,7 +109,7 @@ def _plain_stop(
         boarded, denied = _capacity(active, denied + starting, room)
         return (served, denied), Visits(arrival, departure, service, staying, boarded, denied, served)
 
-    _, visits = jax.lax.scan(visit, (stop.served, stop.denied), (active, arrival, load, staying, actions.hold))
+    _, visits = short_scan(visit, (stop.served, stop.denied), (active, arrival, load, staying, actions.hold))
     # Eqs. 10 and 13-16, and eq. 20's proportional cut: those who board keep the stop's mix of destinations.
     riders = riders + repeated(visits.boarded, len(riders)) * stop.staying[:, None]
     return (_run_on(arrival, active, stop, actions, visits), riders), visits
@@ -182,7 +183,7 @@ def _hub_stop(
     gone = reached(stop.served)
     queue: tuple[Array, ...] = (stop.served, stop.denied, hub.denied_changing, gone)
     buses: tuple[Array, ...] = (active, arrival, riders[index], riders[index + 1], actions.hold)
-    (served, *_), (visits, changing, changed) = jax.lax.scan(visit, queue, buses)
+    (served, *_), (visits, changing, changed) = short_scan(visit, queue, buses)
     boarding_times = gone * stop.served + summed(changing * visits.served)
     for boarded, staying in zip((visits.boarded - changed, changed), hub.staying, strict=True):
         riders += repeated(boarded, len(riders)) * staying[:, None]
