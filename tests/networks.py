@@ -98,6 +98,18 @@ def late_feeder(changing, riders=5, capacity=200, late=15):
     )
 
 
+def full_bus_is_overtaken():
+    """A surge fills the bus of 07:20 at its first stop, and the next runs a minute behind. 60 an hour use stop 2."""
+    starts = [START + time for time in (300, 600, 900, 1200, 1260, 2400, 2700)]
+    only = line("A", 3, sd_s=0, capacity=30, whole_service=True, trips=[tj.Trip(departure=time) for time in starts])
+    return single_line(
+        lines=[only],
+        demand=[tj.Demand(line="A", origin=origin, destination=3, per_hour=60) for origin in (1, 2)],
+        dwell=tj.Dwell(door_s=0, boarding_s=0, alighting_s=0),
+        factors=[tj.Period(start=START + 900, end=START + 1200, line="A", last_stop=1, demand_factor=8)],
+    )
+
+
 def shapes(scenario):
     """Equal for two scenarios that share their compiled programs."""
     leaves, structure = jax.tree.flatten(Setting.of(scenario))

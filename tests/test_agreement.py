@@ -16,6 +16,7 @@ NONE = ("none", Policy())
 EVEN = ("even-headway:alpha=1", Policy(reference.even_headway(1)))
 SCHEDULE = ("schedule:slack_s=30", Policy(reference.schedule(30)))
 FORWARD = ("forward-headway", Policy(reference.forward_headway()))
+LONG_HOLDS = ("forward-headway:alpha=1.5,slack_s=60", Policy(reference.forward_headway(1.5, 60)))
 BOUNDED = ("even-headway:capped=true,fastest=true", Policy(reference.even_headway(), fastest=True, capped=True))
 
 
@@ -58,6 +59,11 @@ def rare_feeder():
     return two_lines(lines=[line("A", headway_s=1800), line("B", capacity=7)], demand=flows)
 
 
+def full_buses_that_are_held():
+    """Holds are about as long as a headway, so buses with room often pass a full one that stands."""
+    return two_lines(22, a_to_b=0, b_to_a=0, lines=both(capacity=16, sd_s=60))
+
+
 # Scenario, controller, the reference's days, and a figure that must be large for the case to test its subject.
 CASES = {
     "quiet stops": (networks.quiet, NONE, 50, "dwell_s"),
@@ -69,6 +75,7 @@ CASES = {
     "a rare feeder into small buses": (rare_feeder, NONE, 20, "denied_s"),
     "bunching and long walks": (lambda: two_lines(8, walk_s=140, lines=both(sd_s=120)), EVEN, 16, "holding_s"),
     "no overtaking": (lambda: two_lines(8, lines=both(sd_s=120, overtaking=False)), FORWARD, 16, "holding_s"),
+    "full buses that are held and overtaken": (full_buses_that_are_held, LONG_HOLDS, 24, "denied_s"),
     "separate doors": (slow_doors, NONE, 10, "dwell_s"),
     "periods, speed, caps and compliance": (rush_hour, BOUNDED, 10, "transfer_s"),
 }

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import tracemalloc
 
 import jax
 import numpy as np
@@ -13,9 +14,8 @@ import transitjax as tj
 from benchmarks import edits
 from tests import any_rule, networks, service, test_service
 from transitjax.cli.common import time_left
-from transitjax.execution import batch, runtime
+from transitjax.execution import runtime
 from transitjax.numerics import vectors
-from transitjax.simulator import plain
 from transitjax.simulator.setting import Setting
 
 
@@ -38,15 +38,24 @@ def test_a_rule_gives_the_same_days_in_the_common_program(spec):
 
 
 @pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")
-def test_spare_lines_and_narrow_events_change_no_day(monkeypatch):
+def test_padding_changes_no_day(monkeypatch):
     scenario = service.network()
-    usual = test_service.run(scenario, "even-headway")
-    assert plain.plain_calls(Setting.of(scenario).network) is None, "it does not pay on so small a network"
-    for module, name in ((batch, "_SHORT_DAY"), (plain, "_LEAST_WIDTH"), (plain, "_LEAST_SHARE")):
-        monkeypatch.setattr(module, name, 0)
-    calls = np.asarray(plain.plain_calls(Setting.of(scenario).network))[:, :5]
-    assert 3 <= calls.sum() <= calls.size - 3
-    assert_same_days(networks.run(scenario, ["even-headway"]), usual)
+    padded = test_service.run(scenario, "even-headway")
+    monkeypatch.setattr(Setting, "padded", lambda self, spare_lines: self)
+    assert_same_days(networks.run(scenario, ["even-headway"]), padded)
+
+
+def test_memory_grows_with_the_days_by_no_more_than_twice_the_result():
+    def peak_and_result(days):
+        tracemalloc.start()
+        result = tj.compare(networks.single_line(), ["none"], replications=days, chunk=networks.DAYS)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return np.array([peak, result.replications.estimated_size()])
+
+    networks.run(networks.single_line())
+    peak, result = peak_and_result(8192) - peak_and_result(2048)
+    assert 0 < peak < 2 * result
 
 
 def test_everyday_edits_keep_the_program():

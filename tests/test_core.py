@@ -38,11 +38,15 @@ def test_simulate_gives_the_days_of_compare(demand):
 def test_scaling_the_arrays_equals_scaling_the_scenario():
     scenario, factors = service.network(), {"demand": 1.4, "running_time": 0.9, "spread": 0.5}
     scaled = jax.jit(lambda network, factors: network.scaled(**factors))(tj.Network.of(scenario, room=1), factors)
-    wanted = Setting.of(scenario.scaled(**factors)).network
-    for name in ("stops", "ridership", "connections", "pieces", "slowed", "usual_riders"):
-        pair = (jax.tree.leaves(getattr(each, name))[0] for each in (scaled._setting.network, wanted))
-        found, built = (np.asarray(each)[:, :4] if name in ("stops", "slowed") else np.asarray(each) for each in pair)
-        np.testing.assert_allclose(found, built, rtol=1e-4, atol=1e-2, err_msg=name)
+
+    def tables(setting):
+        network = setting.network
+        by_stop = network.stops.data[:, :4], network.factors[:, :4]
+        return *by_stop, network.ridership, network.partners, network.usual_riders, setting.world.passengers.pieces
+
+    pairs = (jax.tree.leaves(tables(each)) for each in (scaled._setting, Setting.of(scenario.scaled(**factors))))
+    for found, built in zip(*pairs, strict=True):
+        np.testing.assert_allclose(found, built, rtol=1e-4, atol=1e-2)
 
 
 def test_a_day_that_needs_more_room_is_not_a_number():

@@ -1,4 +1,4 @@
-"""Orders that people can follow: budgets, shortest holds, early starts, late reports and drivers' habits."""
+"""Orders that people can follow: budgets, shortest holds, early starts and drivers' habits."""
 
 import jax
 import numpy as np
@@ -6,13 +6,12 @@ import polars as pl
 import pytest
 
 import transitjax as tj
-from tests import any_rule, networks
+from tests import any_rule
 from tests.any_rule import Always
 from tests.networks import START, line, single_line, two_lines
-from transitjax.execution import batch
-from transitjax.simulator.noise import draw_noise
+from transitjax.simulator.draws import Luck
+from transitjax.simulator.plan import plan_day
 from transitjax.simulator.setting import Setting
-from transitjax.simulator.world import init
 
 TRIP = ["line", "trip"]
 
@@ -102,47 +101,12 @@ def test_vehicles_keep_their_compliance_for_a_day_and_the_mean_is_kept():
     def by_trip(spread):
         limits = tj.ControlLimits(compliance=0.7, compliance_spread=spread)
         setting = Setting.of(single_line(lines=[line("A", 7, trips=trips, whole_service=True)], control=limits))
-        today = jax.jit(jax.vmap(lambda day: init(setting, draw_noise(0, day, True))[0]))(np.arange(400))
-        assert np.allclose(today.beliefs.trips.all.compliance[:, 0, :24], 0.7), "controllers know only the mean"
-        return np.asarray(today.network.trips.all.compliance[:, 0, :24]).reshape(400, 4, 6)
+        plans = jax.jit(jax.vmap(lambda day: plan_day(setting, Luck.of_day(0, day))[0]))(np.arange(400))
+        return np.asarray(plans.all.compliance[:, 0, :24]).reshape(400, 4, 6)
 
     found = by_trip(0.5)
     assert np.all(found == found[:, :1]) and np.unique(found.round(3)).tolist() == pytest.approx([0.35, 0.85])
     assert found.mean() == pytest.approx(0.7, abs=0.015) and found[:, 0].std(axis=1).mean() > 0.15
-
-
-class Witness(tj.Controller):
-    """Tells, in a speed order too small to matter, how long ago the last bus that it knows of came to this stop."""
-
-    def decide(self, observation):
-        return tj.Order(speed_change_kmh=-(observation.now - observation.leader_arrival) / 1e4)
-
-
-def bunching(latency_s):
-    return single_line(lines=[line("A", 7, sd_s=35, dispatch_sd_s=200)], control=tj.ControlLimits(latency_s=latency_s))
-
-
-@pytest.mark.parametrize("latency_s", [30, 400])
-def test_controllers_see_other_buses_as_they_were(latency_s):
-    visits = networks.run(bunching(latency_s), {"c": Witness()}).trajectories.filter(pl.col("sequence") < 7)
-    hidden = 0
-    for _, at_stop in visits.group_by("sequence"):
-        times = np.sort(at_stop["arrival_s"])
-        for arrival, speed in at_stop.filter("measured").select("arrival_s", "speed_change_kmh").rows():
-            assert -1e4 * speed == pytest.approx(arrival - times[times <= arrival - latency_s].max(), abs=0.1)
-            hidden += np.any((times < arrival) & (times > arrival - latency_s))
-    assert hidden > 5
-
-
-def test_too_many_reports_on_their_way_are_noticed(monkeypatch):
-    """The room that 30 s get is too little for two hours."""
-    setting, shortages = Setting.of(bunching(30)), []
-    late = Setting(*(jax.tree.map(lambda a: a, each) for each in setting))
-    object.__setattr__(late.beliefs, "limits", late.beliefs.limits._replace(latency=late.beliefs.limits.latency * 240))
-    monkeypatch.setattr(Setting, "grown", lambda _, shortage: shortages.append(shortage) or setting)
-    next(batch.run_batch(late, Witness(), batch.RunStats(), replications=64, seed=0, chunk=64))
-    monkeypatch.undo()
-    assert shortages[0].reports.all() and setting.grown(shortages[0]).beliefs.reports == 2 * setting.beliefs.reports
 
 
 def test_the_limits_need_format_2_and_survive_a_folder(tmp_path):

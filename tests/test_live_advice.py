@@ -13,7 +13,7 @@ import transitjax as tj
 from benchmarks.live import closed_loop
 from tests import networks
 from tests.live import NOW, advice_after, adviser_after, bus, by_vehicle, clock, loopback_feed, message, route
-from transitjax.control.estimate.replay import empty_history
+from transitjax.control.estimate.replay import no_reports
 from transitjax.control.parameters import with_parameters
 from transitjax.live.advice.agenda import Question
 from transitjax.live.service.simulated import SimulatedAgency
@@ -98,7 +98,7 @@ def test_loads_come_from_the_gap_ahead_or_from_a_counter():
     assert (load(False), load(True)) == (pytest.approx(120 * 220 / 3600, abs=0.1), 40)
 
 
-def test_visits_noted_side_by_side_give_the_history_of_noting_them_in_turn(monkeypatch):
+def test_visits_noted_side_by_side_give_the_reports_of_noting_them_in_turn(monkeypatch):
     def at(line, stop):
         return bus(f"{line}{stop}", None, {"route_id": line}, current_stop_sequence=stop)
 
@@ -108,10 +108,10 @@ def test_visits_noted_side_by_side_give_the_history_of_noting_them_in_turn(monke
     room, tracker = adviser.room, adviser.tracker
     network, fleet = room._today(adviser.buses(), np.ones(2), 0, 0), room._fleet(adviser.buses(), tracker.origin)
     visits = room._agenda.stages(fleet, [Question(1, 0, 5)], tracker.now - tracker.origin)[0].visits
-    together = room._note(network, empty_history(network), fleet, visits)
+    together = room._note(network, no_reports(network), fleet, visits)
     monkeypatch.setattr(room._agenda, "rounds", lambda visits, lanes: np.arange(len(visits))[:, None].repeat(lanes, 1))
-    jax.tree.map(np.testing.assert_array_equal, together, room._note(network, empty_history(network), fleet, visits))
-    assert together.crowd.riders[..., -8:].sum() > 0 and together.crowd.walking.all.ready.any()
+    jax.tree.map(np.testing.assert_array_equal, together, room._note(network, no_reports(network), fleet, visits))
+    assert together.riders[..., -8:].sum() > 0 and together.stops.all.alighted.any()
 
 
 def test_an_order_that_is_not_a_number_is_no_advice():

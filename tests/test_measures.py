@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 
-import jax
 import numpy as np
 import polars as pl
 import pytest
@@ -15,9 +14,6 @@ from tests.networks import START, every_pair, line
 from tests.test_agreement import disagreements
 from tests.test_compare import STORED
 from tests.test_service import POLICIES, run
-from transitjax.scenario.arrays.build import build_network
-from transitjax.study.compare.layovers import Layovers
-from transitjax.study.compare.shared_stops import SharedStops
 from transitjax.study.compare.what_if import outcomes
 from transitjax.study.kinds import kind_of
 
@@ -27,15 +23,17 @@ OF_LINES = ["excess_wait_s", "bunched_pct", "big_gap_pct", "vehicle_hours", "lay
 SHARED = ["shared_excess_wait_s", "shared_bunched_pct", "shared_big_gap_pct"]
 
 
-def as_published(scenario, late):
-    """A network on the host, and a day's arrivals on which each line is some seconds late."""
-    network = jax.device_get(build_network(scenario))
-    trips, arrivals = network.trips.all, np.zeros((1, network.visits), np.float32)
-    ran = trips.planned < trips.planned[:, -1:]
-    for i, trip in zip(*np.nonzero(ran), strict=True):
-        visits = int(trips.first_visit[i, trip]) + np.arange(len(scenario.lines[i].stops))
-        arrivals[0, visits] = trips.planned[i, trip] + network.due.all.arrival[visits] + late[i]
-    return network, arrivals, ran[None]
+class Late(tj.Controller):
+    """Holds each line's buses at their first stop."""
+
+    seconds: np.ndarray
+
+    def decide(self, observation):
+        return tj.Order(hold_s=self.seconds[observation.line] * (observation.stop == 0))
+
+
+def without_noise(scenario, late):
+    return tj.compare(scenario, {"c": Late(np.array(late, np.float32))}, replications=1, noise=False)
 
 
 def trunk(**fields):
@@ -49,19 +47,24 @@ def trunk(**fields):
 
 # As published, the wait is (120^2 + 360^2) / (2 x 480) = 150 s, and the mean gap 240 s.
 @pytest.mark.parametrize(
-    ("late", "absent", "wait", "bunched", "big"),
-    [(0, False, 150, 0, 0), (120, False, 120, 0, 0), (-90, False, 211.875, 10, 0), (0, True, 216, 0, 1)],
+    ("late", "wait", "bunched", "big"), [((0, 0), 150, 0, 0), ((0, 120), 120, 0, 0), ((90, 0), 211.875, 50, 0)]
 )
-def test_gaps_over_all_lines_by_arithmetic(late, absent, wait, bunched, big):
-    network, arrivals, ran = as_published(trunk(), [0, late, 200])
-    if absent:
-        # Without two of B's buses and the one of A's between them, 360 + 120 + 360 + 120 s become one gap.
-        first = np.argmax(network.trips.all.measured, axis=1)
-        ran[0, 1, first[1] + 3] = ran[0, 0, first[0] + 4] = ran[0, 1, first[1] + 4] = False
-    shared = SharedStops(trunk(), network)
-    gaps = shared.gaps(arrivals, ran)
-    assert shared.published.wait.tolist() == [[150] * 4], "four links, and the other direction is left out"
-    assert (gaps.wait[0, 0], gaps.bunched[0, 0], gaps.big[0, 0]) == pytest.approx((wait, bunched, big))
+def test_gaps_over_all_lines_by_arithmetic(late, wait, bunched, big):
+    """The holds change the gaps on three of the four shared links. The other direction is left out."""
+    day = without_noise(trunk(), [*late, 200]).replications.select(SHARED).row(0)
+    assert day == pytest.approx((0.75 * (wait - 150), 0.75 * bunched, big), abs=0.01)
+
+
+def test_a_gap_over_all_lines_is_big_past_twice_their_mean_one():
+    """Without two of B's buses and the one of A's between them, 120 + 360 + 120 + 360 s become one gap of 17."""
+
+    def without(spec, gone):
+        starts = range(START + int(spec.offset_s) - 1920, START + 6720, 480)
+        return spec.replace(trips=[tj.Trip(departure=start) for start in starts if start - START not in gone])
+
+    first, second, third = trunk().lines
+    scenario = trunk(lines=[without(first, [1920]), without(second, [1560, 2040]), third])
+    assert without_noise(scenario, [0, 0, 0]).daily("c", "shared_big_gap_pct") == pytest.approx([100 / 17])
 
 
 def test_layover_by_arithmetic():
@@ -73,9 +76,9 @@ def test_layover_by_arithmetic():
     ]
     first, _, third = trunk().lines
     scenario = trunk(lines=[first.replace(trips=out), third.replace(trips=back, min_layover_s=90)])
-    network, arrivals, ran = as_published(scenario, [30, 0])
-    sums = Layovers(scenario, network).sums(arrivals, ran)
-    assert [each.tolist() for each in sums] == [[[0, 2]], [[0, 90 + 170]], [[0, 1]]]
+    lines = without_noise(scenario, [40, 0]).lines
+    # Held for 40 s, the first vehicle has 80 s left and needs 90, and the second has 160.
+    assert lines.select("layover_s", "short_layover_pct").rows() == [(None, None), (pytest.approx(125), 50)]
 
 
 @functools.cache

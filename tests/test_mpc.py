@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import re
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,10 @@ import polars as pl
 import pytest
 
 import transitjax as tj
+from benchmarks import edits
 from tests.networks import HEADWAY, HUB, START, as_a_bus_enters, late_feeder, line, run, single_line, two_lines
 from transitjax.control.mpc.optimiser import as_actions
 from transitjax.control.mpc.predict import predict
-from transitjax.execution import batch
-from transitjax.simulator.setting import Setting
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")
 
@@ -120,38 +118,13 @@ def test_a_failed_solve_gives_no_action_and_is_counted():
     assert result.summary()["broken"]["change_pct"].mean == pytest.approx(0, abs=1e-3)
 
 
-def test_changing_a_weight_a_bound_a_seed_or_the_demand_traces_nothing(monkeypatch):
-    traces = []
-    monkeypatch.setattr(batch, "run_day", lambda *args, real=batch.run_day: traces.append(1) or real(*args))
-    first = run(two_lines(), ["mpc"])
-    del traces[:]
+def test_changing_a_weight_a_bound_or_the_demand_needs_no_other_program():
     changed = two_lines(
         per_hour=50, control=tj.ControlLimits(max_hold_share=0.3, faster_kmh=4), weights=tj.Weights(waiting=3)
     )
-    second = run(changed, ["mpc:waiting=4,holding=2", "mpc-hold"], seed=7)
-    assert not traces
-    assert first.replications["weighted_s"][0] != second.replications["weighted_s"][0]
-    # The counter does count.
-    batch.run_days.trace(
-        *program_arguments(two_lines(), tj.NoControl(), 3)[0], **program_arguments(two_lines(), tj.NoControl(), 3)[1]
-    )
-    assert traces
-
-
-def program_arguments(scenario, controller, replications):
-    arrays, rest = batch.split_controller(controller)
-    shared = (Setting.of(scenario), arrays, np.uint32(0), np.True_, None)
-    return (shared, (np.arange(replications, dtype=np.int32), {})), {"rest": rest, "devices": (None,)}
-
-
-def test_the_whole_program_lowers_for_cuda_with_no_host_callback():
-    arguments, static = program_arguments(two_lines(), tj.TerminalMPC(), 256)
-    leaves, structure = jax.tree.flatten(arguments)
-    program = jax.jit(lambda *leaves: jax.tree.leaves(batch.days(*structure.unflatten(leaves), **static)))
-    exported = jax.export.export(program, platforms=["cuda"])(*leaves)
-    assert exported.platforms == ("cuda",)
-    assert "stablehlo.while" in exported.mlir_module()
-    assert not any("callback" in target for target in re.findall(r"custom_call @(\w+)", exported.mlir_module()))
+    usual = edits.program(two_lines(), "mpc")
+    assert usual == edits.program(changed, "mpc:waiting=4,holding=2") == edits.program(changed, "mpc-hold")
+    assert usual != edits.program(changed, "mpc:buses=2")
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.paper import published, runs, tables
 from benchmarks.paper.__main__ import PAGE, write_page
-from transitjax.study.compare.comparison import MEASURES
+from transitjax.study.compare.summary import MEASURES
 
 
 def made_up(name, point, riding_s, holding_s=0):

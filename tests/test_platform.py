@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from transitjax.simulator.noise import draw_noise
 
 import transitjax as tj
 from tests import networks
@@ -49,13 +48,6 @@ def test_the_command_line_says_once_that_a_newer_python_is_faster(cli, monkeypat
     assert said.count("Python 3.12 or later") == notes
 
 
-def test_a_visits_random_words_are_those_of_jaxs_generator():
-    key = jax.random.fold_in(jax.random.key(7), 3)
-    np.testing.assert_array_equal(
-        np.transpose(draw_noise(7, 3, True).bits(np.arange(50))), jax.random.bits(key, (50, 4))
-    )
-
-
 def test_importing_the_library_configures_nothing():
     code = (
         "import os, jax; settings = lambda: (dict(jax.config.values), os.environ.get('XLA_FLAGS'))\n"
@@ -63,22 +55,6 @@ def test_importing_the_library_configures_nothing():
         "assert before[0].items() <= after[0].items() and before[1] == after[1]"
     )
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"XLA_FLAGS": ""})
-
-
-def test_a_stored_program_is_whole_even_if_jaxs_cache_has_it(tmp_path):
-    code = """
-import sys, jax, numpy as np, transitjax as tj
-from transitjax.execution.programs import compiled
-tj.configure(cores=1)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-function = jax.jit(lambda x, devices: jax.numpy.tanh(x), static_argnames="devices")
-x = np.arange(3.0)
-for ours in (False, False, True, True):
-    jax.clear_caches()
-    assert np.allclose(compiled(function, (x,), all_ours=ours, devices=tuple(jax.devices()))(x), np.tanh(x))
-"""
-    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"TRANSITJAX_CACHE": str(tmp_path)})
-    assert len(list(tmp_path.glob("*.program"))) == 1
 
 
 def test_threads_keep_the_order_and_a_free_one_does_not_wait_for_a_slow_one():

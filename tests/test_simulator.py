@@ -1,6 +1,5 @@
 """The simulator's rules against arithmetic, and what must hold on any network."""
 
-import jax
 import numpy as np
 import polars as pl
 import pytest
@@ -12,9 +11,17 @@ from tests import any_rule, networks
 from tests.any_rule import Always
 from tests.networks import END, HEADWAY, START, every_pair, line, timed_transfer, transfer, two_lines
 from transitjax.scenario.arrays.trips import plan_trips
-from transitjax.simulator.events import earliest
 
 TRIP = ["replication", "line", "trip"]
+
+
+class HoldOneBus(tj.Controller):
+    hold_s: float
+    planned_start: float
+
+    def decide(self, observation):
+        chosen = (observation.planned_start == self.planned_start) & (observation.stop == 1)
+        return tj.Order(hold_s=chosen * self.hold_s)
 
 
 def calm(scenario, rule="none"):
@@ -268,9 +275,17 @@ def test_on_time_is_from_one_minute_early_to_three_late():
     assert [calm(scenario, "fastest")[0][key] for key in keys] == pytest.approx([100 / 3, 200 / 3, 0, 160])
 
 
-@pytest.mark.parametrize("lines", [3, 33, 60, 64, 131])
-def test_the_next_event_is_the_first_of_the_earliest_among_many_lines(lines):
-    times = np.random.default_rng(0).integers(0, lines, (300, lines)).astype(np.float32)
-    time, line = jax.jit(jax.vmap(earliest))(times)
-    np.testing.assert_array_equal(time, times.min(axis=1))
-    np.testing.assert_array_equal(line, times.argmin(axis=1))
+def test_those_who_come_while_a_full_bus_is_held_do_not_board_a_bus_that_leaves_before_they_come():
+    """The full bus stands for ten minutes. The next comes after one, and meets only those who have come by then."""
+    scenario, hold_s = networks.full_bus_is_overtaken(), 600.0
+    for noise, tolerance in ((False, 0.01), (True, 1.5)):
+        result = tj.compare(
+            scenario, {"c": HoldOneBus(hold_s=hold_s, planned_start=1200.0)}, noise=noise, trajectories=32
+        )
+        visits = at(result.trajectories, "A", 2)
+        second = visits.filter(planned_start_s=START + 1260)
+        assert visits.filter(planned_start_s=START + 1200)["hold_s"].min() == pytest.approx(hold_s)
+        refused = visits.filter(planned_start_s=START + 1200)["left_behind"].mean()
+        since_a_bus_had_room = 1260 - 900
+        assert second["boarded"].mean() == pytest.approx(since_a_bus_had_room / 60, abs=tolerance)
+        assert refused > 2 * second["boarded"].mean()

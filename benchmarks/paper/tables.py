@@ -7,7 +7,8 @@ from benchmarks.metronit import minutes
 from benchmarks.paper import published
 from benchmarks.paper.measures import FACTORS, along, change, horizons, lead, microseconds_per_decision
 from benchmarks.paper.runs import BEST_RULE, CHOOSING_SEED, OPTIMISERS, SAME_LIMITS, SEED, Point, Results
-from transitjax.study.compare.comparison import show, summarise
+from transitjax.study.compare.comparison import show
+from transitjax.study.compare.summary import summarise
 from transitjax.study.statistics import Estimate, estimate, ratio_estimate
 
 WAITS = ("waiting", "transfer", "denied")
@@ -77,7 +78,7 @@ def _service(results: Results) -> str:
     rows = []
     for name, paper in published.SERVICE.items():
         days = results.run(name).days
-        summary = summarise(days, days)
+        summary = summarise(days, days, widen_rare=True)
         ours = (
             estimate(days["denied_passengers"].to_numpy() * published.HOURS / results.plan.hours),
             ratio_estimate(60 * minutes(days, *WAITS), (days["passengers"] + days["transfers"]).to_numpy()),

@@ -12,6 +12,7 @@ def command(scenario: ScenarioArgument) -> None:
     from transitjax.files.times import format_time
     from transitjax.scenario.arrays.build import build_network
     from transitjax.scenario.arrays.timing import KMH
+    from transitjax.scenario.arrays.trips import plan_trips, warn_of_lines_without_trips
     from transitjax.scenario.storage.folder import load_scenario
 
     loaded = load_scenario(scenario)
@@ -37,6 +38,7 @@ def command(scenario: ScenarioArgument) -> None:
                 "check that stops.csv gives distances in metres and times in seconds",
                 stacklevel=1,
             )
+    warn_of_lines_without_trips(loaded, plan_trips(loaded))
     blocks = {trip.block for line in loaded.lines for trip in line.trips} - {None}
     first_bus = loaded.passengers.choice == "first-bus"
     features = [

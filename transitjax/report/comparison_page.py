@@ -14,7 +14,8 @@ from transitjax.report.render import CHART_INCHES, chart, render
 from transitjax.report.trust import recorded, trust
 from transitjax.scenario.schema.parts import Line
 from transitjax.simulator.totals import BIG_GAP, BUNCHED
-from transitjax.study.compare.comparison import MEASURES, Comparison
+from transitjax.study.compare.comparison import FEW_DAYS_NOTE, Comparison
+from transitjax.study.compare.summary import MEASURES
 from transitjax.study.compare.what_if import lowered, outcomes
 
 # Charts are what a page's size and time go on, so only the lines that matter most get them. The table lists every line.
@@ -53,6 +54,8 @@ def comparison_page(
         "descriptions": {each: words.described(words.kind(result, each)) for each in controllers},
         "days": result.days,
         "summary": summary,
+        "few_days": result.few_days(),
+        "few_days_note": FEW_DAYS_NOTE,
         "called": called or naming(result),
         "finding": finding,
         "shown": shown,

@@ -11,6 +11,7 @@ from transitjax.errors import InputError
 from transitjax.scenario.arrays.build import Builder
 from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.scenario.arrays.padding import padded_network, padded_world
+from transitjax.scenario.arrays.trips import warn_of_lines_without_trips
 from transitjax.scenario.arrays.world import WorldArrays
 from transitjax.scenario.schema.description import Scenario
 
@@ -41,6 +42,7 @@ class Setting(NamedTuple):
         if beliefs is not None and _layout(beliefs) != _layout(scenario):
             raise InputError("the beliefs have other lines, stops or transfers than the scenario; derive them from it")
         builder = Builder(scenario)
+        warn_of_lines_without_trips(scenario, builder.starts)
         return cls.built_by(builder, None if beliefs is None else Builder(beliefs, builder.starts), trip_keys)
 
     @classmethod

@@ -4,6 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+FEW_DAYS = 20
+NOTHING = 1e-4
+"""A day's figure that is smaller than this is rounding."""
+
 
 class Estimate(NamedTuple):
     """None where a figure is undefined: a mean of nothing, or an interval from one replication."""
@@ -28,6 +32,29 @@ def intervals(values: np.ndarray) -> np.ndarray:
     if len(values) < 2:
         return np.full(values.shape[1:], np.nan)
     return stdtrit(len(values) - 1, 0.975) * values.std(axis=0, ddof=1) / np.sqrt(len(values))
+
+
+def is_rare(amounts: np.ndarray) -> bool:
+    """Whether something happens on few days, and on half of them at most. Student's interval is then too narrow."""
+    amounts = amounts[np.isfinite(amounts)]
+    happened = int(np.sum(amounts > NOTHING))
+    return len(amounts) > 1 and happened < FEW_DAYS and 2 * happened <= len(amounts)
+
+
+def rare_interval(amounts: np.ndarray, least: float) -> float:
+    """The distance from the mean of amounts that are mostly zero to the upper end of its 95% interval.
+
+    It is the gamma interval of Fay and Feuer (1997), which allows for one more day like the worst. That is taken to
+    bring `least` at any rate, so that there is an interval even if nothing has happened.
+    """
+    from scipy.special import gammaincinv
+
+    amounts = amounts[np.isfinite(amounts)]
+    worst = max(float(amounts.max()), least)
+    if worst <= NOTHING:
+        return 0.0
+    mean, variance = amounts.sum() + worst, np.sum(amounts**2) + worst**2
+    return float(gammaincinv(mean**2 / variance, 0.975) * variance / mean - amounts.sum()) / len(amounts)
 
 
 def ratio_estimate(parts: np.ndarray, totals: np.ndarray) -> Estimate:

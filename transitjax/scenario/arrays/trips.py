@@ -4,10 +4,12 @@ Nothing here depends on the level of demand, so that changing it keeps every arr
 """
 
 import math
+import warnings
 from collections import defaultdict
 
 import numpy as np
 
+from transitjax.files.times import format_time
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.parts import Line
 
@@ -15,6 +17,7 @@ from transitjax.scenario.schema.parts import Line
 _SPARE_TRIPS = 4
 # Allowance for time at stops, as a multiple of running and door times.
 _DWELL_ALLOWANCE = 1.25
+_MOST_LINES_NAMED = 5
 
 
 def _time_to_stops(scenario: Scenario, line: Line) -> np.ndarray:
@@ -88,6 +91,28 @@ def listed_trips(scenario: Scenario, line: Line, starts: np.ndarray) -> list[int
     for i, trip in sorted(enumerate(line.trips), key=lambda item: item[1].departure):
         places[round(trip.departure - scenario.start)].append(i)
     return [found.pop(0) if (found := places.get(round(start))) else None for start in starts.tolist()]
+
+
+def warn_of_lines_without_trips(scenario: Scenario, starts: list[np.ndarray]) -> None:
+    """Passengers are counted by the trips that start in the window, so a line that has none leaves its own out."""
+    window = scenario.end - scenario.start
+    idle = {line.line for line, own in zip(scenario.lines, starts, strict=True) if not any((own >= 0) & (own < window))}
+    lost: dict[str, float] = defaultdict(float)
+    for flow in scenario.demand:
+        if flow.line in idle and flow.per_hour > 0:
+            lost[flow.line] += flow.per_hour
+    for line, per_hour in list(lost.items())[:_MOST_LINES_NAMED]:
+        warnings.warn(
+            f"line {line} has no trip that starts from {format_time(scenario.start)} until before "
+            f"{format_time(scenario.end)}, so its {round(per_hour, 2):,g} passengers an hour are not counted; "
+            "widen the window, or move a trip into it",
+            stacklevel=1,
+        )
+    if rest := list(lost)[_MOST_LINES_NAMED:]:
+        per_hour = sum(lost[line] for line in rest)
+        warnings.warn(
+            f"the same goes for {round(per_hour, 2):,g} an hour on these lines: {', '.join(rest)}", stacklevel=1
+        )
 
 
 def bus_slots(scenario: Scenario, starts: list[np.ndarray]) -> int:

@@ -102,7 +102,12 @@ class Collected:
 
 
 def comparison(
-    scenario: Scenario, seed: int, collected: dict[str, Collected], controllers: Mapping[str, Controller]
+    scenario: Scenario,
+    seed: int,
+    collected: dict[str, Collected],
+    controllers: Mapping[str, Controller],
+    *,
+    random: bool,
 ) -> Comparison:
     frames: dict[str, list[pl.DataFrame]] = {}
     for name, each in collected.items():
@@ -118,4 +123,5 @@ def comparison(
         runs={name: each.stats for name, each in collected.items()},
         lines=tables["lines"],
         kinds={name: kind_of(controllers[name]) for name in collected},
+        widens_rare=random,
     )

@@ -15,71 +15,21 @@ from transitjax.files.output import new_folder, unguarded, write_csv
 from transitjax.files.settings import take_format
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.record import RecordError
-from transitjax.study.statistics import Estimate, change_pct, estimate, ratio_estimate
+from transitjax.study.compare.summary import MEASURES, OF_SOME_NETWORKS, resting_on_few_days, summarise
+from transitjax.study.statistics import FEW_DAYS, Estimate, change_pct
 
 FORMAT = 1
 
-# Key: its label in the printed table, and its decimals.
-MEASURES = {
-    "passengers": ("Passengers", 0),
-    "riding_s": ("Riding (s)", 1),
-    "dwell_s": ("Dwell (s)", 1),
-    "holding_s": ("Holding (s)", 1),
-    "waiting_s": ("Waiting (s)", 1),
-    "transfer_s": ("Transfer (s)", 1),
-    "denied_s": ("Denied (s)", 1),
-    "weighted_s": ("Weighted (s)", 1),
-    "change_pct": ("Change (%)", 2),
-    "denied_passengers": ("Denied passengers", 0),
-    "wait_per_transfer_s": ("Wait per transfer (s)", 0),
-    "wait_per_denied_s": ("Wait per denied (s)", 0),
-    "on_time_pct": ("On time (%)", 1),
-    "early_pct": ("Early (%)", 1),
-    "late_pct": ("Late (%)", 1),
-    "trip_s": ("Trip time (s)", 0),
-    "headway_sd_s": ("Headway sd (s)", 1),
-    "start_delay_s": ("Start delay (s)", 1),
-    "excess_wait_s": ("Excess wait (s)", 1),
-    "bunched_pct": ("Bunched (%)", 1),
-    "big_gap_pct": ("Big gaps (%)", 1),
-    "holds_per_trip": ("Holds per trip", 1),
-    "hold_s_per_trip": ("Held per trip (s)", 0),
-    "vehicle_hours": ("Vehicle-hours", 1),
-    "stranded_passengers": ("Stranded passengers", 1),
-    "layover_s": ("Layover (s)", 0),
-    "short_layover_pct": ("Layovers at minimum (%)", 1),
-    "shared_excess_wait_s": ("Shared: excess wait (s)", 1),
-    "shared_bunched_pct": ("Shared: bunched (%)", 1),
-    "shared_big_gap_pct": ("Shared: big gaps (%)", 1),
-}
-# Results that an earlier release stored do not have these.
-_ADDED_MEASURES = tuple(MEASURES)[list(MEASURES).index("start_delay_s") :]
-# Only networks with blocks or shared stops have these, and only they print them.
-_OF_SOME_NETWORKS = tuple(MEASURES)[list(MEASURES).index("layover_s") :]
+FEW_DAYS_NOTE = f"Seen on fewer than {FEW_DAYS} days, so the figure is rough and its interval wide; run more days."
 _TABLES = ("replications", "stops", "trajectories", "lines", "what_ifs")
 _TEXT = ("controller", "line", "stop", "case")
 _WHOLE = ("replication", "sequence", "trip")
 
 
-def summarise(rows: pl.DataFrame, baseline: pl.DataFrame) -> dict[str, Estimate]:
-    """Every measure of one controller's replications. The baseline's are the same days, in the same order."""
-
-    def column(name: str) -> np.ndarray:
-        return rows[name].cast(pl.Float64).to_numpy()
-
-    special = {
-        "change_pct": change_pct(column("weighted_s"), baseline["weighted_s"].cast(pl.Float64).to_numpy()),
-        "wait_per_transfer_s": ratio_estimate(column("transfer_s") * column("passengers"), column("transfers")),
-        "wait_per_denied_s": ratio_estimate(column("denied_s") * column("passengers"), column("denied_passengers")),
-    }
-    held = [key for key in MEASURES if key in rows or key not in _ADDED_MEASURES]
-    return {key: special[key] if key in special else estimate(column(key)) for key in held}
-
-
-def show(value: Estimate, decimals: int) -> str:
+def show(value: Estimate, decimals: int, *, rough: bool = False) -> str:
     if value.mean is None:
         return "-"
-    mean = f"{value.mean:z,.{decimals}f}"
+    mean = f"{'*' * rough}{value.mean:z,.{decimals}f}"
     return mean if value.ci95 is None else f"{mean} ± {value.ci95:,.{decimals}f}"
 
 
@@ -114,6 +64,8 @@ class Comparison:
     """One row per case and replication, for the best controller, if they were asked for."""
     kinds: dict[str, str] = dataclasses.field(default_factory=dict)
     """By controller: the built-in one that it is, or empty for a user's own."""
+    widens_rare: bool = False
+    """Whether intervals allow for rare days. They do not without noise, nor in results from an earlier release."""
 
     @property
     def baseline(self) -> str:
@@ -136,7 +88,12 @@ class Comparison:
     def summary(self) -> dict[str, dict[str, Estimate]]:
         """Controller: measure: (mean, ci95)."""
         rows = {name: self.replications.filter(pl.col("controller") == name) for name in self.runs}
-        return {name: summarise(own, next(iter(rows.values()))) for name, own in rows.items()}
+        return {name: summarise(own, rows[self.baseline], widen_rare=self.widens_rare) for name, own in rows.items()}
+
+    def few_days(self) -> dict[str, list[str]]:
+        """By controller, the measures that rest on few days."""
+        rows = {name: self.replications.filter(pl.col("controller") == name) for name in self.runs}
+        return {name: resting_on_few_days(own) if self.widens_rare else [] for name, own in rows.items()}
 
     def to_frame(self) -> pl.DataFrame:
         """The summary as a tidy table: controller, measure, mean, ci95."""
@@ -164,6 +121,7 @@ class Comparison:
             "replications": self.days,
             "versions": self.versions,
             "controllers": controllers,
+            "few_days": self.few_days() if self.widens_rare else None,
             "kinds": self.kinds,
             "lines": lines,
         }
@@ -181,18 +139,21 @@ class Comparison:
             Path(folder, f"{name}.csv").unlink(missing_ok=True)
 
     def __repr__(self) -> str:
-        summary = self.summary()
+        summary, few = self.summary(), self.few_days()
         rows = [["", *summary]]
         for key, first in summary[self.baseline].items():
             label, decimals = MEASURES[key]
-            if first.mean is not None or key not in _OF_SOME_NETWORKS:
-                rows.append([label, *(show(values[key], decimals) for values in summary.values())])
+            if first.mean is not None or key not in OF_SOME_NETWORKS:
+                cells = (show(values[key], decimals, rough=key in few[name]) for name, values in summary.items())
+                rows.append([label, *cells])
         title = f"{self.scenario.name}: {self.days:,} replications, seed {self.seed}"
         legend = (
             f"Means with 95% intervals. Riding to Weighted are per passenger; Change is against {rows[0][1]}, paired."
         )
         if any(row[0].startswith("Shared") for row in rows[1:]):
             legend += "\nShared is over the buses of all lines, at the stops that they share."
+        if any(cell.startswith("*") for row in rows[1:] for cell in row):
+            legend += f"\n* {FEW_DAYS_NOTE}"
         return "\n".join([title, "", *aligned(rows), "", legend, *caveats(self.scenario)])
 
 
@@ -225,6 +186,7 @@ def load_comparison(folder: str | Path) -> Comparison:
             runs={name: RunStats(**values["run"]) for name, values in stored["controllers"].items()},
             versions=stored["versions"],
             kinds=dict(stored.get("kinds", {})),
+            widens_rare=stored.get("few_days") is not None,
             trajectories=optional("trajectories"),
             lines=optional("lines"),
             what_ifs=optional("what_ifs"),

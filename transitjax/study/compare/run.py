@@ -111,13 +111,14 @@ def run_on(
     scenario: Scenario,
     controllers: dict[str, Controller],
     *,
+    random: bool = True,
     progress: Callable[[str, int], None] | None = None,
     **options: Any,
 ) -> Comparison:
     """The comparison on arrays that have been built already. The options are those of `Batch`."""
     # Programs compile side by side, the longest first. None runs meanwhile, which would spoil its timing.
     slow_first = sorted(controllers, key=lambda name: not controllers[name]._solves)
-    batches = {name: Batch(setting, controllers[name], **options) for name in slow_first}
+    batches = {name: Batch(setting, controllers[name], random=random, **options) for name in slow_first}
     finished: dict[str, Collected] = {}
     try:
         for name in reversed(slow_first):
@@ -133,6 +134,6 @@ def run_on(
             finished[name] = collected
     except KeyboardInterrupt:
         if finished:
-            raise Interrupted(comparison(scenario, options["seed"], finished, controllers)) from None
+            raise Interrupted(comparison(scenario, options["seed"], finished, controllers, random=random)) from None
         raise
-    return comparison(scenario, options["seed"], finished, controllers)
+    return comparison(scenario, options["seed"], finished, controllers, random=random)

@@ -19,8 +19,9 @@ from transitjax.scenario.arrays.build import Builder, build_network
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario, scenario_folder
 from transitjax.simulator.setting import Setting
-from transitjax.study.compare.comparison import MEASURES, Comparison, show
+from transitjax.study.compare.comparison import Comparison, show
 from transitjax.study.compare.run import run_on
+from transitjax.study.compare.summary import MEASURES
 from transitjax.study.retime.moved_days import MovedDays, keys_as_before
 from transitjax.study.retime.moves import Moves, published_times
 from transitjax.study.statistics import Estimate, change_pct, clearly_lower

@@ -26,7 +26,7 @@ class SweepFolder:
 
     def __init__(self, path: Path, study: Study, *, overwrite: bool) -> None:
         self.path, self._study, self._overwrite = path, study, overwrite
-        self._manifest: dict[str, Any] = {"study": study.identity(), "software": software()}
+        self._manifest: dict[str, Any] = {"study": study.identity(), "software": software(), "widens_rare": True}
         try:
             stored = self._stored_manifest()
         except InputError:
@@ -50,6 +50,11 @@ class SweepFolder:
     @property
     def software(self) -> dict[str, str]:
         return self._manifest["software"]
+
+    @property
+    def widens_rare(self) -> bool:
+        """Whether intervals allow for rare days. A sweep that an earlier release finished keeps its own."""
+        return bool(self._manifest.get("widens_rare"))
 
     def open(self) -> None:
         if self._resuming:
@@ -108,7 +113,8 @@ class SweepFolder:
         try:
             stored = json.loads(file.read_bytes())
             take_format(stored, file, FORMAT)
-            return {"study": dict(stored["study"]), "software": dict(stored["software"])}
+            added = {key: stored[key] for key in ("widens_rare",) if key in stored}
+            return {"study": dict(stored["study"]), "software": dict(stored["software"]), **added}
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             raise InputError(
                 f"{file} is damaged, so the results beside it are of an unknown study; {_REMEDY}"

@@ -8,7 +8,8 @@ import polars as pl
 
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.parts import Period
-from transitjax.study.compare.comparison import show, summarise
+from transitjax.study.compare.comparison import show
+from transitjax.study.compare.summary import summarise
 from transitjax.study.statistics import Estimate
 from transitjax.study.sweep.grid import Study
 
@@ -70,7 +71,9 @@ def label(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:g}"
 
 
-def gather(study: Study, read: Callable[[int], pl.DataFrame], versions: dict[str, str]) -> SweepResult:
+def gather(
+    study: Study, read: Callable[[int], pl.DataFrame], versions: dict[str, str], *, widen_rare: bool
+) -> SweepResult:
     """From every chunk, read by its number."""
     days, estimates = [], []
     for run in range(study.runs):
@@ -79,7 +82,7 @@ def gather(study: Study, read: Callable[[int], pl.DataFrame], versions: dict[str
         if run % len(study.entrants) == 0:
             baseline = rows
         days.append(rows.with_columns(run=pl.lit(run, pl.Int64), change_s=rows["weighted_s"] - baseline["weighted_s"]))
-        estimates += [(run, key, *value) for key, value in summarise(rows, baseline).items()]
+        estimates += [(run, key, *value) for key, value in summarise(rows, baseline, widen_rare=widen_rare).items()]
     schema = {"run": pl.Int64, "measure": pl.String, "mean": pl.Float64, "ci95": pl.Float64}
     labels = _labels(study)
     summary, replications = (

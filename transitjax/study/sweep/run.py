@@ -50,7 +50,7 @@ def sweep(
                 done += 1
                 if progress:
                     progress(done, study.chunks)
-        result = gather(study, folder.read, folder.software)
+        result = gather(study, folder.read, folder.software, widen_rare=folder.widens_rare)
         folder.tidy()
         folder.write_table("replications", result.replications)
         folder.write_table("summary", result.summary)
