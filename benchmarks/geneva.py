@@ -18,8 +18,8 @@ from transitjax.execution.batch import RunStats, run_batch
 from transitjax.report.validation import Validation, cell, validate
 from transitjax.scenario.schema.description import Scenario
 from transitjax.simulator.setting import Setting
-from transitjax.simulator.totals import Tally
 from transitjax.study.compare.comparison import show
+from transitjax.study.compare.measures import named, weighted
 from transitjax.study.statistics import change_pct
 
 WINDOW, FITTED, HELD_OUT = "07:00-09:00", "2012-10-01..2012-10-03", "2012-10-04..2012-10-05"
@@ -49,9 +49,9 @@ def weighted_seconds(setting: Setting, spec: str, replications: int) -> np.ndarr
     """Per passenger, by [replication, line], with the whole network as one more line."""
     print(f"simulating {spec}", file=sys.stderr)
     days = run_batch(setting, tj.load_controller(spec), RunStats(), replications=replications, seed=0)
-    by_line = np.concatenate([np.asarray(each.tally.data, float).sum(axis=2) for each in days])
-    tally = Tally(*np.moveaxis(np.concatenate([by_line, by_line.sum(axis=1, keepdims=True)], axis=1), -1, 0))
-    return np.asarray(tally.seconds.weighted(setting.network.weights) / tally.journeys)
+    by_line = np.concatenate([each.lines for each in days], dtype=float)
+    sums = named(np.concatenate([by_line, by_line.sum(axis=1, keepdims=True)], axis=1))
+    return weighted(sums, setting.network.weights) / sums["journeys"]
 
 
 def control_table(scenario: Scenario, replications: int) -> str:

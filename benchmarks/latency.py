@@ -9,7 +9,16 @@ import transitjax as tj
 from transitjax.report.markdown import print_table
 
 LATENCY_S = 45
-CONTROLLERS = ("even-headway", "forward-headway", "predictive", "self-equalising", "linear", "mpc", "mpc-terminal")
+CONTROLLERS = (
+    "even-headway",
+    "forward-headway",
+    "simple-control",
+    "predictive",
+    "self-equalising",
+    "linear",
+    "mpc",
+    "mpc-terminal",
+)
 # Seconds after 07:00, every six minutes but for a pair and a bunch of three.
 _STARTS = (-1440, -1080, -720, -360, 0, 360, 375, 1080, 1440, 1800, 1810, 1835, 2880, 3240, 3600, 3960, 4320)
 

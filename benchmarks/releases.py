@@ -1,8 +1,9 @@
-"""Whole commands and CPU time per stop visit against another installation, and what real service's features cost.
+"""The demo, program sizes and CPU time against another installation, and what real service's features cost.
 
-    git clone . ../before && git -C ../before checkout 94a75d6 && make -C ../before PYTHON=python3.11 .venv/base
+    git clone . ../before && git -C ../before checkout 4321dee && make -C ../before .venv/base
     python -m benchmarks.releases --other ../before/.venv/bin/python
 
+The other installation may also be this code under another Python.
 The two sides of each ratio are timed in turns, and the ratio is the median over the turns.
 """
 
@@ -26,8 +27,8 @@ from benchmarks.networks import with_real_service
 from benchmarks.report import machine
 from transitjax.report.markdown import print_table
 
-EXAMPLES = ("crowded", "long-quiet", "pulse", "metronit")
-PARTS = ("commands", "visits", "tuning", "features")
+EXAMPLES = ("crowded", "long-quiet", "pulse", "metronit", "town")
+PARTS = ("commands", "kernels", "visits", "tuning", "features")
 DAYS = {"none": 512, "even-headway": 512, "mpc": 64, "mpc-terminal": 64}
 # It uses released names only, so that any release can run it.
 _WORKER = """
@@ -38,6 +39,7 @@ for request in sys.stdin:
     run = tj.compare(scenario, [spec], replications=days).runs[spec]
     print(1e6 * run.cpu_s / run.visits, flush=True)
 """
+DEMO = ("compare", "town", "-c", "timetable", "-c", "even-headway", "-c", "mpc-terminal", "--report", "demo.html")
 Timer = Callable[[], float]
 
 
@@ -61,12 +63,23 @@ def in_turns(base: Timer, ours: Timer, turns: int, warm_up: bool = True) -> dict
 
 
 def commands(other: str, folder: str, turns: int) -> pl.DataFrame:
-    """Wall seconds of `compare metronit --replications 32`: cold, and cached with one rule."""
-    rows = []
-    for options, cache, count in (((), None, turns), (("-c", "even-headway"), folder, 3 * turns)):
-        run = functools.partial(command, "compare", "metronit", "--replications", 32, *options, cache=cache)
+    """Wall seconds from a cold cache, and of one command whose program is in the cache."""
+    metronit, rows = ("compare", "metronit", "--replications", "32"), []
+    cases = ((DEMO, None, turns), (metronit, None, turns), ((*metronit, "-c", "even-headway"), folder, 3 * turns))
+    for words, cache, count in cases:
+        run = functools.partial(command, *words, cache=cache)
         timers = (lambda run=run, python=python: run(python=python).wall_s for python in (other, sys.executable))
-        rows.append({"options": " ".join(options), "cold": not cache, **in_turns(*timers, count, bool(cache))})
+        rows.append({"command": " ".join(words), "cold": not cache, **in_turns(*timers, count, bool(cache))})
+        print(rows[-1], file=sys.stderr)
+    return pl.DataFrame(rows)
+
+
+def kernels(other: str, folder: str) -> pl.DataFrame:
+    """The size of `town`'s programs on each side."""
+    script, rows = Path(__file__).with_name("program_size.py").read_text(), []
+    for name, python in (("base", other), ("ours", sys.executable)):
+        output = subprocess.check_output([os.path.abspath(python), "-c", script], cwd=folder, text=True)
+        rows += [{"side": name, **json.loads(line)} for line in output.splitlines()]
     return pl.DataFrame(rows)
 
 
@@ -106,6 +119,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, worker(sys.executable, folder) as ours:
         if options.other and "commands" in parts:
             print_table("whole commands, s", commands(options.other, folder, options.turns))
+        if options.other and "kernels" in parts:
+            print_table("programs for town", kernels(options.other, folder))
         if options.other and "tuning" in parts:
             print_table("tuning", tuning(options.other))
         if options.other and "visits" in parts:

@@ -9,10 +9,8 @@ import numpy as np
 import transitjax as tj
 from benchmarks.one_of import OneOf
 from transitjax.control.parameters import parameters, with_parameters
-from transitjax.execution.batch import RunStats, run_batch
-from transitjax.simulator.pure import Day
+from transitjax.execution.batch import scores
 from transitjax.simulator.setting import Setting
-from transitjax.simulator.totals import Tally
 
 TUNING_SEED, DAYS = 1, 16
 LEVERS = "capped=true,fastest=true,early=true"
@@ -36,19 +34,13 @@ Score = Callable[[tj.Controller, int], float]
 
 def day_scores(setting: Setting, controller: tj.Controller, first: int, days: int) -> np.ndarray:
     """Weighted seconds per passenger on some of the tuning days."""
-
-    def total(done: Day) -> np.ndarray:
-        tally = Tally(*np.asarray(done.tally.data, float).sum(axis=(1, 2)).T)
-        return np.array(setting.network.weights) @ np.array(tally.seconds) / tally.journeys
-
-    batch = run_batch(setting, controller, RunStats(), replications=days, seed=TUNING_SEED, first=first)
-    return np.concatenate(list(map(total, batch)))
+    return scores(setting, controller, replications=days, seed=TUNING_SEED, first=first)
 
 
 def scorer(scenario: tj.Scenario) -> Score:
     """The mean on the nth set of tuning days."""
     setting = Setting.of(scenario)
-    days = DAYS if setting.network.events < 4000 else DAYS // 2
+    days = DAYS if setting.most_events < 4000 else DAYS // 2
     return lambda controller, nth: float(day_scores(setting, controller, nth * days, days).mean())
 
 

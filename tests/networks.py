@@ -112,7 +112,7 @@ def full_bus_is_overtaken():
 
 def shapes(scenario):
     """Equal for two scenarios that share their compiled programs."""
-    leaves, structure = jax.tree.flatten(Setting.of(scenario))
+    leaves, structure = jax.tree.flatten(Setting.of(scenario).padded(spare_lines=False))
     return structure, [leaf.shape for leaf in leaves]
 
 

@@ -29,7 +29,8 @@ def disagreements(ours, theirs, figures=FIGURES):
     found = {}
     for name in figures:
         a, b = np.asarray(ours[name], float), np.asarray(theirs[name], float)
-        error = np.sqrt(a.var(ddof=1) / len(a) + b.var(ddof=1) / len(b))
+        # A few days on which something rare never happened say nothing of its spread.
+        error = np.sqrt(a.var(ddof=1) / len(a) + (b if b.any() else a).var(ddof=1) / len(b))
         if not abs(a.mean() - b.mean()) <= 0.03 * abs(b.mean()) + 3 * error + 1e-3:
             found[name] = (a.mean(), b.mean(), error)
     return found

@@ -53,7 +53,7 @@ def test_memory_grows_with_the_days_by_no_more_than_twice_the_result():
         tracemalloc.stop()
         return np.array([peak, result.replications.estimated_size()])
 
-    networks.run(networks.single_line())
+    peak_and_result(networks.DAYS)
     peak, result = peak_and_result(8192) - peak_and_result(2048)
     assert 0 < peak < 2 * result
 

@@ -83,8 +83,8 @@ def test_a_day_that_is_stopped_and_started_again_equals_one_that_was_not(setting
         assert visits(state, luck).arrival.max() <= max(until, 0) and state.agenda.next_time >= until
     assert 0 == steps[0] < steps[1] == steps[2] < steps[3] < steps[4] < steps[5] == steps[6]
     jax.tree.map(np.testing.assert_array_equal, state, whole)
-    assert not end_day(setting, state).shortage.unfinished
-    assert end_day(setting, run_until(setting, luck, 4000)).shortage.unfinished
+    unfinished = jax.jit(lambda state: end_day(setting, state).shortage.unfinished)
+    assert not unfinished(state) and unfinished(run_until(setting, luck, 4000))
 
 
 def test_a_step_with_no_event_due_changes_nothing(setting, luck):
@@ -128,7 +128,11 @@ def what_depends_on_the_future(setting, luck):
     for now in np.sort(day.arrival[day.arrival > 0])[10:-10:2]:
         standing = (day.arrival < now) & (day.departure > now)
         other = luck._replace(boarding=standing, running=(day.arrival < now) & (np.roll(day.arrival, -1) > now))
-        assert not np.array_equal(visits(run_until(setting, other), luck).departure, day.departure)
+        changed = visits(run_until(setting, other), luck).departure != day.departure
+        assert changed.any()
+        if (changed & (day.departure < now)).any():
+            # The standing bus has filled, and left its passengers to another that has gone since.
+            continue
         seen, again = (look(setting, run_until(setting, each, now - 0.002)) for each in (luck, other))
         found |= {name for name in seen if not jax.tree.all(jax.tree.map(np.array_equal, seen[name], again[name]))}
     return found

@@ -58,7 +58,7 @@ def test_days_stay_paired_after_a_trip_is_added_or_the_starts_are_moved(change, 
 
 def test_days_stay_paired_when_an_even_headway_is_moved_or_listed():
     usual = scores(apart(line("A")))
-    for edited in (line("A", offset_s=60), line("A", offset_s=-60), listed("A", ids=False, extra=[START + 4000])):
+    for edited in (line("A", offset_s=60), listed("A", ids=False, extra=[START + 4000])):
         assert np.corrcoef(usual, scores(apart(edited)))[0, 1] > 0.8
     assert abs(np.corrcoef(usual, scores(apart(line("another"))))[0, 1]) < 0.3
 

@@ -110,8 +110,7 @@ def test_the_bays_of_a_station_are_one_place(feed, load):
     for row in feed["stop_times"]:
         row[3] = "A1b" if row[3] == "A1" and row[0] in ("e420", "e440", "e460", "e480") else row[3]
     network = build_network(load("007")[0])
-    shared = int(network.sharing.members.all.queue[0, 0, 1])
-    assert float(network.queues.all.headway[shared]) == 600
+    assert (network.stops.all.headway[0, 0], network.ridership.all.shared_headway[0, 0]) == (1200, 600)
 
 
 def test_demand_grows_with_the_stops_and_has_the_totals_of_all_pairs(feed, load):

@@ -48,27 +48,38 @@ def test_latency_hardly_changes_what_an_optimiser_makes_of_bunched_buses(spec):
 
 
 def test_a_bus_just_behind_its_leader_is_held_although_the_leader_is_not_yet_reported():
+    """The bus of 07:06 is overtaken by the one that left 15 s after it."""
+
     def held(latency_s):
         result = tj.compare(bunched(90, latency_s), {"c": OneOf("even-headway")}, noise=False, trajectories=1)
-        return result.trajectories.filter(planned_start_s=START + 375)["hold_s"].sum()
+        return result.trajectories.filter(planned_start_s=START + 360)["hold_s"].sum()
 
     assert held(45) == pytest.approx(held(0), rel=0.05) and held(0) > 200
 
 
-def test_the_estimate_of_the_crowd_waits_for_the_leaders_report():
-    """The leader came 20 s ago and far too soon. Until that is reported, it is taken to be still on its way."""
+class CrowdWitness(tj.Controller):
+    """Tells, in the same way, how many it expects to find waiting."""
 
-    def expected_boarders(latency_s):
-        scenario = single_line(control=tj.ControlLimits(latency_s=latency_s))
-        first, leader, own = ({"line": "A", "planned_start_s": START + start} for start in (0, 300, 600))
-        times = [(first, 1, 0), (first, 2, 140), (own, 1, 440), (leader, 1, 500), (leader, 2, 540), (own, 2, 560)]
-        visits = [
-            trip | {"sequence": stop, "arrival_s": START + time, "departure_s": START + time + 5}
-            for trip, stop, time in times
-        ]
-        observation = tj.observe(scenario, visits)
-        return float(observation.expected.demand.by(observation.arrival))
+    def decide(self, observation):
+        return tj.Order(speed_change_kmh=-observation.expected.demand.by(observation.arrival) / 1e5)
+
+
+@pytest.mark.slow
+def test_the_estimate_of_the_crowd_waits_for_the_leaders_report():
+    """One link is slow for one bus alone, which comes to the next stop only 20 s before its follower."""
+
+    def expected_crowd(latency_s):
+        slow = tj.Period(start=START, end=START + 100, line="A", last_stop=1, running_factor=1 + 280 / 120)
+        scenario = single_line(
+            lines=[line("A", 7, sd_s=0)],
+            dwell=tj.Dwell(door_s=0, boarding_s=0, alighting_s=0),
+            disruptions=[slow],
+            control=tj.ControlLimits(latency_s=latency_s),
+        )
+        visits = networks.run(scenario, {"c": CrowdWitness()}, noise=False).trajectories
+        return -1e5 * visits.filter(planned_start_s=START + 300, sequence=2)["speed_change_kmh"][0]
 
     per_second = 5 * 30 / 3600
-    assert expected_boarders(0) == pytest.approx(15 * per_second, rel=0.01)
-    assert expected_boarders(45) == pytest.approx((560 - 145) * per_second, rel=0.01)
+    assert expected_crowd(0) == pytest.approx(20 * per_second, rel=0.02)
+    # All that is known is that the leader had not come 45 s ago.
+    assert expected_crowd(45) == pytest.approx(45 * per_second, rel=0.02)

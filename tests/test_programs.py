@@ -1,5 +1,6 @@
 """A compiled program is never served for code other than the code that it was made from."""
 
+import itertools
 import os
 import shutil
 import subprocess
@@ -26,10 +27,13 @@ def answer(code=""):
     place, x = choose_place("cpu", days=1, events=1, solves=False), np.float32(3)
     print(compiled(function, (x,), rest=Remainder((), None, code), place=place)(x))
 """
+HASH_SEEDS = itertools.count(1)
 
 
 def answers(code, folder):
     environment = os.environ | {"TRANSITJAX_CACHE": str(folder / "cache"), "PYTHONPATH": str(folder)}
+    # Sets come in another order in each process, which must not change a program's name.
+    environment["PYTHONHASHSEED"] = str(next(HASH_SEEDS))
     command = [sys.executable, "-c", SMALL_PROGRAM + code]
     return subprocess.run(command, check=True, cwd=folder, env=environment, capture_output=True).stdout.split()
 

@@ -34,7 +34,7 @@ def test_for_single_events_the_interval_ends_where_poissons_exact_one_does(event
 
 @pytest.fixture(scope="module")
 def seldom_full():
-    return networks.run(single_line(lines=[line("A", 7, sd_s=20, capacity=68)]), replications=4096)
+    return networks.run(single_line(lines=[line("A", 7, sd_s=20, capacity=63)]), replications=4096)
 
 
 @pytest.mark.parametrize("days", [8, 32])

@@ -31,10 +31,10 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize("days", [32, slow(256)])
+@pytest.mark.parametrize("days", [64, slow(256)])
 @pytest.mark.parametrize("example", ["crowded", "pulse", slow("long-quiet"), slow("metronit")])
 def test_rules(example, days):
-    kinds = (tj.NoControl, tj.EvenHeadway, tj.Schedule, tj.Predictive)[: 3 + (days > 32)]
+    kinds = (tj.NoControl, tj.EvenHeadway, tj.Schedule, tj.Predictive)[: 3 + (days > 64)]
     assert moved(example, {name: OneOf(name, kinds) for name in RULES[: len(kinds) + 1]}, days) == {}
 
 
@@ -55,5 +55,5 @@ def test_the_cost_to_go_is_no_worse(example):
 
 def test_the_check_notices_another_controllers_results():
     assert ("none", "riding_s") in moved(
-        "crowded", {"none": OneOf("fastest", (tj.NoControl, tj.EvenHeadway, tj.Schedule))}, 32
+        "crowded", {"none": OneOf("fastest", (tj.NoControl, tj.EvenHeadway, tj.Schedule))}, 64
     )

@@ -67,7 +67,7 @@ def test_the_simulators_agree_with_full_buses_and_transfers(features, rule, subj
     theirs = reference.replicate(scenario, POLICIES[rule], 30)
     assert np.mean(theirs["denied_s"]) > 1 and np.mean(theirs["transfer_s"]) > 20
     assert disagreements(ours, theirs) == {}
-    assert subject is None or disagreements(ours, plain, [subject])
+    assert subject is None or disagreements(plain, ours, [subject])
 
 
 def assert_conserved(scenario, result):
@@ -236,9 +236,10 @@ def test_known_answers(shared, name):
     for rule, answers in KNOWN[name].items():
         days = run(tj.load_scenario(shared / "scenarios" / name), rule, replications=1024).replications
         for key, answer in zip(KNOWN_FIGURES, answers, strict=True):
-            # The answers come from about 300 days.
+            # The answers come from about 300 days, and some are rounded to whole numbers.
+            rounding = 0.5 if answer and isinstance(answer, int) else 0.05
             error = days[key].std() * np.sqrt(1 / 300 + 1 / len(days))
-            assert abs(days[key].mean() - answer) <= 0.03 * answer + 2 * error + 0.05, (rule, key)
+            assert abs(days[key].mean() - answer) <= 0.03 * answer + 2 * error + rounding, (rule, key)
 
 
 @pytest.mark.parametrize("busy", [0.7, 0.8])
@@ -275,13 +276,19 @@ def test_many_queues_at_a_stop_give_what_the_reference_does():
     assert disagreements(ours, reference.replicate(scenario, replications=60)) == {}
 
 
-def test_forecasts_and_estimates_know_of_blocks_shared_stops_and_timed_passengers():
+def test_estimated_loads_allow_for_shared_stops_and_timed_passengers():
+    """Without noise they are near the true ones, though late buses meet from half to twice the usual crowd."""
+    scenario = service.network(service.FEATURES[:-1], sd_s=0, capacity=60)
+    scenario = scenario.replace(demand=[flow for flow in scenario.demand if not flow.to_line], factors=())
+    day = tj.compare(scenario, {"c": Always(hold_s=60.0)}, noise=False, trajectories=1).trajectories.sort("arrival_s")
+    true = (day["load"] - day["boarded"] + day["alighted"]).to_numpy()
+    rows = np.flatnonzero(day["measured"] & day["sequence"].is_in([2, 3, 4]))[::4]
+    errors = [float(tj.observe(scenario, day.head(row + 1)).load) - true[row] for row in rows]
+    assert np.mean(np.abs(errors)) < 0.05 * true[rows].mean() < 0.25 * true[rows].std()
+
+
+def test_forecasts_know_of_blocks():
     scenario = service.network(sd_s=0, capacity=60)
-    day = calm(scenario, Always(hold_s=60.0))[1].sort("arrival_s")
-    # Without noise, the control room's expected numbers are the true ones.
-    for row in (40, 60, 80):
-        seen, visit = tj.observe(scenario, day.head(row + 1)), day.row(row, named=True)
-        assert float(seen.load) == pytest.approx(visit["load"] - visit["boarded"] + visit["alighted"], abs=0.3)
     # C's first bus leaves while the vehicle of its second is on its way, six minutes late.
     late = [("A", 1200, 1, 1560), ("C", 1240, 1, 1570)]
     visits = [

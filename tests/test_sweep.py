@@ -207,6 +207,15 @@ def test_stored_results_of_format_1_are_still_read(tmp_path):
     assert chunks(tmp_path / "results").keys() == chunks(STORED / "results").keys()
 
 
+def test_a_sweep_that_an_earlier_release_left_unfinished_gets_none_of_todays_days(tmp_path):
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    next((tmp_path / "results").glob("chunks/*")).unlink()
+    left = chunks(tmp_path / "results")
+    with pytest.raises(tj.InputError, match=r"unfinished results from transitjax 0\.1\.0.*--overwrite"):
+        tj.sweep(tmp_path / "study.toml", tmp_path / "results")
+    assert chunks(tmp_path / "results") == left
+
+
 def test_overloaded_cases_are_pointed_out_and_names_stay_text(tmp_path):
     text = HEAD + '[grid]\ndemand = [1, 8]\n[disruptions."=1+1"]\nstart = "07:00"\nend = "08:30"\n'
     study = write_study(tmp_path, text, networks.two_lines(lines=[networks.line(x, capacity=40) for x in "AB"]))

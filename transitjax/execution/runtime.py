@@ -37,8 +37,8 @@ def compiler_options() -> dict[str, Any]:
     """Those of `_OPTIONS` that this release of XLA knows. None changes more than rounding."""
     import jax
 
-    known, cpu = {}, jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
-    trivial = jax.jit(lambda: 0, out_shardings=cpu).lower()
+    known = {}
+    trivial = jax.jit(lambda zero: zero).lower(jax.device_put(0, jax.local_devices(backend="cpu")[0]))
     for name, value in (_OPTIONS | (_OPTIONS_OF_OLDER_JAX if jax.__version_info__ < (0, 12) else {})).items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             trivial.compile({name: value})

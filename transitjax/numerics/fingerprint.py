@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-_LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
 # The attributes under which decorators keep the functions that they wrap.
 _WRAPPED = ("__wrapped__", "__func__", "fget", "func", "args", "keywords", "fun", "jvp", "fwd", "bwd")
 # A controller may mention a large structure in passing. Past this many objects, the rest goes unseen.

@@ -9,15 +9,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from transitjax.control.estimate.loads import ExpectedVisit, LastBus, expect_visit
 from transitjax.control.estimate.reports import BusReport, NotKept, Reports, StopReport, latest
+from transitjax.control.estimate.unreported import TIE, in_likely_order
 from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, read, take
 from transitjax.numerics.kernels import computed_once
 from transitjax.numerics.smooth import later, positive
 from transitjax.numerics.vectors import least, smallest
 from transitjax.scenario.arrays.network import DueRow, Factors, NetworkArrays, StopRow, TripRow
 from transitjax.scenario.arrays.timing import speed_range
-
-# Seconds. Of two buses that are forecast to come together, the earlier trip is taken to be this much ahead.
-_TIE = 0.01
 
 
 class Visit(NamedTuple):
@@ -163,6 +161,11 @@ class Observation(eqx.Module):
         return (self.here.rate + self.here.transfer_rate) * self.factors.demand
 
     @property
+    def boarding_share(self) -> Array:
+        """The seconds of boarding that a second of gap brings."""
+        return self.arrival_rate * self.network.dwell.boarding
+
+    @property
     def expected_end(self) -> Array:
         """When the bus will reach its last stop, at the usual times for this time of day."""
         return (
@@ -264,7 +267,7 @@ class Observation(eqx.Module):
         # A bus that had reached its next stop by `seen_by` would have been reported there.
         arrival = later(jnp.where(seen.next_stop > 0, departure + seen.run, seen.next_start), self.seen_by)
         if self.network.has_latency:
-            arrival += jnp.where(seen.trip < self.visit.trip, -_TIE, _TIE)
+            arrival = self._in_likely_order(line, seen, arrival)
         number = jnp.where(own, self.last_own_report.number, seen.number)
         return Fleet(
             trip=jnp.where(own, self.visit.trip, seen.trip),
@@ -337,6 +340,21 @@ class Observation(eqx.Module):
             return seen
         start = self.expected_start(jnp.asarray(line)[..., None], as_index(seen.next_trip))
         return seen._replace(next_start=computed_once(start))
+
+    def _in_likely_order(self, line: Array, seen: BusReport, arrival: Array) -> Array:
+        assert self._own is not None
+        arrival += jnp.where(seen.trip < self.visit.trip, -TIE, TIE)
+        to_go = self.here.arrival - seen.offset + self.slowed_between(self.line, as_index(seen.next_stop), self.stop)
+        corrected = in_likely_order(
+            arrival,
+            seen,
+            self._own,
+            trip=self.visit.trip,
+            stop=self.stop,
+            level=self.arrival - to_go,
+            headway=self.here.headway,
+        )
+        return jnp.where((jnp.asarray(line) == self.line)[..., None], corrected, arrival)
 
     def _unreported_arrivals(self, fleet: Fleet, line: Array, stop: Array, there: StopRow) -> Array:
         """By [..., bus], when those came to a stop that are forecast to be there before us, but not yet reported."""

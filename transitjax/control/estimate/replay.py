@@ -106,6 +106,8 @@ def expecting(network: NetworkArrays, reports: Reports, now: Array, next_stop: A
         departure=now,
         usual_departure=now,
         expected_departure=now,
+        hold=jnp.zeros(()),
+        boarding_share=jnp.zeros(()),
         run=arrival - now,
         offset=offset,
         next_trip=jnp.where(next_stop > 0, network.no_trip, trip),

@@ -53,6 +53,10 @@ class BusReport(NamedTuple):
     """The departure that its order and the usual dwell would give."""
     expected_departure: Array
     """The same with the estimated dwell."""
+    hold: Array
+    """The hold that its order gives after the usual dwell."""
+    boarding_share: Array
+    """The seconds of boarding that a second of gap brings at that stop."""
     run: Array
     """The mean time to the next stop, under its order."""
     offset: Array

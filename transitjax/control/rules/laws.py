@@ -102,11 +102,6 @@ def _depart_at(time: Array) -> Order:
     return Order(hold_s=NEVER, until=time)
 
 
-def _boarding_share(observation: Observation) -> Array:
-    """Seconds of boarding that a second of headway brings."""
-    return observation.arrival_rate * observation.network.dwell.boarding
-
-
 class Timetable(Rule):
     """Never leave a timepoint before its published time, and do nothing else: what agencies do today."""
 
@@ -142,7 +137,7 @@ class ForwardHeadway(GapRule):
     def law(self, observation: Observation) -> Order:
         spacing = self.spacing(observation)
         shortfall = spacing.headway - (observation.arrival - spacing.leader)
-        return Order(hold_s=self.slack_s + (self.alpha + _boarding_share(observation)) * shortfall)
+        return Order(hold_s=self.slack_s + (self.alpha + observation.boarding_share) * shortfall)
 
 
 class SelfEqualising(GapRule):
@@ -172,7 +167,7 @@ class SimpleControl(Rule):
     def law(self, observation: Observation) -> Order:
         slack_so_far = self.slack_s * observation.stop
         late, leader_late = observation.lateness - slack_so_far, observation.leader_lateness - slack_so_far
-        share = _boarding_share(observation)
+        share = observation.boarding_share
         return Order(hold_s=self.slack_s - ((1 + share) * late - share * leader_late) + self.f0 * late)
 
 

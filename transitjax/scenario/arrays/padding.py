@@ -97,7 +97,7 @@ def _padded_transfers(transfers: Transfers, lines: int) -> Transfers:
 
     old = np.asarray(transfers.by_call.data)
     # The first row is all padding.
-    data = np.tile(old[:1, :1], (step_up(len(old), 128, 2048, 4), width(old.shape[1]), 1))
+    data = np.tile(old[:1, :1], (step_up(len(old), 128, 2048, 4), width(max(old.shape[1], 2)), 1))
     data[: len(old), : old.shape[1]] = old
     return dataclasses.replace(
         transfers,

@@ -1,0 +1,60 @@
+"""Large and small runs on a GPU, beside their targets for an H100 or H200. Times leave compiling out.
+
+    python -m benchmarks.gpu
+
+Each run has a process of its own, so that the card's peak of memory is its own too. It exits with 1 if a target is
+missed, or if the first days' mean score is not the CPU's.
+"""
+
+import sys
+from typing import Any, NamedTuple
+
+import polars as pl
+
+import transitjax as tj
+from benchmarks.simulation import apart
+from transitjax.execution.devices import gpus
+from transitjax.report.markdown import print_table
+
+_CHECKED_DAYS, _SAME_PCT = 16, 0.1
+
+
+class Run(NamedTuple):
+    scenario: str
+    controller: str
+    days: int
+    target_s: float
+    target_gb: float | None = None
+
+
+RUNS = (
+    Run("metronit", "even-headway", 32_768, target_s=5, target_gb=8),
+    Run("town", "mpc-terminal", 32, target_s=4),
+    Run("metronit", "mpc", 4096, target_s=40),
+)
+
+
+def measure(run: Run) -> dict[str, Any]:
+    tj.configure()
+    spec = run.controller
+    on_gpu = tj.compare(run.scenario, [spec], replications=run.days, device="gpu")
+    on_cpu = tj.compare(run.scenario, [spec], replications=_CHECKED_DAYS, device="cpu")
+    off_pct = 100 * (on_gpu.daily(spec)[:_CHECKED_DAYS].mean() / on_cpu.daily(spec).mean() - 1)
+    stats, card = on_gpu.runs[spec], gpus()[0]
+    peak_gb = card.memory_stats()["peak_bytes_in_use"] / 1e9
+    met = stats.wall_s <= run.target_s and peak_gb <= (run.target_gb or peak_gb) and abs(off_pct) <= _SAME_PCT
+    found = {"wall_s": stats.wall_s, "peak_gb": peak_gb, "compile_s": stats.compile_s, "off_the_cpu_pct": off_pct}
+    return run._asdict() | found | {"card": card.device_kind, "met": bool(met)}
+
+
+def main() -> None:
+    try:
+        table = pl.DataFrame([apart(measure, run) for run in RUNS])
+    except tj.InputError as error:
+        sys.exit(str(error))
+    print_table("on a GPU", table)
+    sys.exit(not table["met"].all())
+
+
+if __name__ == "__main__":
+    main()
