@@ -1,3 +1,5 @@
+import functools
+import importlib
 from pathlib import Path
 from typing import Annotated
 
@@ -45,6 +47,7 @@ def command(
 
     By default: timetable if the scenario has timepoints, then none, fastest, even-headway and mpc.
     """
+    from transitjax.execution.programs import while_compiling
     from transitjax.files.output import check_target
     from transitjax.scenario.storage.folder import load_scenario
     from transitjax.study.compare.run import Interrupted, compare
@@ -56,6 +59,8 @@ def command(
     loaded, interruption = load_scenario(scenario), None
     if window := on_time(early_s, late_s):
         loaded = loaded.replace(on_time=loaded.on_time.replace(**window))
+    for module in ("scipy.special", "transitjax.report.page")[: 1 + (report is not None)]:
+        while_compiling(functools.partial(importlib.import_module, module))
     try:
         with progress_bars(replications) as progress:
             result = compare(

@@ -20,7 +20,7 @@ from transitjax.control.rules.simple_rules import in_common_form
 from transitjax.control.splitting import Remainder, rejoined, split_controller, traceable
 from transitjax.errors import check_count
 from transitjax.execution.devices import Device, Place, choose_place, days_at_once_on_gpu
-from transitjax.execution.programs import compiling
+from transitjax.execution.programs import compiling, finished
 from transitjax.execution.threads import awaited, in_background, in_order
 from transitjax.numerics.forms import Form, in_form
 from transitjax.numerics.indexing import NEVER
@@ -239,7 +239,7 @@ class Batch:
     def ready(self) -> Any:
         """Wait for the program, and return it."""
         began = time.perf_counter()
-        program = awaited(self._program)
+        program = finished(self._program)
         self._compile_s += time.perf_counter() - began
         return program
 

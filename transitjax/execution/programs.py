@@ -3,18 +3,19 @@
 JAX's own cache is keyed by the lowered program, and tracing the optimiser's takes seconds.
 """
 
+import collections
 import contextlib
 import functools
 import gc
 import hashlib
 import importlib
 import logging
+import operator
 import os
 import pickle
 import platform
 import threading
-import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from importlib.metadata import version
 from pathlib import Path
@@ -30,27 +31,40 @@ from transitjax.execution.runtime import compiler_options, prune_cache, release_
 from transitjax.execution.threads import awaited, in_background
 from transitjax.files.output import new_file
 from transitjax.installation import PACKAGE
-from transitjax.numerics.fingerprint import fingerprint
+from transitjax.numerics.fingerprint import fingerprint, outline
 
 _TRACED_PACKAGES = ("numerics", "scenario/arrays", "passengers", "solvers", "control", "simulator")
 _DIGEST = 32
-_LAST_CODE: list[str] = []
 _LOCK = threading.Lock()
 _USUAL: list[float] = []
-_UNDER_WAY: weakref.WeakValueDictionary[Path, Future[Any]] = weakref.WeakValueDictionary()
+_IN_MEMORY: collections.OrderedDict[tuple[Path, Any], Future[Any]] = collections.OrderedDict()
+_MOST_IN_MEMORY = 32
+_CHORES: list[Callable[[], object]] = []
 
 
-def _loaded_code() -> str:
-    """A digest of our traced code as this process holds it, which the files on disk may no longer be."""
-    ours = __name__.partition(".")[0]
-    modules = [importlib.import_module(name) for name in _traced_modules(ours)]
-    members = [[item for item in vars(module).items() if not item[0].startswith("__")] for module in modules]
-    code = fingerprint(members, follow=[ours])
-    if _LAST_CODE and [code] != _LAST_CODE:
-        # A function has been replaced or reloaded, and JAX still holds traces of the old one.
-        jax.clear_caches()
-    _LAST_CODE[:] = [code]
-    return code
+class _Code:
+    """The digest of our traced code as this process holds it, which the files on disk may no longer be."""
+
+    def __init__(self) -> None:
+        self._digest: str | None = None
+        self._outline: list[Any] = []
+
+    def digest(self) -> str:
+        """Working it out takes a tenth of a second, so that is done only when some definition has been replaced."""
+        ours = __name__.partition(".")[0]
+        namespaces = [vars(importlib.import_module(name)) for name in _traced_modules(ours)]
+        members = [[item for item in each.items() if not item[0].startswith("__")] for each in namespaces]
+        now = outline((value for each in members for _, value in each), package=ours)
+        if self._digest is None or len(now) != len(self._outline) or not all(map(operator.is_, now, self._outline)):
+            digest = fingerprint(members, follow=[ours])
+            if self._digest not in (None, digest):
+                # JAX still holds traces of the old code.
+                jax.clear_caches()
+            self._digest, self._outline = digest, now
+        return self._digest
+
+
+_CODE = _Code()
 
 
 @functools.cache
@@ -73,12 +87,11 @@ def _name(function: Any, arguments: tuple[Any, ...], static: dict[str, Any]) -> 
     leaves, structure = jax.tree.flatten(arguments)
     settings = [os.environ.get("XLA_FLAGS"), [each.device_kind for each in static["place"].devices]]
     settings += [getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_prng_impl")]
-    code = _loaded_code(), fingerprint([function, compiler_options], follow=[__name__.partition(".")[0]])
+    code = _CODE.digest(), fingerprint([function, compiler_options], follow=[__name__.partition(".")[0]])
     key = (code, _platform(), structure, [jax.typeof(leaf) for leaf in leaves], static, settings)
     return hashlib.sha256(repr(key).encode()).hexdigest() + ".program"
 
 
-@functools.lru_cache(maxsize=32)
 def _load(path: Path, inputs: Any, devices: tuple[Any, ...]) -> Any:
     stored = path.read_bytes()
     if hashlib.sha256(stored[_DIGEST:]).digest() != stored[:_DIGEST]:
@@ -147,18 +160,36 @@ def compiling(function: Any, arguments: tuple[Any, ...], **static: Any) -> Futur
     if static["rest"].code or not keeps:
         return in_background(function.lower(*arguments, **static).compile, options)
     path = Path(folder, _name(function, arguments, static))
-    if (under_way := _UNDER_WAY.get(path)) is not None and not under_way.done():
-        return under_way
+    key = path, place.devices
+    if key not in _IN_MEMORY or (_IN_MEMORY[key].done() and _IN_MEMORY[key].exception()):
+        future: Future[Any] = Future()
+        try:
+            future.set_result(_load(path, jax.tree.structure((arguments, {})), place.devices))
+        except OSError:
+            logging.getLogger(__name__).info(
+                "compiling a program, which later runs on networks of this size reuse"
+            )
+            future = in_background(_compile_and_keep, function.lower(*arguments, **static), options, path)
+        _IN_MEMORY[key] = future
     with contextlib.suppress(OSError):
-        loaded: Future[Any] = Future()
-        loaded.set_result(_load(path, jax.tree.structure((arguments, {})), place.devices))
-        with contextlib.suppress(OSError):
-            os.utime(path)
-        return loaded
-    logging.getLogger(__name__).info("compiling a program, which later runs on networks of this size will reuse")
-    _UNDER_WAY[path] = future = in_background(_compile_and_keep, function.lower(*arguments, **static), options, path)
-    return future
+        os.utime(path)
+    _IN_MEMORY.move_to_end(key)
+    if len(_IN_MEMORY) > _MOST_IN_MEMORY:
+        _IN_MEMORY.popitem(last=False)
+    return _IN_MEMORY[key]
+
+
+def while_compiling(chore: Callable[[], object]) -> None:
+    """Do something, such as a slow import, the next time that there is a compiler to wait for, if ever."""
+    _CHORES.append(chore)
+
+
+def finished(program: Future[Any]) -> Any:
+    """Wait for a program that is `compiling`."""
+    while _CHORES and not program.done():
+        _CHORES.pop()()
+    return awaited(program)
 
 
 def compiled(function: Any, arguments: tuple[Any, ...], **static: Any) -> Any:
-    return awaited(compiling(function, arguments, **static))
+    return finished(compiling(function, arguments, **static))

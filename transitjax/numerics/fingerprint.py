@@ -34,6 +34,20 @@ def fingerprint(roots: Iterable[Any], *, follow: Iterable[str] = (), skip: Itera
     return hashlib.sha256(b"\0".join(walk.describe(list(roots)))).hexdigest()
 
 
+def outline(definitions: Iterable[Any], *, package: str) -> list[Any]:
+    """Some modules' definitions, with their code, the members of the package's classes, and the values of tables.
+
+    While all of these are the same objects as before, nothing has been patched or reloaded.
+    """
+    found = list({id(each): each for each in definitions}.values())
+    for each in list(found):
+        if isinstance(each, type) and each.__module__.partition(".")[0] == package:
+            found += vars(each).values()
+        elif isinstance(each, dict):
+            found += each.values()
+    return found + [each.__code__ for each in found if isinstance(each, types.FunctionType)]
+
+
 @functools.cache
 def _is_installed(module: str) -> bool:
     if module in sys.builtin_module_names:

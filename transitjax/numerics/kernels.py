@@ -150,3 +150,18 @@ def in_any(flag: Array) -> Array:
 
 
 in_any.def_vmap(lambda _, __, flag: (in_any(flag.any()), False))
+
+
+@custom_vmap
+def batched_like(leader: Array, values: Tree) -> Tree:
+    """The same values, with a batch's axis wherever `leader` has one.
+
+    Given a first state that is partly the same for every day, `vmap` would trace a loop twice to find that out.
+    """
+    return values
+
+
+@batched_like.def_vmap
+def _(size: int, batched: list[Any], leader: Array, values: Tree) -> tuple[Tree, Any]:
+    spread = jax.tree.map(lambda a, has: a if has else jnp.broadcast_to(a, (size, *jnp.shape(a))), values, batched[1])
+    return spread, jax.tree.map(lambda _: True, values)

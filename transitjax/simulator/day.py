@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from transitjax.control.controller import Controller
 from transitjax.numerics.indexing import NEVER, READ, commit
-from transitjax.numerics.kernels import in_any
+from transitjax.numerics.kernels import batched_like, in_any
 from transitjax.passengers.stranded import Stranded, stranded
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.setting import Setting, Shortage
@@ -36,7 +36,7 @@ def run(setting: Setting, controller: Controller, luck: Luck, state: State, unti
     return jax.lax.while_loop(
         lambda state: in_any(state.agenda.is_due_by(until)),
         lambda state: step(setting, controller, luck, state, until),
-        state,
+        batched_like(luck.key, state),
     )
 
 

@@ -96,9 +96,7 @@ class TerminalMPC(MPC):
         whole, usual = self._stakes_on(network).before[line, last], network.stops[line, last].arrival
         saved = ratio(whole.saved, usual)
         published = network.due_at(line, observation.visit.trip, last).arrival
-        on_time = jnp.clip(
-            ratio(published, usual + network.factors_at(line, last, observation.now).slowed), 1 - saved, 1.3
-        )
+        on_time = jnp.clip(ratio(published, usual + network.slowed_at(line, last, observation.now)), 1 - saved, 1.3)
         timed = take(self._stakes_on(network).timetabled, line)
         return timed * on_time + (1 - timed) * (1 - self.haste * saved)
 

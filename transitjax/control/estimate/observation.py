@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from transitjax.control.estimate.loads import ExpectedVisit, LastBus, expect_visit
-from transitjax.control.estimate.reports import BusReport, NotKept, Reports, StopReport, latest
+from transitjax.control.estimate.reports import BusReport, NotKept, Reports, StopReport, latest, latest_by_bus
 from transitjax.control.estimate.unreported import TIE, in_likely_order
 from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, read, take
 from transitjax.numerics.kernels import computed_once
@@ -182,10 +182,7 @@ class Observation(eqx.Module):
 
     def slowed_between(self, line: Array, start: Array, end: Array) -> Array:
         """What the factors of this time of day add to the usual time from arrival at one stop to arrival at another."""
-        if not self.network.has_periods:
-            return jnp.zeros(())
-        start_s, end_s = (self.network.factors_at(line, stop, self.now).slowed for stop in (start, end))
-        return end_s - start_s
+        return self.network.slowed_at(line, end, self.now) - self.network.slowed_at(line, start, self.now)
 
     # What follows needs reports of positions.
 
@@ -333,9 +330,7 @@ class Observation(eqx.Module):
     def _reported_buses(self, line: Array) -> BusReport:
         """By [..., bus]. A trip that has not started does so as late as its vehicle makes it."""
         reports = self._kept()
-        seen = latest(reports.buses[line], self.seen_by, axis=-2)
-        if self.network.has_latency:
-            seen = computed_once(seen)
+        seen = latest_by_bus(reports.buses, line, self.seen_by)
         if reports.starts is None:
             return seen
         start = self.expected_start(jnp.asarray(line)[..., None], as_index(seen.next_trip))

@@ -6,20 +6,17 @@ live service both write these, so a controller cannot tell them apart.
 
 import enum
 import functools
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from transitjax.numerics.indexing import NEVER, as_index, take
+from transitjax.numerics.indexing import NEVER, as_index, read, take
 from transitjax.numerics.kernels import along_days, computed_once
 from transitjax.numerics.table import Table
 from transitjax.scenario.arrays.network import NetworkArrays
-
-Report = TypeVar("Report", bound=tuple[Any, ...])
-
 
 _FEW_VERSIONS = 4
 
@@ -137,23 +134,36 @@ class Reports(NamedTuple):
         )
 
 
-def latest(reports: Report, by: ArrayLike, *, axis: int = -1) -> Report:
-    """Of the versions along an axis, the last that was sent by a time."""
-    count = reports.number.shape[axis]  # type: ignore[attr-defined]
+def latest(reports: Any, by: ArrayLike) -> Any:
+    """Of the versions along the last axis, the last that was sent by a time."""
+    if reports.number.shape[-1] == 1:
+        return jax.tree.map(lambda field: field[..., 0], reports)
+    chosen = along_days(_latest_version(reports.number, reports.time, by, axis=-1))
+    return jax.tree.map(lambda field: _version(field, chosen, axis=-1), reports)
 
-    def versions(field: Array) -> list[Array]:
-        return list(jnp.unstack(field, axis=axis))
 
+def latest_by_bus(buses: Table[BusReport], line: Array, by: ArrayLike) -> BusReport:
+    """As `latest`, by [..., bus] for whole lines. One kernel chooses all the fields together."""
+    versions = computed_once(read(buses.data, line))
+    count, fields = versions.shape[-3], BusReport._fields
     if count == 1:
-        return jax.tree.map(lambda field: field.squeeze(axis), reports)
-    numbers = jnp.where(reports.time <= by, reports.number, -1)  # type: ignore[attr-defined]
-    if count > _FEW_VERSIONS:
-        chosen = as_index(numbers.max(axis=axis, keepdims=True)) & (count - 1)
-        return jax.tree.map(lambda field: jnp.take_along_axis(field, chosen, axis, mode="clip").squeeze(axis), reports)
+        return buses.with_data(versions[..., 0, :, :]).all
+    number, time = (versions[..., fields.index(name), :] for name in ("number", "time"))
+    chosen = _latest_version(number, time, by, axis=-2)[..., None, :]
+    return buses.with_data(computed_once(_version(versions, computed_once(chosen), axis=-3))).all
+
+
+def _latest_version(number: Array, time: Array, by: ArrayLike, *, axis: int) -> Array:
+    sent = jnp.unstack(jnp.where(time <= by, number, -1), axis=axis)
+    return as_index(functools.reduce(jnp.maximum, sent)) & (len(sent) - 1)
+
+
+def _version(values: Array, chosen: Array, *, axis: int) -> Array:
+    if values.shape[axis] > _FEW_VERSIONS:
+        return jnp.take_along_axis(values, jnp.expand_dims(chosen, axis), axis, mode="clip").squeeze(axis)
     # A few choices in a row vectorise, and cost less than a look-up.
-    chosen = as_index(functools.reduce(jnp.maximum, versions(numbers))) & (count - 1)
-    chosen = computed_once(chosen) if axis != -1 else along_days(chosen)
-    return jax.tree.map(lambda field: jax.lax.select_n(chosen, *versions(field)), reports)
+    versions = jnp.unstack(values, axis=axis)
+    return jax.lax.select_n(jnp.broadcast_to(chosen, versions[0].shape), *versions)
 
 
 def next_number(reports: Any, seen_by: Array) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from transitjax.numerics.indexing import as_index, take
-from transitjax.numerics.kernels import fields_along_days
+from transitjax.numerics.kernels import computed_once, fields_along_days
 from transitjax.numerics.table import Table
 
 
@@ -260,6 +260,12 @@ class NetworkArrays(eqx.Module):
             return Factors(demand=one, running=one, slowed=0 * one)
         rows = take(self.factors, (line, stop, self.period_at(time)))
         return Factors(*fields_along_days(rows))
+
+    def slowed_at(self, line: Array, stop: Array, time: Array) -> Array:
+        """`Factors.slowed` alone, which is far cheaper to look up for each bus of a fleet."""
+        if not self.has_periods:
+            return jnp.zeros(jnp.broadcast_shapes(jnp.shape(line), jnp.shape(stop)))
+        return computed_once(take(self.factors, (line, stop, self.period_at(time), Factors._fields.index("slowed"))))
 
 
 class Factors(NamedTuple):
