@@ -3,18 +3,9 @@ import numpy as np
 import pytest
 
 from tests.transcription import passenger_seconds, random_case
-from transitjax.control.mpc.cost import _margins, _sawtooth, objective, passenger_time
-from transitjax.control.mpc.horizon import (
-    Actions,
-    CostToGo,
-    Extras,
-    Horizon,
-    Hub,
-    OnwardConnections,
-    Outlook,
-    OwnDepartures,
-    Stops,
-)
+from transitjax.control.cost_to_go.terms import CostToGo, OtherConnections, OwnDepartures, RestOfTrip
+from transitjax.control.mpc.cost import objective, passenger_time
+from transitjax.control.mpc.horizon import Actions, Extras, Horizon, Hub, Stops
 from transitjax.control.mpc.predict import predict
 from transitjax.scenario.arrays.network import Components, DwellTimes
 
@@ -149,7 +140,7 @@ def test_optional_terms_by_arithmetic():
     )
     # Headways of 200 s and 400 s; 20 passengers wait 200 s on average for the next bus, then ride 100 s.
     stop = np.ones(1)
-    own, flat = OwnDepartures(*[0 * stop] * 9, width=stop), Outlook(stop, np.array([-50.0, -20]), 0.0, np.zeros(2))
+    own, flat = OwnDepartures(*[0 * stop] * 9, width=stop), RestOfTrip(stop, np.array([-50.0, -20]), 0.0, np.zeros(2))
     later = CostToGo(one, np.array([0.1]), 300 * one, one, 100 * one, one, own, flat)
     usual = plain + 0.1 * 2 * 100**2 + 20 * (2 * 200 + 100)
     assert cost(cost_to_go=later) == pytest.approx(usual)
@@ -160,16 +151,18 @@ def test_optional_terms_by_arithmetic():
     assert cost(cost_to_go=later._replace(own=own)) == pytest.approx(usual + 160 + (7 - 2) * 30 + 3 * 10)
     # A slope that rises from -4 to 2 between 50 and 20 s ago, and is level from then on.
     outlook = flat._replace(first_slope=-4.0, bends=np.array([0.2, -0.2]))
-    assert cost(cost_to_go=later._replace(outlook=outlook)) == pytest.approx(usual - 30 + 2 * 20)
+    assert cost(cost_to_go=later._replace(rest_of_trip=outlook)) == pytest.approx(usual - 30 + 2 * 20)
 
 
 def test_a_connection_beyond_the_horizon_costs_what_its_passengers_wait():
     """Five passengers are ready in 30 s. The bus leaves now, or is held, and the next comes 300 s after it."""
     one = np.ones(1)
-    onward = OnwardConnections(one[None], 0 * one[None], -30 * one, width=0.1 * one, slope=5 * one, drop=5 * 300 * one)
+    connections = OtherConnections(
+        one[None], 0 * one[None], -30 * one, width=0.1 * one, slope=5 * one, drop=5 * 300 * one
+    )
 
     def cost(hold):
-        return float(_sawtooth(onward, _margins(onward, hold * one[None], one[None]))[0])
+        return float(connections.cost(hold * one, one))
 
     assert cost(0) - cost(40) == pytest.approx(5 * 270 - 5 * 10)
     assert cost(20) - cost(0) == pytest.approx(5 * 20)

@@ -43,25 +43,26 @@ _CHORES: list[Callable[[], object]] = []
 
 
 class _Code:
-    """The digest of our traced code as this process holds it, which the files on disk may no longer be."""
+    """Digests of our traced code as this process holds it, which the files on disk may no longer be."""
 
     def __init__(self) -> None:
-        self._digest: str | None = None
         self._outline: list[Any] = []
+        self._digests: dict[Any, str] = {}
 
-    def digest(self) -> str:
-        """Working it out takes a tenth of a second, so that is done only when some definition has been replaced."""
+    def digest(self, function: Any) -> str:
+        """Of a program's function and all that it may call. It is slow, so it is kept until something is redefined."""
         ours = __name__.partition(".")[0]
         namespaces = [vars(importlib.import_module(name)) for name in _traced_modules(ours)]
-        members = [[item for item in each.items() if not item[0].startswith("__")] for each in namespaces]
-        now = outline((value for each in members for _, value in each), package=ours)
-        if self._digest is None or len(now) != len(self._outline) or not all(map(operator.is_, now, self._outline)):
-            digest = fingerprint(members, follow=[ours])
-            if self._digest not in (None, digest):
+        definitions = [value for each in namespaces for name, value in each.items() if not name.startswith("__")]
+        now = outline(definitions, package=ours)
+        if len(now) != len(self._outline) or not all(map(operator.is_, now, self._outline)):
+            if self._digests:
                 # JAX still holds traces of the old code.
                 jax.clear_caches()
-            self._digest, self._outline = digest, now
-        return self._digest
+            self._outline, self._digests = now, {}
+        if function not in self._digests:
+            self._digests[function] = fingerprint([function, compiler_options, definitions], follow=[ours])
+        return self._digests[function]
 
 
 _CODE = _Code()
@@ -87,8 +88,7 @@ def _name(function: Any, arguments: tuple[Any, ...], static: dict[str, Any]) -> 
     leaves, structure = jax.tree.flatten(arguments)
     settings = [os.environ.get("XLA_FLAGS"), [each.device_kind for each in static["place"].devices]]
     settings += [getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_prng_impl")]
-    code = _CODE.digest(), fingerprint([function, compiler_options], follow=[__name__.partition(".")[0]])
-    key = (code, _platform(), structure, [jax.typeof(leaf) for leaf in leaves], static, settings)
+    key = (_CODE.digest(function), _platform(), structure, [jax.typeof(leaf) for leaf in leaves], static, settings)
     return hashlib.sha256(repr(key).encode()).hexdigest() + ".program"
 
 
@@ -166,9 +166,7 @@ def compiling(function: Any, arguments: tuple[Any, ...], **static: Any) -> Futur
         try:
             future.set_result(_load(path, jax.tree.structure((arguments, {})), place.devices))
         except OSError:
-            logging.getLogger(__name__).info(
-                "compiling a program, which later runs on networks of this size reuse"
-            )
+            logging.getLogger(__name__).info("compiling a program, which later runs on networks of this size reuse")
             future = in_background(_compile_and_keep, function.lower(*arguments, **static), options, path)
         _IN_MEMORY[key] = future
     with contextlib.suppress(OSError):

@@ -20,11 +20,18 @@ CACHE_MB = 1000
 # XLA reads these settings only from the environment.
 _LOOPS = f"--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1,xla_cpu_small_while_loop_byte_threshold={2**50}"
 
+_PASSES_LEFT_OUT = (
+    # Large sums would be split into windows, which are not vectorised.
+    "tree_reduction_rewriter",
+    # These go over a day's whole loop many times, and make it no faster.
+    "simplify-while-loops",
+    "while-loop-constant-sinking",
+    "while-loop-invariant-code-motion",
+)
 _OPTIONS = {
     # A sum that is handed to this library keeps the loop around it from becoming one function.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    # Large sums would be split into windows, which are not vectorised.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_disable_hlo_passes": ",".join(_PASSES_LEFT_OUT),
     "xla_cpu_prefer_vector_width": 512,
     "xla_llvm_disable_expensive_passes": True,
 }

@@ -42,7 +42,7 @@ def outline(definitions: Iterable[Any], *, package: str) -> list[Any]:
     found = list({id(each): each for each in definitions}.values())
     for each in list(found):
         if isinstance(each, type) and each.__module__.partition(".")[0] == package:
-            found += vars(each).values()
+            found += (value for _, value in _members(vars(each)))
         elif isinstance(each, dict):
             found += each.values()
     return found + [each.__code__ for each in found if isinstance(each, types.FunctionType)]

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from transitjax.control.cost_to_go.terms import OtherConnections
 from transitjax.control.estimate.observation import Observation
-from transitjax.control.mpc.horizon import OnwardConnections
 from transitjax.control.mpc.hub import LEAST_SD, LOGISTIC
 from transitjax.control.mpc.window import Window
 from transitjax.numerics.indexing import NEVER, as_index, take
@@ -24,7 +24,7 @@ _WIDEST = 0.2
 
 
 def _partners(observation: Observation, window: Window) -> tuple[Array, PartnerRow]:
-    """At the next few transfer stops: the own line's stop for each partner, and the partners."""
+    """The partners at the next few transfer stops, and for each the number of that stop on the own line."""
     network, hubs = observation.network, [as_index(observation.here.next_hub)]
     while len(hubs) < _HUBS:
         hubs.append(as_index(network.stops[observation.line, hubs[-1] + 1].next_hub))
@@ -38,7 +38,7 @@ def _partners(observation: Observation, window: Window) -> tuple[Array, PartnerR
 def _their_arrivals(
     observation: Observation, line: Array, stop: Array, there: StopRow, pace: Array
 ) -> tuple[Array, Array]:
-    """[partner, bus], in seconds from now: those to come and the last one seen. Also each one's variance."""
+    """By [partner, bus], the arrivals to come and the last one seen, in seconds from now; and their variances."""
     fleet, now = observation.fleet(line), observation.now
     factor = pace * observation.network.factors_at(line, stop, now).running
     coming = fleet.arrival - now + (there.arrival[:, None] - fleet.offset) * factor[:, None]
@@ -47,10 +47,10 @@ def _their_arrivals(
     return arrivals, positive(arrivals) * (there.run_variance / (there.arrival + 1))[:, None]
 
 
-def onward_connections(
+def other_connections(
     observation: Observation, window: Window, end: Array, pace: Array, weight: Array, sd_factor: Array
-) -> OnwardConnections:
-    """With each partner's nearest feeder, then its nearest connecting bus.
+) -> OtherConnections:
+    """The connections with each partner's nearest feeder, then its nearest connecting bus.
 
     `end` is the horizon's last stop, and `pace` the share of the usual time that buses take outside it.
     """
@@ -62,7 +62,7 @@ def onward_connections(
     demand, running, _ = network.factors_at(observation.line, hub, observation.now)
     running *= pace
 
-    def side(last_order: Array, scheduled: Array, lag: Array, people: Array) -> OnwardConnections:
+    def side(last_order: Array, scheduled: Array, lag: Array, people: Array) -> OtherConnections:
         """Each second of margin costs `people` a second, and they gain a headway where it passes zero."""
         at = jnp.minimum(last_order, end)
         expected = observation.arrival - observation.now + (scheduled - here.arrival) * running
@@ -79,7 +79,14 @@ def onward_connections(
         departure = (window.stop[:, :1] == at).astype(float)
         rest = (scheduled - network.stops[observation.line, at].departure) * running
         margin = jnp.where(priced, rest - time, 0)
-        return OnwardConnections(departure, departure * (at < hub), margin, width, slope, slope * there.headway)
+        return OtherConnections(
+            departure=departure,
+            run_change=departure * (at < hub),
+            margin=margin,
+            width=width,
+            slope=slope,
+            drop=slope * there.headway,
+        )
 
     column = as_index(partners.outbound_column)
     usual = [take(network.usual_riders, (observation.line, place, column)) for place in (hub, observation.stop)]

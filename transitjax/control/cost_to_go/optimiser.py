@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from transitjax.control.controller import count, parameter
-from transitjax.control.cost_to_go.connections import onward_connections
-from transitjax.control.cost_to_go.rest_of_trip import Prices, as_own, outlook, own_departures
-from transitjax.control.cost_to_go.stop_costs import Stakes, stakes
-from transitjax.control.cost_to_go.stops_ahead import probes
+from transitjax.control.cost_to_go.connections import other_connections
+from transitjax.control.cost_to_go.rest_of_trip import Prices, as_own, own_departures, rest_of_trip
+from transitjax.control.cost_to_go.stop_costs import StopCosts, stop_costs
+from transitjax.control.cost_to_go.stops_ahead import stops_ahead
+from transitjax.control.cost_to_go.terms import CostToGo
 from transitjax.control.estimate.observation import Observation
-from transitjax.control.mpc.horizon import Actions, CostToGo, Horizon
+from transitjax.control.mpc.horizon import Actions, Horizon
 from transitjax.control.mpc.optimiser import MPC, HorizonContext
 from transitjax.control.orders import Order, slower_by
 from transitjax.numerics.indexing import NEVER, as_index, take
@@ -26,9 +27,11 @@ from transitjax.solvers.lbfgsb import LBFGSB
 
 # The cost-to-go ties the buses together, so its problems take more steps than the paper's to converge.
 _SOLVER = LBFGSB(max_evaluations=16, memory=3, tolerance=4e-4)
-# The deciding bus's outlook bears this share of the price of uneven headways. The rest ties the buses together.
+# The rest of the deciding bus's trip bears this share of the price of uneven headways. The horizon's end bears the
+# remainder, which ties the buses together.
 _FORESEEN = 0.3
-# The outlook has later orders in it, so less than `persistence` says is lost at each stop. This is the exponent.
+# The rest of the trip allows for later orders, so less is lost at each stop than `persistence` says. This is the
+# exponent.
 _FORESEEN_LOSS = 0.3
 # Seconds. A plan to leave a timepoint this near its time is a plan to wait for it.
 _ON_TIME = 4.0
@@ -59,7 +62,7 @@ class TerminalMPC(MPC):
     """The price of starting the vehicle's next trip late."""
     haste: Any = parameter(0.6, 0, 1.5)
     """The share of the time that top speed would save which buses outside the horizon are expected to save."""
-    _stakes: Stakes | None = eqx.field(default=None, repr=False, metadata={"option": False})
+    _stop_costs: StopCosts | None = eqx.field(default=None, repr=False, metadata={"option": False})
 
     @property
     def connection_sd_factor(self) -> Any:
@@ -76,11 +79,11 @@ class TerminalMPC(MPC):
 
     def prepare(self, network: NetworkArrays) -> Self:
         prepared = copy.copy(self)
-        object.__setattr__(prepared, "_stakes", stakes(network, self._weights(network), self.hold, self.speed))
+        object.__setattr__(prepared, "_stop_costs", stop_costs(network, self._weights(network), self.hold, self.speed))
         return prepared
 
-    def _stakes_on(self, network: NetworkArrays) -> Stakes:
-        return self._stakes or stakes(network, self._weights(network), self.hold, self.speed)
+    def _stop_costs_on(self, network: NetworkArrays) -> StopCosts:
+        return self._stop_costs or stop_costs(network, self._weights(network), self.hold, self.speed)
 
     def _hold_range(self, observation: Observation) -> tuple[ArrayLike, ArrayLike]:
         wait = observation.published_departure - observation.arrival - observation.network.dwell.door
@@ -92,12 +95,13 @@ class TerminalMPC(MPC):
         return fastest
 
     def _pace(self, observation: Observation) -> Array:
+        """Buses are expected to hurry, or on a line with timed passengers to keep to their published times."""
         network, line, last = observation.network, observation.line, as_index(observation.here.last_stop)
-        whole, usual = self._stakes_on(network).before[line, last], network.stops[line, last].arrival
+        whole, usual = self._stop_costs_on(network).before[line, last], network.stops[line, last].arrival
         saved = ratio(whole.saved, usual)
         published = network.due_at(line, observation.visit.trip, last).arrival
         on_time = jnp.clip(ratio(published, usual + network.slowed_at(line, last, observation.now)), 1 - saved, 1.3)
-        timed = take(self._stakes_on(network).timetabled, line)
+        timed = take(self._stop_costs_on(network).timetabled, line)
         return timed * on_time + (1 - timed) * (1 - self.haste * saved)
 
     def plan(self, observation: Observation) -> tuple[Order, Horizon, Actions]:
@@ -106,7 +110,7 @@ class TerminalMPC(MPC):
 
     def extended(self, context: HorizonContext) -> Horizon:
         observation, window, _, horizon = context
-        at_stake, pace = self._stakes_on(observation.network), self._pace(observation)
+        costs, pace = self._stop_costs_on(observation.network), self._pace(observation)
         last = window.inside & ~jnp.concatenate([window.inside[1:], jnp.zeros_like(window.inside[:1])])
         end = jnp.sum(last * window.stop, axis=0)
         # Riding and dwelling inside the horizon, for each passenger who boards at each stop.
@@ -114,38 +118,47 @@ class TerminalMPC(MPC):
         riding = weights.riding * jnp.where(window.inside, horizon.stops.run, 0)
         dwelling = weights.dwell * jnp.where(window.inside, rows.departure - rows.arrival, 0)
         later = jnp.arange(len(staying))[:, None, None] < jnp.arange(len(staying))[:, None]
-        sd_factor, onward = self.connection_sd_factor, None
+        sd_factor, connections = self.connection_sd_factor, None
         if observation.network.most_partners:
-            onward = onward_connections(
+            connections = other_connections(
                 observation, window, end[0], pace, self.onward_transfers * weights.transfer, sd_factor
             )
-        near, far = probes(observation, self.stops, pace)
+        near, far = stops_ahead(observation, self.stops, pace)
         lasting = (self.persistence + 1e-6) ** _FORESEEN_LOSS
-        prices = Prices(_FORESEEN * self.regularity, self.shared, self.timed, self.punctuality, self.next_trip, lasting)
+        prices = Prices(
+            own=_FORESEEN * self.regularity,
+            shared=self.shared,
+            timed=self.timed,
+            punctuality=self.punctuality,
+            next_trip=self.next_trip,
+            persistence=lasting,
+        )
         # Other lines' shared passengers are priced by their own buses' decisions.
         shared_as_own = jnp.zeros(len(end)).at[0].set(as_own(near)[0])
-        own, shared = (take(share, (window.line, window.stop)) for share in (at_stake.own_share, at_stake.shared_share))
+        own, shared = (take(share, (window.line, window.stop)) for share in (costs.own_share, costs.shared_share))
         cost_to_go = CostToGo(
             last=last.astype(float),
             uneven=(1 - _FORESEEN)
             * self.regularity
-            * self._unevenness(context, at_stake, end, (far.sharing * as_own(far))[0]),
-            usual_gap=horizon.headway + jnp.zeros_like(horizon.arrival).at[1, 0].set(_lost(context, last[:, 0])),
+            * self._unevenness(context, costs, end, (far.sharing * as_own(far))[0]),
+            usual_gap=horizon.headway
+            + jnp.zeros_like(horizon.arrival).at[1, 0].set(_leader_delay(context, last[:, 0])),
             left_behind=self.left_behind * window.inside,
             ride=jnp.sum(staying[:, 1:] * (riding + later * dwelling), axis=1),
             by_gap=own + shared_as_own * shared,
-            own=own_departures(observation, window, at_stake, prices, near),
-            outlook=outlook(observation, window, at_stake, prices, far, pace),
-            onward=onward,
+            own=own_departures(observation, window, costs, prices, near),
+            rest_of_trip=rest_of_trip(observation, window, costs, prices, far, pace),
+            connections=connections,
         )
         hub = None if horizon.hub is None else horizon.hub._replace(width=sd_factor * horizon.hub.width)
         return dataclasses.replace(horizon, hub=hub, cost_to_go=cost_to_go)
 
-    def _unevenness(self, context: HorizonContext, at_stake: Stakes, end: Array, shared_as_own: Array) -> Array:
+    def _unevenness(self, context: HorizonContext, costs: StopCosts, end: Array, shared_as_own: Array) -> Array:
+        """By line, what a square second of uneven headway at the stop `end` will cost at the stops after it."""
         network, line = context.observation.network, context.window.line
         further = jnp.arange(network.shape[1]) - end[:, None]
         surviving = jnp.where(further > 0, jnp.exp(jnp.log(self.persistence + 1e-6) * positive(further - 1)), 0)
-        by_stop = take(at_stake.at.all.own, line).at[0].add(shared_as_own * take(at_stake.at.all.shared, line[0]))
+        by_stop = take(costs.at.all.own, line).at[0].add(shared_as_own * take(costs.at.all.shared, line[0]))
         return jnp.sum(by_stop * surviving, axis=1) * network.factors_at(line, end, context.observation.now).demand
 
 
@@ -172,7 +185,7 @@ def _followable(order: Order, observation: Observation, may_hold: ArrayLike, may
     )
 
 
-def _lost(context: HorizonContext, last: Array) -> Array:
+def _leader_delay(context: HorizonContext, last: Array) -> Array:
     """The seconds that the deciding bus's leader has lost since it left the horizon's last stop, if it has."""
     window, leader = context.window, jax.tree.map(lambda field: field[0, 0], context.lineup.buses)
     stop, scheduled, factor, left = (

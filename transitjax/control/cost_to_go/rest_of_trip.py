@@ -1,8 +1,9 @@
 """What the deciding bus's own times will cost: in the horizon, over the rest of its trip, and on its next trip.
 
-Past the horizon, each probe stands for the stretch around it. The cost of being a second later is worked backwards
-from the trip's end by dynamic programming. At each probe the bus meets that stretch's passengers. Before that it may
-be delayed, at the price of its load, once the running time has been drawn. Other buses are as forecast.
+Past the horizon, a few sampled stops each stand for the stretch around them. The cost of being a second later is
+worked backwards from the trip's end by dynamic programming. At each sample the bus meets that stretch's passengers.
+Before that it may be delayed, at the price of its load, once the running time has been drawn. Other buses are as
+forecast. A cost is kept as its slope at a few delays, called knots.
 """
 
 from typing import NamedTuple
@@ -11,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from transitjax.control.cost_to_go.stop_costs import StakeRow, Stakes
-from transitjax.control.cost_to_go.stops_ahead import Probes
+from transitjax.control.cost_to_go.stop_costs import StopCostRow, StopCosts
+from transitjax.control.cost_to_go.stops_ahead import StopsAhead
+from transitjax.control.cost_to_go.terms import OwnDepartures, RestOfTrip
 from transitjax.control.estimate.neighbours import Neighbours
 from transitjax.control.estimate.observation import Observation
-from transitjax.control.mpc.horizon import Outlook, OwnDepartures
 from transitjax.control.mpc.window import Window
 from transitjax.numerics.forms import short_scan
 from transitjax.numerics.indexing import NEVER, NOWHERE, as_index
@@ -53,27 +54,27 @@ class Prices(NamedTuple):
     persistence: Array
 
 
-def as_own(probes: Probes) -> Array:
-    """The share of a shared queue's stake that goes by the gaps on the own line, since the neighbours are its own."""
-    return probes.own_share**4
+def as_own(stops: StopsAhead) -> Array:
+    """The share of a shared queue's cost that goes by the gaps on the own line, since the neighbours are its own."""
+    return stops.own_share**4
 
 
-def _off_time(probes: Probes) -> list[Array]:
+def _off_time(stops: StopsAhead) -> list[Array]:
     """Shares of the price of being early, and late. They offset the pull to the middle of an uneven timetable."""
-    pulls = [(near.ahead[0] + near.behind[0]) / 2 + probes.dwell - probes.due for near in (probes.own, probes.among)]
+    pulls = [(near.ahead[0] + near.behind[0]) / 2 + stops.dwell - stops.due for near in (stops.own, stops.among)]
     return [
-        _LEAST_OFF_TIME + positive(side) / (probes.own.headway / 4)
+        _LEAST_OFF_TIME + positive(side) / (stops.own.headway / 4)
         for side in (-jnp.minimum(*pulls), jnp.maximum(*pulls))
     ]
 
 
 def own_departures(
-    observation: Observation, window: Window, stakes: Stakes, prices: Prices, near: Probes
+    observation: Observation, window: Window, costs: StopCosts, prices: Prices, near: StopsAhead
 ) -> OwnDepartures:
-    at, so_far = stakes.at[observation.line, near.stop], stakes.before[observation.line, near.stop].variance
+    at, so_far = costs.at[observation.line, near.stop], costs.before[observation.line, near.stop].variance
     timed = prices.timed * near.demand * near.published_gap * at.timed
     too_early, too_late = (prices.punctuality * near.demand * at.promised * share for share in _off_time(near))
-    by_probe = OwnDepartures(
+    by_stop_ahead = OwnDepartures(
         shared=2 * prices.shared * near.demand * near.sharing * (1 - as_own(near)) * at.shared,
         midway=(near.among.ahead[0] + near.among.behind[0]) / 2 + near.dwell - observation.now,
         timed=timed,
@@ -86,40 +87,40 @@ def own_departures(
         width=jnp.sqrt(so_far - so_far[0] + 1),
     )
     column = window.inside[:, :1] & (window.stop[:, :1] == observation.stop + np.arange(len(near.stop)))
-    by_stop = OwnDepartures(*(jnp.sum(jnp.where(column, field, 0), axis=1) for field in by_probe))
+    by_stop = OwnDepartures(*(jnp.sum(jnp.where(column, field, 0), axis=1) for field in by_stop_ahead))
     return by_stop._replace(width=by_stop.width + _LEAST_WIDTH)
 
 
 class _Stage(NamedTuple):
-    """From one probe to the next, and at that one."""
+    """The way from one sampled stop to the next, and what the bus meets there."""
 
     slope: Float[Array, " knot"]
     """The cost there of being a second later."""
     room: Array
     """The delay that orders could add before it, beyond top speed."""
     price: Array
-    """Of a second of that."""
+    """The cost of a second of that."""
     gained: Array
-    """On the expected path, by top speed."""
+    """The seconds that top speed gains on the expected path."""
     width: Array
-    """Of the noise."""
+    """The half-width of the noise in the running time."""
 
 
-def outlook(
-    observation: Observation, window: Window, stakes: Stakes, prices: Prices, far: Probes, pace: ArrayLike
-) -> Outlook:
-    """`pace` is the share of the usual time that buses are expected to take."""
+def rest_of_trip(
+    observation: Observation, window: Window, costs: StopCosts, prices: Prices, far: StopsAhead, pace: ArrayLike
+) -> RestOfTrip:
+    """The cost of leaving the horizon later. `pace` is the share of the usual time that buses are expected to take."""
     network, line, first, last = (
         observation.network,
         observation.line,
         far.stop[0],
         as_index(observation.here.last_stop),
     )
-    links = stakes.between(line, jnp.concatenate([first[None], far.stop, last[None]]))
-    holds = stakes.between(line, jnp.concatenate([first[None], far.stop + 1]))
+    links = costs.between(line, jnp.concatenate([first[None], far.stop, last[None]]))
+    holds = costs.between(line, jnp.concatenate([first[None], far.stop + 1]))
     running = network.factors_at(line, first, observation.now).running
     end = observation.arrival + (observation.expected_end - observation.arrival) * pace
-    variance = links.variance.at[0].set(stakes.at[line, first - 1].variance) * running**2
+    variance = links.variance.at[0].set(costs.at[line, first - 1].variance) * running**2
     knots = jnp.sqrt(variance.sum() + (observation.here.headway / 20) ** 2) * _KNOTS
 
     hold = jnp.minimum(holds.hold, observation.hold_left)
@@ -127,7 +128,13 @@ def outlook(
     price = far.demand * ratio(ratio(holds.hold_cost, holds.hold) * hold + running * links.slowing_cost[:-1], room)
     usual = jnp.diff(jnp.concatenate([far.arrival[:1], far.arrival, end[None]])) / pace
     gained, width = running * links.saved - (1 - pace) * usual, _EVEN * jnp.sqrt(variance + 1)
-    stages = _Stage(_at_probes(observation, stakes, prices, far, knots), room, price, gained[:-1], width[:-1])
+    stages = _Stage(
+        slope=_cost_of_delay(observation, costs, prices, far, knots),
+        room=room,
+        price=price,
+        gained=gained[:-1],
+        width=width[:-1],
+    )
     compliance = network.limits.compliance
 
     def back(later: Array, stage: _Stage) -> tuple[Array, None]:
@@ -136,22 +143,27 @@ def outlook(
         slope += compliance * positive(delayed - slope)
         return _shifted(knots, slope, -stage.gained, stage.width), None
 
-    at_end = prices.next_trip * _late_start(observation, stakes, end + knots)
+    at_end = prices.next_trip * _late_start(observation, costs, end + knots)
     slope, _ = short_scan(back, _shifted(knots, at_end, -gained[-1], width[-1]), stages, reverse=True)
     leaves = window.inside[:, 0] & (window.stop[:, 0] == first - 1) & (first > observation.stop)
     slope = jnp.where(leaves.any(), slope, 0)
     run = jnp.sum(leaves * window.rows.run_mean[:, 0] * window.factors.running[:, 0])
-    return Outlook(leaves.astype(float), knots + far.arrival[0] - run - observation.now, slope[0], _bends(knots, slope))
+    return RestOfTrip(
+        leaves=leaves.astype(float),
+        knots=knots + far.arrival[0] - run - observation.now,
+        first_slope=slope[0],
+        bends=_bends(knots, slope),
+    )
 
 
-def _at_probes(
-    observation: Observation, stakes: Stakes, prices: Prices, far: Probes, knots: Array
-) -> Float[Array, "probe knot"]:
-    """The cost of being a second later, to those who wait at the stops that are nearest to each probe."""
+def _cost_of_delay(
+    observation: Observation, costs: StopCosts, prices: Prices, far: StopsAhead, knots: Array
+) -> Float[Array, "sample knot"]:
+    """The cost of being a second later, to those who wait at the stops that are nearest to each sample."""
     line, first, last = observation.line, far.stop[:1], as_index(observation.here.last_stop)
-    around = stakes.between(line, jnp.concatenate([first, (far.stop[:-1] + far.stop[1:]) // 2 + 1, last[None]]))
+    around = costs.between(line, jnp.concatenate([first, (far.stop[:-1] + far.stop[1:]) // 2 + 1, last[None]]))
     around = around._replace(shared=far.sharing * around.shared)
-    way = StakeRow(*map(jnp.cumsum, stakes.between(line, jnp.append(observation.stop, far.stop))))
+    way = StopCostRow(*map(jnp.cumsum, costs.between(line, jnp.append(observation.stop, far.stop))))
     kept = far.demand * jnp.exp(
         _FEEDBACK * (way.feedback - way.feedback[0]) + jnp.log(prices.persistence) * (far.stop - first)
     )
@@ -174,11 +186,11 @@ def _at_probes(
 
 
 def _chance(value: Array, width: Array) -> Array:
-    """That it is positive, if it is spread evenly over `width` to either side."""
+    """The chance that a value is positive, if it is spread evenly over `width` to either side."""
     return jnp.clip(0.5 + value / (2 * width), 0, 1)
 
 
-def _uneven(near: Neighbours, arrival: Array, knots: Array) -> Float[Array, "probe knot"]:
+def _uneven(near: Neighbours, arrival: Array, knots: Array) -> Float[Array, "sample knot"]:
     """The slope of the two squared gaps."""
     inner, outer = ((near.ahead[i] + near.behind[i]) / 2 for i in (0, 1))
     off = (arrival - inner - _SETTLING * (outer - inner))[:, None] + knots
@@ -197,7 +209,7 @@ def _shifted(knots: Array, slope: Array, shift: Array, width: ArrayLike) -> Arra
     return computed_once(slope[0] + sum(parts))
 
 
-def _late_start(observation: Observation, stakes: Stakes, end: Float[Array, " knot"]) -> Array:
+def _late_start(observation: Observation, costs: StopCosts, end: Float[Array, " knot"]) -> Array:
     """The cost of ending the trip a second later, to the passengers of the vehicle's next."""
     network = observation.network
     if network.blocks is None:
@@ -205,7 +217,7 @@ def _late_start(observation: Observation, stakes: Stakes, end: Float[Array, " kn
     block = network.blocks[observation.line, observation.visit.trip]
     line, trip, start = as_index(block.next_line), as_index(block.next_trip), jnp.zeros((), jnp.int32)
     whole, following, beside = (
-        stakes.before[line, network.shape[1] - 1],
+        costs.before[line, network.shape[1] - 1],
         network.trips[line, trip],
         trip + np.array([-1, 1]),
     )

@@ -1,4 +1,4 @@
-"""What is at stake at each stop, and what can be done there: the look-up tables of the cost-to-go."""
+"""What a delay costs at each stop, and what orders can do there: the look-up tables of the cost-to-go."""
 
 from typing import NamedTuple
 
@@ -14,48 +14,50 @@ from transitjax.scenario.arrays.timing import running_time, speed_range
 _TIMETABLED_SHARE = 0.4
 
 
-class StakeRow(NamedTuple):
-    """Of a stop and the link after it, without factors. Costs are in weighted passenger-seconds."""
+class StopCostRow(NamedTuple):
+    """A stop and the link after it, without factors. Costs are in weighted passenger-seconds."""
 
     own: Array
-    """Per square second of a gap on the own line. It brings waiting, and dwell for those whom it puts on board."""
+    """The cost per square second of a gap on the own line, in waiting and in the dwell of those on board."""
     shared: Array
-    """The same, among all lines."""
+    """The same for a gap among all the lines that share passengers here."""
     timed: Array
-    """Per second of lateness and second of published gap."""
+    """The cost to timed passengers, per second of lateness and per second of published gap."""
     promised: Array
-    """Per second outside the on-time window: the line's passengers at a mean stop, if they go by its timetable."""
+    """The cost per second outside the on-time window, on a line whose passengers go by its timetable."""
     hold: Array
-    """The longest."""
+    """The longest hold."""
     hold_cost: Array
-    """Of that hold, to the usual load."""
+    """What that hold costs the usual load."""
     slowing: Array
-    """The seconds between top speed and the lowest."""
+    """The seconds between the link's times at top speed and at the lowest."""
     slowing_cost: Array
     saved: Array
-    """By top speed."""
+    """The seconds that top speed saves."""
     variance: Array
-    """Of dwell and running time."""
+    """The variance of the dwell and the running time together."""
     feedback: Array
     """The seconds of boarding that a second of gap brings."""
 
 
-class Stakes(NamedTuple):
-    at: Table[StakeRow]  # line stop
-    before: Table[StakeRow]  # line stop
+class StopCosts(NamedTuple):
+    at: Table[StopCostRow]  # line stop
+    before: Table[StopCostRow]  # line stop
     """Sums over the earlier stops."""
     own_share: Array  # line stop
-    """Of those boarding: those who come at random for this line alone."""
+    """The share of those who board that come at random, and for this line alone."""
     shared_share: Array
     timetabled: Array  # line
     """From 0 to 1: how far the line's buses are expected to keep to their published times."""
 
-    def between(self, line: Array, edges: Array) -> StakeRow:
+    def between(self, line: Array, edges: Array) -> StopCostRow:
         """Sums from each of these stops up to the next of them."""
-        return StakeRow(*map(jnp.diff, self.before[line, edges]))
+        return StopCostRow(*map(jnp.diff, self.before[line, edges]))
 
 
-def stakes(network: NetworkArrays, weights: Components, may_hold: ArrayLike, may_change_speed: ArrayLike) -> Stakes:
+def stop_costs(
+    network: NetworkArrays, weights: Components, may_hold: ArrayLike, may_change_speed: ArrayLike
+) -> StopCosts:
     stops, riders, dwell, one = network.stops.all, network.ridership.all, network.dwell, jnp.ones(())
     boarding = stops.rate + stops.transfer_rate
     own, shared = (
@@ -68,7 +70,7 @@ def stakes(network: NetworkArrays, weights: Components, may_hold: ArrayLike, may
     hold = stops.max_hold * may_hold
     timetabled = jnp.minimum(ratio(riders.timed.sum(axis=1), boarding.sum(axis=1)) / _TIMETABLED_SHARE, 1)
     per_stop = boarding.sum(axis=1, keepdims=True) * stops.headway / stops.last_stop
-    rows = StakeRow(
+    rows = StopCostRow(
         own=waiting * riders.own + own * dwelling / stops.headway**2,
         shared=waiting * riders.shared + shared * dwelling / riders.shared_headway**2,
         timed=weights.waiting * riders.timed,
@@ -82,4 +84,10 @@ def stakes(network: NetworkArrays, weights: Components, may_hold: ArrayLike, may
         feedback=dwell.boarding * (riders.own + riders.shared),
     )
     at = Table.of(rows)
-    return Stakes(at, at.with_data(before(at.data)), own, shared, timetabled)
+    return StopCosts(
+        at=at,
+        before=at.with_data(before(at.data)),
+        own_share=own,
+        shared_share=shared,
+        timetabled=timetabled,
+    )

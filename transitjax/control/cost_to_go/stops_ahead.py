@@ -12,25 +12,25 @@ from transitjax.control.estimate.observation import Observation
 from transitjax.numerics.indexing import as_index
 from transitjax.numerics.smooth import ratio
 
-# Past the horizon, as shares of the stops that are left.
+# The sampled stops past the horizon, as shares of the stops that are left.
 _PLACES = np.array([0, 0.07, 0.17, 0.33, 0.55, 0.84])
 
 
-class Probes(NamedTuple):
-    """[probe]"""
+class StopsAhead(NamedTuple):
+    """The fields are by sampled stop."""
 
     stop: Array
     arrival: Array
     dwell: Array
     demand: Array
-    """The factor."""
+    """The factor of demand at this time of day."""
     sharing: Array
-    """Another, for shared queues, which are shorter while some of their lines do not run."""
+    """A further factor for shared queues, which are shorter while some of their lines do not run."""
     own: Neighbours
     among: Neighbours
-    """Of all lines."""
+    """The neighbours among the buses of all lines."""
     own_share: Array
-    """Of the buses around it. Where that is 1, a shared queue is as good as the line's own."""
+    """The own line's share of the buses around it. Where that is 1, a shared queue is as good as the line's own."""
     due: Array
     """The published departure."""
     published_gap: Array
@@ -38,8 +38,8 @@ class Probes(NamedTuple):
     """What leaving a second early costs timed passengers, in seconds late."""
 
 
-def probes(observation: Observation, stops: int, pace: ArrayLike) -> tuple[Probes, Probes]:
-    """At each of the horizon's `stops`, and at some over the rest of the trip, beginning with the next."""
+def stops_ahead(observation: Observation, stops: int, pace: ArrayLike) -> tuple[StopsAhead, StopsAhead]:
+    """Two samples: each of the horizon's `stops`, and a few over the rest of the trip, beginning with the next."""
     network, line, last = observation.network, observation.line, as_index(observation.here.last_stop)
     first = jnp.minimum(observation.stop + stops, last)
     steps = jnp.maximum(np.arange(len(_PLACES)), as_index(jnp.round((last - first) * _PLACES)))
@@ -52,7 +52,7 @@ def probes(observation: Observation, stops: int, pace: ArrayLike) -> tuple[Probe
         among = found.nearest(2, rows.headway, all_lines=True)
     due = network.due_at(line, observation.visit.trip, stop)
     next_bus = own.behind[0] + riders.timed_shared * (among.behind[0] - own.behind[0])
-    everywhere = Probes(
+    everywhere = StopsAhead(
         stop=stop,
         arrival=found.own_arrival,
         dwell=rows.departure - rows.arrival,

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from transitjax.control.estimate.loads import ExpectedVisit, LastBus, expect_visit
-from transitjax.control.estimate.reports import BusReport, NotKept, Reports, StopReport, latest, latest_by_bus
+from transitjax.control.estimate.reports import (
+    BusReport,
+    NotKept,
+    Reports,
+    StopReport,
+    latest,
+    latest_by_bus,
+    latest_start,
+)
 from transitjax.control.estimate.unreported import TIE, in_likely_order
 from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, read, take
 from transitjax.numerics.kernels import computed_once
@@ -242,7 +250,7 @@ class Observation(eqx.Module):
         """When any trips will start, given where their vehicles are. It is only known where there are blocks."""
         starts = self._kept().starts
         assert starts is not None
-        return latest(starts[line, trip], self.seen_by).start
+        return latest_start(starts, line, trip, self.seen_by)
 
     def reported_at(self, line: Array, stop: Array) -> StopReport:
         """The last report that has come from any stops. A departure that is not yet known is shown as expected."""
@@ -334,7 +342,7 @@ class Observation(eqx.Module):
         if reports.starts is None:
             return seen
         start = self.expected_start(jnp.asarray(line)[..., None], as_index(seen.next_trip))
-        return seen._replace(next_start=computed_once(start))
+        return seen._replace(next_start=start)
 
     def _in_likely_order(self, line: Array, seen: BusReport, arrival: Array) -> Array:
         assert self._own is not None

@@ -144,13 +144,22 @@ def latest(reports: Any, by: ArrayLike) -> Any:
 
 def latest_by_bus(buses: Table[BusReport], line: Array, by: ArrayLike) -> BusReport:
     """As `latest`, by [..., bus] for whole lines. One kernel chooses all the fields together."""
+    fields = BusReport._fields
+    if buses.data.shape[1] == 1:
+        # Read one by one, the fields that a controller does not use cost nothing.
+        return BusReport._make(computed_once(read(buses.data, (line, 0, field))) for field in range(len(fields)))
     versions = computed_once(read(buses.data, line))
-    count, fields = versions.shape[-3], BusReport._fields
-    if count == 1:
-        return buses.with_data(versions[..., 0, :, :]).all
     number, time = (versions[..., fields.index(name), :] for name in ("number", "time"))
     chosen = _latest_version(number, time, by, axis=-2)[..., None, :]
     return buses.with_data(computed_once(_version(versions, computed_once(chosen), axis=-3))).all
+
+
+def latest_start(starts: Table[StartReport], line: Array, trip: Array, by: ArrayLike) -> Array:
+    """As `latest`, for the starts of many trips. They are chosen as they lie, since turning them would cost more."""
+    sent = starts.with_data(computed_once(read(starts.data, (line, trip)))).all
+    if sent.start.shape[-1] == 1:
+        return sent.start[..., 0]
+    return computed_once(_version(sent.start, _latest_version(sent.number, sent.time, by, axis=-1), axis=-1))
 
 
 def _latest_version(number: Array, time: Array, by: ArrayLike, *, axis: int) -> Array:

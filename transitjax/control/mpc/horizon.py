@@ -9,7 +9,7 @@ a CPU use its vector units on such small problems. Times are seconds from now.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -65,72 +65,16 @@ class Extras(NamedTuple):
     scheduled: Cells
 
 
-class OnwardConnections(NamedTuple):
-    """Connections of the deciding bus that `Hub` does not follow. A margin is its time less the other bus's."""
+class LaterCost(Protocol):
+    """A price on what lies beyond the horizon. The paper has none, and `cost_to_go/terms.py` has ours."""
 
-    departure: Float[Array, "stop connection *batch"]
-    """1 at the stop whose departure moves the margin."""
-    run_change: Float[Array, "stop connection *batch"]
-    """1 there too, unless that is the transfer stop itself."""
-    margin: Float[Array, "connection *batch"]
-    """What is added to those two."""
-    width: Float[Array, "connection *batch"]
-    slope: Float[Array, "connection *batch"]
-    """The cost of each second of margin."""
-    drop: Float[Array, "connection *batch"]
-    """What the cost falls by where the margin passes zero."""
+    @property
+    def by_gap(self) -> ByStop:
+        """The share of each stop's waiting that the horizon still prices by the gap on the own line."""
 
+    def cost(self, horizon: "Horizon", actions: "Actions", visits: Any) -> Array: ...
 
-class OwnDepartures(NamedTuple):
-    """[stop]: what the deciding bus's departures cost those whose wait does not go by the gap on its own line."""
-
-    shared: Array
-    """Per square second from `midway`, between the buses of all lines that come before and after it."""
-    midway: Array
-    timed: Array
-    """Per second, to those who came for this trip."""
-    missing: Array
-    """Per second before `due`, to those of them who are left behind."""
-    due: Array
-    too_early: Array
-    """Per second before `earliest`, as `too_late` is after `latest`."""
-    earliest: Array
-    too_late: Array
-    latest: Array
-    width: Array
-    """Blurs those three times."""
-
-
-class Outlook(NamedTuple):
-    """The cost of the deciding bus's arrival at the first stop past the horizon, with a piecewise linear slope."""
-
-    leaves: Float[Array, "stop *batch"]
-    """1 at the stop before."""
-    knots: Float[Array, "knot *batch"]
-    """Times of departure from there, less any change of the running time."""
-    first_slope: Array
-    bends: Float[Array, "knot *batch"]
-    """What each knot adds to the curvature."""
-
-
-class CostToGo(NamedTuple):
-    """What the state at the horizon's end will cost later, in weighted passenger-seconds."""
-
-    last: ByStop
-    """1 at each line's last stop in the horizon."""
-    uneven: ByLine
-    """Per square second by which a headway there is off the planned one."""
-    usual_gap: ByBus
-    """The gap ahead of each bus there that will make a planned headway further down."""
-    left_behind: ByStop
-    """The share of the waiting of those left to the next bus that is charged."""
-    ride: ByStop
-    """The cost of such a passenger's ride within the horizon."""
-    by_gap: ByStop
-    """The share of a stop's passengers whose wait goes by the gap on their own line."""
-    own: OwnDepartures
-    outlook: Outlook
-    onward: OnwardConnections | None = None
+    def own_line(self, first: int) -> Self: ...
 
 
 class Horizon(eqx.Module):
@@ -147,7 +91,7 @@ class Horizon(eqx.Module):
     weights: Components
     hub: Hub | None = None
     extras: Extras | None = None
-    cost_to_go: CostToGo | None = None
+    cost_to_go: LaterCost | None = None
     linked: ArrayLike = False
     """Whether a transfer stop is inside. If not, `own_line` loses nothing."""
 
@@ -166,15 +110,7 @@ def own_line(horizon: Horizon, first: int) -> Horizon:
     def by_stop(field: Array) -> Array:
         return field[first:, ..., :1]
 
-    stops, extras, later = horizon.stops, horizon.extras, horizon.cost_to_go
-    if later is not None:
-        onward = later.onward
-        if onward is not None:
-            onward = onward._replace(departure=onward.departure[first:], run_change=onward.run_change[first:])
-        last, left, ride, by_gap = map(by_stop, (later.last, later.left_behind, later.ride, later.by_gap))
-        own = OwnDepartures(*(field[first:] for field in later.own))
-        outlook = later.outlook._replace(leaves=later.outlook.leaves[first:])
-        later = CostToGo(last, later.uneven[:1], later.usual_gap[:, :1], left, ride, by_gap, own, outlook, onward)
+    stops, extras = horizon.stops, horizon.extras
     return dataclasses.replace(
         horizon,
         active=by_stop(horizon.active),
@@ -185,5 +121,5 @@ def own_line(horizon: Horizon, first: int) -> Horizon:
         stops=Stops(*map(by_stop, stops._replace(staying=stops.staying[:, first:]))),
         hub=None,
         extras=None if extras is None else extras._replace(scheduled=by_stop(extras.scheduled)),
-        cost_to_go=later,
+        cost_to_go=horizon.cost_to_go and horizon.cost_to_go.own_line(first),
     )
