@@ -27,10 +27,11 @@ import jaxlib
 from jax.experimental import serialize_executable
 
 from transitjax.errors import InputError
-from transitjax.execution.runtime import compiler_options, prune_cache, release_memory
+from transitjax.execution.runtime import prune_cache, release_memory
 from transitjax.execution.threads import awaited, in_background
 from transitjax.files.output import new_file
 from transitjax.installation import PACKAGE
+from transitjax.numerics.compiler import compiler_options
 from transitjax.numerics.fingerprint import fingerprint, outline
 
 _TRACED_PACKAGES = ("numerics", "scenario/arrays", "passengers", "solvers", "control", "simulator")
@@ -61,7 +62,7 @@ class _Code:
                 jax.clear_caches()
             self._outline, self._digests = now, {}
         if function not in self._digests:
-            self._digests[function] = fingerprint([function, compiler_options, definitions], follow=[ours])
+            self._digests[function] = fingerprint([function, definitions], follow=[ours])
         return self._digests[function]
 
 

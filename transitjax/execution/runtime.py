@@ -2,12 +2,10 @@
 
 import contextlib
 import ctypes
-import functools
 import os
 import warnings
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import platformdirs
 
@@ -19,38 +17,6 @@ CACHE_MB = 1000
 # A loop counts as small, and becomes one function, however large the tables of which it touches a few rows.
 # XLA reads these settings only from the environment.
 _LOOPS = f"--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1,xla_cpu_small_while_loop_byte_threshold={2**50}"
-
-_PASSES_LEFT_OUT = (
-    # Large sums would be split into windows, which are not vectorised.
-    "tree_reduction_rewriter",
-    # These go over a day's whole loop many times, and make it no faster.
-    "simplify-while-loops",
-    "while-loop-constant-sinking",
-    "while-loop-invariant-code-motion",
-)
-_OPTIONS = {
-    # A sum that is handed to this library keeps the loop around it from becoming one function.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": ",".join(_PASSES_LEFT_OUT),
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_llvm_disable_expensive_passes": True,
-}
-# Before JAX 0.12, a loop that writes to a table only becomes one function under XLA's older code generator.
-_OPTIONS_OF_OLDER_JAX = {"xla_cpu_use_fusion_emitters": False}
-
-
-@functools.cache
-def compiler_options() -> dict[str, Any]:
-    """Those of `_OPTIONS` that this release of XLA knows. None changes more than rounding."""
-    import jax
-
-    known = {}
-    trivial = jax.jit(lambda zero: zero).lower(jax.device_put(0, jax.local_devices(backend="cpu")[0]))
-    for name, value in (_OPTIONS | (_OPTIONS_OF_OLDER_JAX if jax.__version_info__ < (0, 12) else {})).items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            trivial.compile({name: value})
-            known[name] = value
-    return known
 
 
 def usable_cores() -> int:

@@ -77,6 +77,16 @@ def _restacked(values: list[Array], batch_axes: int) -> list[Array]:
     return [barrier(rows[..., None, :])[..., 0, :]]
 
 
+def all_batched(size: int, batched: Any, values: Any) -> Any:
+    """For a rule of `custom_vmap`: the values, with the batch's axis given to those that lack it."""
+    return jax.tree.map(lambda leaf, has: leaf if has else jnp.broadcast_to(leaf, (size, *leaf.shape)), values, batched)
+
+
+def with_batch(results: Tree) -> tuple[Tree, Any]:
+    """What such a rule returns, if all its results have the batch's axis."""
+    return results, jax.tree.map(lambda _: True, results)
+
+
 def _batch_aware(
     arrange: Callable[[list[Array], int], list[Array]], tangent: Callable[[list[Array]], list[Array]]
 ) -> Any:
@@ -87,11 +97,7 @@ def _batch_aware(
 
         @function.def_vmap
         def _(size: int, batched: list[list[bool]], values: list[Array]) -> tuple[list[Array], list[bool]]:
-            pairs = zip(values, batched[0], strict=True)
-            results = with_batch_axes(count + 1)(
-                [a if has else jnp.broadcast_to(a, (size, *a.shape)) for a, has in pairs]
-            )
-            return results, [True] * len(results)
+            return with_batch(with_batch_axes(count + 1)(all_batched(size, batched[0], values)))
 
         return function
 
@@ -163,5 +169,4 @@ def batched_like(leader: Array, values: Tree) -> Tree:
 
 @batched_like.def_vmap
 def _(size: int, batched: list[Any], leader: Array, values: Tree) -> tuple[Tree, Any]:
-    spread = jax.tree.map(lambda a, has: a if has else jnp.broadcast_to(a, (size, *jnp.shape(a))), values, batched[1])
-    return spread, jax.tree.map(lambda _: True, values)
+    return with_batch(all_batched(size, batched[1], values))

@@ -8,22 +8,11 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from transitjax.numerics.kernels import VECTOR
+from transitjax.numerics.kernels import VECTOR, all_batched, with_batch
 
 Function = Callable[..., Any]
 
 _GROUPS = 6
-
-
-def _all_batched(size: int, batched: Any, arguments: Any) -> Any:
-    def spread(leaf: Array, has_batch: bool) -> Array:
-        return leaf if has_batch else jnp.broadcast_to(leaf, (size, *leaf.shape))
-
-    return jax.tree.map(spread, list(arguments), list(batched))
-
-
-def _with_batch(result: Any) -> tuple[Any, Any]:
-    return result, jax.tree.map(lambda _: True, result)
 
 
 def batch_last(function: Function) -> Function:
@@ -32,8 +21,10 @@ def batch_last(function: Function) -> Function:
 
     @wrapped.def_vmap
     def _(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        result = wrapped(*jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), _all_batched(size, batched, arguments)))
-        return _with_batch(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result))
+        result = wrapped(
+            *jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), all_batched(size, list(batched), list(arguments)))
+        )
+        return with_batch(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result))
 
     return wrapped
 
@@ -50,7 +41,7 @@ def where_wanted(function: Function, zeros: Function) -> Function:
 
     @wrapped.def_vmap
     def _(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        wanted, *rest = _all_batched(size, batched, arguments)
+        wanted, *rest = all_batched(size, list(batched), list(arguments))
         group = min(size, -(-size // (_GROUPS * VECTOR)) * VECTOR)
         place = jnp.where(wanted, jnp.cumsum(wanted) - 1, size + group)
         queue = jnp.full(size + group, size).at[place].set(jnp.arange(size), mode="drop")
@@ -62,6 +53,6 @@ def where_wanted(function: Function, zeros: Function) -> Function:
             found = jax.vmap(function)(*jax.tree.map(lambda leaf: leaf.at[taken].get(mode="clip"), rest))
             return jax.tree.map(lambda old, new: old.at[members].set(new, mode="drop"), results, found)
 
-        return _with_batch(jax.lax.fori_loop(0, -(-wanted.sum() // group), serve, jax.vmap(zeros)(*rest)))
+        return with_batch(jax.lax.fori_loop(0, -(-wanted.sum() // group), serve, jax.vmap(zeros)(*rest)))
 
     return wrapped

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from transitjax.execution.runtime import compiler_options
+from transitjax.numerics.compiler import compiler_options
 from transitjax.solvers.base import Objective, Problem, Solution, Solver, Status
 
 

@@ -15,7 +15,7 @@ import polars as pl
 
 from transitjax.control.mpc.optimiser import MPC, SOLVERS, horizon_cost
 from transitjax.errors import InputError, check_count
-from transitjax.execution.runtime import compiler_options
+from transitjax.numerics.compiler import compiler_options
 from transitjax.scenario.storage.folder import load_scenario
 from transitjax.solvers.base import Problem, Solution, Solver, solve, value_and_gradient
 from transitjax.solvers.lbfgsb import LBFGSB
