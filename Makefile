@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-all test-gradients test-manual test-oldest lint bench paper
+.PHONY: demo test test-slow test-all test-oldest lint bench paper
 
 demo: $(VENV)/base
 	$(BIN)/transitjax compare town -c timetable -c even-headway -c mpc-terminal --report results/demo.html --overwrite
@@ -12,14 +12,11 @@ demo: $(VENV)/base
 test: $(VENV)/dev
 	$(PYTEST) -m "not slow"
 
+test-slow: $(VENV)/dev
+	$(BIN)/pytest -n 2 -m slow
+
 test-all: $(VENV)/dev
 	$(PYTEST)
-
-test-gradients: $(VENV)/dev
-	$(BIN)/pytest -n 2 -m real_gradients tests/test_gradients.py tests/test_where_to_hold.py
-
-test-manual: $(VENV)/dev
-	$(BIN)/pytest tests/test_manual.py
 
 # What CI runs on Python 3.11.
 test-oldest: $(VENV)/dev

@@ -63,9 +63,9 @@ def in_turns(base: Timer, ours: Timer, turns: int, warm_up: bool = True) -> dict
 
 
 def commands(other: str, folder: str, turns: int) -> pl.DataFrame:
-    """Wall seconds from a cold cache, and of one command whose program is in the cache."""
-    metronit, rows = ("compare", "metronit", "--replications", "32"), []
-    cases = ((DEMO, None, turns), (metronit, None, turns), ((*metronit, "-c", "even-headway"), folder, 3 * turns))
+    """Wall seconds of the demo from a cold cache, and of a command whose program is in the cache."""
+    cached, rows = ("compare", "metronit", "-c", "even-headway"), []
+    cases = ((DEMO, None, turns), (cached, folder, 3 * turns))
     for words, cache, count in cases:
         run = functools.partial(command, *words, cache=cache)
         timers = (lambda run=run, python=python: run(python=python).wall_s for python in (other, sys.executable))

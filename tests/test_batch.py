@@ -45,6 +45,7 @@ def test_padding_changes_no_day(monkeypatch):
     assert_same_days(networks.run(scenario, ["even-headway"]), padded)
 
 
+@pytest.mark.slow
 def test_memory_grows_with_the_days_by_no_more_than_twice_the_result():
     def peak_and_result(days):
         tracemalloc.start()

@@ -55,6 +55,7 @@ def dask(tmp_path_factory):
 
 
 @pytest.mark.filterwarnings("error:waiting")
+@pytest.mark.slow
 def test_two_workers_one_killed_equals_a_local_sweep(dask, tmp_path, cli, monkeypatch):
     study = write_study(tmp_path / "inputs")
     tj.sweep(study, tmp_path / "local")

@@ -62,6 +62,7 @@ def test_the_gpus_form_gives_the_same_gradients(monkeypatch):
 
 
 @pytest.mark.parametrize("spec", ["mpc", "mpc-terminal"])
+@pytest.mark.slow
 def test_simulate_takes_the_form_of_the_platform_that_it_is_lowered_for(spec):
     def days(network, keys):
         return jax.vmap(lambda key: tj.simulate(network, spec, key))(keys)

@@ -34,7 +34,6 @@ def real_service():
 
 
 @pytest.mark.slow
-@pytest.mark.real_gradients
 @pytest.mark.parametrize(
     ("controller", "names"),
     [

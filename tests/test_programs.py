@@ -8,6 +8,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 import transitjax as tj
 from tests import networks
@@ -69,6 +70,7 @@ class Holds(tj.Controller):
         return tj.Order(hold_s=HOLD_S)
 
 
+@pytest.mark.slow
 def test_a_constant_that_a_controller_reads_may_be_changed_between_runs(monkeypatch):
     visit = {"line": "A", "planned_start_s": networks.START, "sequence": 1, "arrival_s": networks.START}
     observation, held = tj.observe(networks.single_line(), [visit]), []

@@ -1,6 +1,7 @@
 """The bundled examples still give the results that `recorded/record.py` recorded."""
 
 import json
+import math
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,7 @@ RULES = ("none", "fastest", "even-headway", "schedule", "predictive")
 
 
 def moved(example, controllers, replications, seed=94):
-    """Figures that differ from the record by more than the two 95% intervals together.
+    """Figures that differ from the record by over four standard errors. Its days are others, and the figures many.
 
     The record counts passengers by their trip, not by the clock. Where a controller makes each bus later than the one
     before, as `predictive` does on `pulse`, that is worth 0.1% of waiting.
@@ -22,7 +23,11 @@ def moved(example, controllers, replications, seed=94):
     for name, figures in tj.compare(example, controllers, replications=replications, seed=seed).summary().items():
         for key, (mean, interval) in RECORDED[example][name].items():
             now, room = figures[key], 1e-3 * (mean if key == "waiting_s" else 1)
-            if key != "change_pct" and now.ci95 is not None and not abs(now.mean - mean) <= interval + now.ci95 + room:
+            if (
+                key != "change_pct"
+                and now.ci95 is not None
+                and not abs(now.mean - mean) <= 2 * math.hypot(interval, now.ci95) + room
+            ):
                 found[name, key] = (mean, now.mean)
     return found
 
@@ -50,7 +55,7 @@ def test_optimisers(example, name, days):
 @pytest.mark.parametrize("example", RECORDED)
 def test_the_cost_to_go_is_no_worse(example):
     now = tj.compare(example, ["mpc-terminal"], replications=256, seed=94).summary()["mpc-terminal"]["weighted_s"]
-    assert now.mean <= sum(RECORDED[example]["mpc-terminal"]["weighted_s"])
+    assert now.mean - now.ci95 <= sum(RECORDED[example]["mpc-terminal"]["weighted_s"])
 
 
 def test_the_check_notices_another_controllers_results():

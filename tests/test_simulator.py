@@ -186,6 +186,7 @@ def test_a_line_past_its_capacity_says_that_passengers_are_stranded():
 
 
 @pytest.mark.parametrize("overtaking", [True, False])
+@pytest.mark.slow
 def test_buses_pass_each_other_unless_the_line_forbids_it(overtaking):
     scenario = two_lines(lines=[line(name, sd_s=150, overtaking=overtaking) for name in "AB"])
     visits = any_rule.run(scenario, "forward-headway", trajectories=8).trajectories

@@ -27,7 +27,6 @@ def one_good_stop():
 
 
 @pytest.mark.slow
-@pytest.mark.real_gradients
 def test_the_command_finds_the_stop_that_the_reference_finds(cli, tmp_path):
     tj.save_scenario(one_good_stop(), tmp_path / "line")
     command = (
