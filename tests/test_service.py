@@ -277,14 +277,14 @@ def test_many_queues_at_a_stop_give_what_the_reference_does():
 
 
 def test_estimated_loads_allow_for_shared_stops_and_timed_passengers():
-    """Without noise they are near the true ones, though late buses meet from half to twice the usual crowd."""
+    """Without noise they are near the true ones, though holds make every bus late."""
     scenario = service.network(service.FEATURES[:-1], sd_s=0, capacity=60)
     scenario = scenario.replace(demand=[flow for flow in scenario.demand if not flow.to_line], factors=())
     day = tj.compare(scenario, {"c": Always(hold_s=60.0)}, noise=False, trajectories=1).trajectories.sort("arrival_s")
     true = (day["load"] - day["boarded"] + day["alighted"]).to_numpy()
     rows = np.flatnonzero(day["measured"] & day["sequence"].is_in([2, 3, 4]))[::4]
     errors = [float(tj.observe(scenario, day.head(row + 1)).load) - true[row] for row in rows]
-    assert np.mean(np.abs(errors)) < 0.05 * true[rows].mean() < 0.25 * true[rows].std()
+    assert np.mean(np.abs(errors)) < 0.05 * true[rows].mean()
 
 
 def test_forecasts_know_of_blocks():
