@@ -189,6 +189,15 @@ def test_a_comparison_saved_in_format_1_still_opens():
             assert figures[key]._asdict() == pytest.approx(then[name][key]), (name, key)
 
 
+def test_a_saved_comparison_keeps_its_marks_and_wide_intervals_for_rare_days():
+    folder = STORED.with_name("comparison-1-few-days")
+    stored, then = tj.load_comparison(folder), json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+    assert stored.few_days() == then["few_days"] and "stranded_passengers" in then["few_days"]["none"]
+    stranded = stored.summary()["none"]["stranded_passengers"]
+    assert stranded._asdict() == pytest.approx(then["controllers"]["none"]["stranded_passengers"])
+    assert stranded.ci95 > 0 and stored.runs["none"].device == "cpu"
+
+
 @pytest.mark.parametrize(
     ("name", "damage", "words"),
     [
