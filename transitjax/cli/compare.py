@@ -1,4 +1,3 @@
-import functools
 import importlib
 from pathlib import Path
 from typing import Annotated
@@ -59,8 +58,10 @@ def command(
     loaded, interruption = load_scenario(scenario), None
     if window := on_time(early_s, late_s):
         loaded = loaded.replace(on_time=loaded.on_time.replace(**window))
-    for module in ("scipy.special", "transitjax.report.page")[: 1 + (report is not None)]:
-        while_compiling(functools.partial(importlib.import_module, module))
+    # Intervals need the first of these slow imports, and a report the second.
+    while_compiling(lambda: importlib.import_module("scipy.special"))
+    if report is not None:
+        while_compiling(lambda: importlib.import_module("transitjax.report.page"))
     try:
         with progress_bars(replications) as progress:
             result = compare(

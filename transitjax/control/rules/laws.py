@@ -26,11 +26,6 @@ class NoControl(Controller):
         return Order(speed_change_kmh=jnp.where(self.fastest, observation.speed_range[1], 0))
 
 
-def Fastest() -> NoControl:
-    """Top speed on every link, and no holds. It shares `NoControl`'s compiled program."""
-    return NoControl(fastest=True)
-
-
 class Rule(Controller):
     """A holding law, and the levers that it may use. As published, a rule only holds, and without limit."""
 
