@@ -48,7 +48,7 @@ def passing(observation: Observation, places: Int[Array, " place"], pace: ArrayL
     next_stop = as_index(fleet.next_stop)
     # Each bus's time anywhere is its own origin plus the paced usual time from the line's start to that place.
     to_place = computed_once((there.arrival + network.slowed_at(lines, stops, observation.now)) * pace)
-    so_far = fleet.offset + network.slowed_at(lines[:, None], next_stop, observation.now)
+    so_far = fleet.offset + observation.slowed_by_bus(lines)
     is_own = (jnp.arange(len(lines))[:, None] == 0) & (jnp.arange(network.buses) == observation.visit.bus)
     origin = computed_once(jnp.where(is_own, NEVER, fleet.arrival - so_far * pace))
     own = computed_once(

@@ -284,6 +284,11 @@ class Observation(eqx.Module):
             version=self.network.version_of(number),
         )
 
+    def slowed_by_bus(self, line: Array) -> Array:
+        """By [..., bus], what this time of day adds to the other buses' `Fleet.offset`."""
+        next_stop = as_index(self._reported_buses(line).next_stop)
+        return self.network.slowed_at(jnp.asarray(line)[..., None], next_stop, self.now)
+
     @property
     def last_own_report(self) -> BusReport:
         """The deciding bus is in touch, so all its own reports are known at once."""
@@ -347,7 +352,7 @@ class Observation(eqx.Module):
     def _in_likely_order(self, line: Array, seen: BusReport, arrival: Array) -> Array:
         assert self._own is not None
         arrival += jnp.where(seen.trip < self.visit.trip, -TIE, TIE)
-        to_go = self.here.arrival - seen.offset + self.slowed_between(self.line, as_index(seen.next_stop), self.stop)
+        to_go = self.here.arrival - seen.offset + (self.factors.slowed - self.slowed_by_bus(line))
         corrected = in_likely_order(
             arrival,
             seen,
@@ -361,10 +366,9 @@ class Observation(eqx.Module):
 
     def _unreported_arrivals(self, fleet: Fleet, line: Array, stop: Array, there: StopRow) -> Array:
         """By [..., bus], when those came to a stop that are forecast to be there before us, but not yet reported."""
-        line, stop = jnp.asarray(line)[..., None], jnp.asarray(stop)[..., None]
-        to_go = there.arrival[..., None] - fleet.offset + self.slowed_between(line, as_index(fleet.next_stop), stop)
-        times = fleet.arrival + to_go
-        passed = (fleet.next_stop <= stop) & (times < self.arrival) & ~self._is_own(line[..., 0])
+        slowed = self.network.slowed_at(line, stop, self.now)[..., None] - self.slowed_by_bus(line)
+        times = fleet.arrival + (there.arrival[..., None] - fleet.offset + slowed)
+        passed = (fleet.next_stop <= jnp.asarray(stop)[..., None]) & (times < self.arrival) & ~self._is_own(line)
         return computed_once(jnp.where(passed, times, -NEVER))
 
     @property

@@ -117,5 +117,5 @@ def expecting(network: NetworkArrays, reports: Reports, now: Array, next_stop: A
     starts = reports.starts
     if starts is not None:
         by_trip = jnp.pad(start, ((0, 0), (0, 1)), constant_values=NEVER)[..., None]
-        starts = Table.of(StartReport(number=jnp.zeros(()), time=now, start=by_trip), changing=True)
+        starts = Table.of(StartReport(time=now, start=by_trip), changing=True)
     return reports._replace(buses=table.with_data(table.data[:, None]), starts=starts)

@@ -88,7 +88,7 @@ def send_reports(reports: Reports, observation: Observation, happened: Happened,
         start = later(block.next_planned, observation.expected_end + block.layover)
         starts = starts.set(
             (as_index(block.next_line), as_index(block.next_trip), version),
-            StartReport(number=bus.number, time=visit.arrival, start=start),
+            StartReport(time=visit.arrival, start=start),
             where=is_new & (block.next_line < NOWHERE),
         )
     return Reports(

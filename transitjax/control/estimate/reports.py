@@ -91,7 +91,6 @@ class StopReport(NamedTuple):
 class StartReport(NamedTuple):
     """From a trip's vehicle, while it runs the trip before."""
 
-    number: Array
     time: Array
     start: Array
     """When the trip is expected to start. It is NEVER if it does not run."""
@@ -123,7 +122,7 @@ class Reports(NamedTuple):
         starts = None
         if network.blocks is not None:
             start = jnp.where(runs, planned, NEVER)[..., None]
-            starts = Table.of(StartReport(jnp.zeros(versions), jnp.asarray(-NEVER), start), changing=True)
+            starts = Table.of(StartReport(jnp.full(versions, -NEVER), start), changing=True)
         return cls(
             buses=Table.of(buses, of_vectors=True, changing=True),
             stops=Table.filled(no_bus, (lines, stops, versions)),
@@ -157,9 +156,13 @@ def latest_by_bus(buses: Table[BusReport], line: Array, by: ArrayLike) -> BusRep
 def latest_start(starts: Table[StartReport], line: Array, trip: Array, by: ArrayLike) -> Array:
     """As `latest`, for the starts of many trips. They are chosen as they lie, since turning them would cost more."""
     sent = starts.with_data(computed_once(read(starts.data, (line, trip)))).all
-    if sent.start.shape[-1] == 1:
-        return sent.start[..., 0]
-    return computed_once(_version(sent.start, _latest_version(sent.number, sent.time, by, axis=-1), axis=-1))
+    newest, *others = (
+        StartReport(*each) for each in zip(*(jnp.unstack(field, axis=-1) for field in sent), strict=True)
+    )
+    for other in others:
+        is_newer = (other.time <= by) & ((other.time > newest.time) | (newest.time > by))
+        newest = jax.tree.map(functools.partial(jnp.where, is_newer), other, newest)
+    return computed_once(newest.start) if others else newest.start
 
 
 def _latest_version(number: Array, time: Array, by: ArrayLike, *, axis: int) -> Array:

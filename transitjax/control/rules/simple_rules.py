@@ -19,8 +19,10 @@ from transitjax.control.rules.laws import (
     SimpleControl,
     Timetable,
 )
+from transitjax.numerics.indexing import NEVER
 
-_KINDS = (Timetable, Schedule, EvenHeadway, ForwardHeadway, SimpleControl)
+_BY_CLOCK = (Timetable, Schedule)
+_KINDS = (*_BY_CLOCK, EvenHeadway, ForwardHeadway, SimpleControl)
 
 
 class SimpleRules(Rule):
@@ -34,8 +36,15 @@ class SimpleRules(Rule):
         return True
 
     def law(self, observation: Observation) -> Order:
-        orders = [rule.law(observation) for rule in self.rules]
-        return jax.tree.map(lambda nothing, *laws: jnp.select(list(self.chosen), laws, nothing), Order(), *orders)
+        def among(places: slice) -> Order:
+            holds, _, untils, _ = zip(*(rule.law(observation) for rule in self.rules[places]), strict=True)
+            chosen = list(self.chosen[places])
+            return Order(hold_s=jnp.select(chosen, holds, 0.0), until=jnp.select(chosen, untils, NEVER))
+
+        # Looking for other buses can cost as much as the visit does, so it is skipped where the law has no need of it.
+        by_clock, by_gaps = slice(len(_BY_CLOCK)), slice(len(_BY_CLOCK), None)
+        hold, _, until, _ = jax.lax.cond(self.chosen[by_gaps].any(), lambda: among(by_gaps), lambda: among(by_clock))
+        return Order(hold_s=hold, until=until)
 
 
 def in_common_form(controller: Controller) -> Controller:
