@@ -9,8 +9,8 @@ import numpy as np
 import transitjax as tj
 from benchmarks.one_of import OneOf
 from transitjax.control.parameters import parameters, with_parameters
-from transitjax.execution.batch import scores
 from transitjax.simulator.setting import Setting
+from transitjax.study.compare.measures import daily_figures
 
 TUNING_SEED, DAYS = 1, 16
 LEVERS = "capped=true,fastest=true,early=true"
@@ -34,7 +34,7 @@ Score = Callable[[tj.Controller, int], float]
 
 def day_scores(setting: Setting, controller: tj.Controller, first: int, days: int) -> np.ndarray:
     """Weighted seconds per passenger on some of the tuning days."""
-    return scores(setting, controller, replications=days, seed=TUNING_SEED, first=first)
+    return daily_figures(setting, controller, replications=days, seed=TUNING_SEED, first=first)["weighted_s"]
 
 
 def scorer(scenario: tj.Scenario) -> Score:

@@ -27,7 +27,7 @@ def test_the_gpus_form_gives_the_same_days_in_batches_that_fit_its_memory(monkey
     scenario = service.network()
     on_cpu = test_service.run(scenario, "even-headway")
     force_gpu_form(monkeypatch, cards=2)
-    monkeypatch.setattr(devices, "_SMALL_CARD_BYTES", 2**20)
+    monkeypatch.setattr(devices, "_UNKNOWN_BYTES", 2**20)
     finished = []
     on_gpu = networks.run(scenario, ["even-headway"], progress=lambda _, days: finished.append(days))
     assert_same_days(on_gpu, on_cpu)

@@ -7,7 +7,8 @@ import pytest
 from scipy import optimize
 
 import transitjax as tj
-from transitjax.solvers.implicit import solve_implicitly
+from transitjax.solvers.batching import solve_in_batch
+from transitjax.solvers.implicit import with_slopes
 
 N = 6
 OURS, JAXOPT, SCIPY = tj.LBFGSB(), tj.JaxoptLBFGSB(tolerance=1e-7), tj.ScipyLBFGSB()
@@ -111,22 +112,23 @@ def stacked(problems):
 def test_a_batch_solves_those_that_want_it_as_if_alone():
     problems = [problem(2, 0, -1, 1, seed) for seed in range(20)]
     wanted = np.arange(20) % 3 > 0
-    found = jax.jit(jax.vmap(functools.partial(solve_implicitly, OURS, blend)))(stacked(problems), wanted)
+    found = jax.jit(jax.vmap(functools.partial(solve_in_batch, OURS, blend)))(stacked(problems), wanted)
     for x, each, wants in zip(found.x, problems, wanted, strict=True):
         np.testing.assert_allclose(x, compiled(OURS)(each).x if wants else 0, atol=1e-6)
 
 
-def test_implicit_derivative_equals_differences_of_exact_solutions():
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_implicit_derivative_equals_differences_of_exact_solutions(mode):
     problems = [problem(2, 0, -1, 1, seed) for seed in range(4)]
     mix = np.linspace(1, 2, N)
 
     def exact(matrix, target, lower, upper):
         return mix @ optimize.lsq_linear(matrix, target, (lower, upper), "bvls", 1e-13).x
 
-    def ours(problem, wanted):
-        return solve_implicitly(OURS, blend, problem, wanted).x @ mix
+    def ours(problem):
+        return with_slopes(blend, problem, solve_in_batch(OURS, blend, problem).x, np.arange(N)) @ mix
 
-    found = jax.jit(jax.vmap(jax.grad(ours)))(stacked(problems), np.ones(4, bool))
+    found = jax.jit(jax.vmap(mode(ours)))(stacked(problems))
     for i, ((_, matrix, target), _, lower, upper) in enumerate(problems):
         inputs = np.array([target, lower, upper])
         expected = np.zeros_like(inputs)

@@ -9,10 +9,12 @@ import polars as pl
 import pytest
 
 import transitjax as tj
-from tests.networks import DAYS, START, crowded, run, single_line, two_lines
+from tests.networks import DAYS, HEADWAY, START, crowded, run, single_line, two_lines
 from transitjax.control.local import Local, layout_of
 from transitjax.control.parameters import parameters, with_parameters
-from transitjax.study.tune import run as tune_module
+from transitjax.execution import devices, gradient
+from transitjax.simulator.setting import Setting
+from transitjax.study.tune import slopes as slopes_module
 
 STORED = Path(__file__).parent / "stored"
 SMALL = {"replications": DAYS, "check_replications": DAYS}
@@ -28,6 +30,8 @@ def test_the_command_improves_a_rule_and_writes_a_file_that_compare_takes(cli, t
     assert "steps: 8/8" in progress
     stored = tomllib.loads(out.read_text())
     assert (stored["format"], stored["controller"], stored["notes"]["improved"]) == (1, "forward-headway", True)
+    assert stored["notes"]["slopes"] == "gradients"
+    assert stored["notes"]["shifted_window"]["change_pct"]["mean"] < -1 and "from 07:30 to 10:30" in text
     assert list(tmp_path.glob("*.unfinished")) == []
     change = tj.compare(two_lines(), ["forward-headway", str(out)], replications=DAYS, seed=5).summary()[str(out)]
     assert change["change_pct"].mean + change["change_pct"].ci95 < -1
@@ -49,23 +53,25 @@ def test_interrupted_and_resumed_equals_uninterrupted(tmp_path):
     whole = tj.tune(*arguments, steps=4, **SMALL)
     assert seen[0] == ("steps", 2, 4)
     assert (resumed.scores, resumed.tried) == (whole.scores, whole.tried)
+    assert whole.tried != whole.start
     (tmp_path / "state").write_text('{"format": 1')
     with pytest.raises(tj.InputError, match="delete it"):
         tj.tune(*arguments, **options)
 
 
 def test_steps_use_fresh_days_and_stay_in_range(monkeypatch):
-    firsts, real = [], tune_module.score_gradients
-    monkeypatch.setattr(tune_module, "score_gradients", lambda *a, **k: firsts.append(k["first"]) or real(*a, **k))
+    firsts, real = [], slopes_module.day_gradients
+    monkeypatch.setattr(slopes_module, "day_gradients", lambda *a, **k: firsts.append(k["first"]) or real(*a, **k))
     result = tj.tune(two_lines(), "forward-headway:alpha=0.05,slack_s=200", steps=3, learning_rate=10, **SMALL)
     assert np.diff(firsts).tolist() == [DAYS, DAYS]
     assert min(firsts) > result.check.replications["replication"].max()
     assert all(low <= value <= high for value, low, high, _ in parameters(result.tried).values())
+    assert result.tried.slack_s < 100 and result.improved
 
 
 def test_differences_bring_an_optimisers_weight_back_towards_the_scenarios(monkeypatch):
-    monkeypatch.setattr(tune_module, "score_gradients", None)
-    result = tj.tune(two_lines(), "mpc:waiting=12", only=["waiting", "denied"], steps=6, **SMALL)
+    monkeypatch.setattr(slopes_module, "day_gradients", None)
+    result = tj.tune(two_lines(), "mpc:waiting=12", only=["waiting", "denied"], steps=6, slopes="differences", **SMALL)
     assert result.improved and result.controller.waiting < 8
 
 
@@ -75,6 +81,77 @@ def test_finding_nothing_better_keeps_the_start():
     assert not result.improved
     assert result.controller is result.start
     assert "nothing clearly better" in repr(result)
+
+
+def test_a_price_on_the_command_line_is_the_same_objective_as_a_function(cli, tmp_path):
+    """Without slack, this rule only holds the buses that are near their leader. It then costs time to be even."""
+    tj.save_scenario(two_lines(), tmp_path / "two")
+    spec, out = "forward-headway:alpha=0.1,slack_s=0", tmp_path / "tuned.toml"
+    days = ("--steps", 8, "-n", DAYS, "--check-replications", DAYS)
+    code, text, _ = cli("tune", tmp_path / "two", "-c", spec, "--out", out, *days, "--excess-wait-price", 50)
+    assert code == 0 and "weighted_s + 50 x excess_wait_s" in text
+    own = tj.tune(two_lines(), spec, objective=lambda day: day.weighted_s + 50 * day.excess_wait_s, steps=8, **SMALL)
+    assert own.improved and own.controller.alpha == pytest.approx(tj.load_controller(out).alpha, rel=0.01)
+    before, after = own.check.summary().values()
+    assert after["excess_wait_s"].mean < 0.95 * before["excess_wait_s"].mean and after["change_pct"].mean > 0
+
+
+def test_an_objective_need_not_be_a_sum():
+    aim = tj.tune(
+        two_lines(), "forward-headway", objective=lambda day: (day.hold_s_per_trip - 80) ** 2, steps=20, **SMALL
+    )
+    before, after = (figures["hold_s_per_trip"].mean for figures in aim.check.summary().values())
+    assert abs(before - 80) > 20 and after == pytest.approx(80, abs=5)
+
+
+@pytest.mark.parametrize(
+    ("objective", "message"),
+    [
+        (lambda day: jnp.log(-day.weighted_s), "the objective is not finite"),
+        (lambda day: day.weighted_s + jnp.sqrt(day.denied_s), "slope is not finite"),
+        (lambda day: 3.0, "has no slope"),
+        (lambda day: day.on_time_pct < 80, "has no slope"),
+        (lambda day: day.denied_s, "has no slope"),
+        (lambda day: np.sqrt(day.weighted_s), "no slope that JAX can find"),
+        (lambda day: (day.weighted_s, day.on_time_pct), "one number"),
+        ("weighted_s", "give a function of a Day"),
+    ],
+)
+def test_an_objective_that_cannot_be_lowered_is_refused(objective, message):
+    with pytest.raises(tj.InputError, match=message):
+        tj.tune(two_lines(), "forward-headway", objective=objective, **SMALL)
+
+
+class AtTheEdge(tj.Controller):
+    """Holds the trip before the first measured one, which then takes passengers who are counted for the next."""
+
+    hold_s: float = tj.parameter(40.0, 0, 150)
+
+    def decide(self, observation):
+        is_that_trip = jnp.abs(observation.planned_start + HEADWAY) < 1
+        return tj.Order(hold_s=is_that_trip * (observation.stop == 0) * self.hold_s)
+
+
+def test_a_gain_from_the_windows_edge_is_not_kept():
+    result = tj.tune(single_line(), AtTheEdge(), steps=6, slopes="differences", **SMALL)
+    assert result.change.mean + result.change.ci95 < 0
+    assert not result.improved and result.controller is result.start
+    assert "window's edges" in repr(result)
+
+
+def test_a_gradient_runs_in_batches_that_fit_the_memory(monkeypatch):
+    setting, levers, sizes = Setting.of(two_lines()), gradient.Levers({"slack_s": 20.0, "alpha": 0.4}, {}), []
+
+    def lanes_only(_, arguments, **__):
+        sizes.append(len(arguments[1][0]))
+        raise InterruptedError
+
+    monkeypatch.setattr(gradient, "compiled", lanes_only)
+    for memory in (2**40, 2**22, 1):
+        monkeypatch.setattr(devices, "usable_memory", lambda memory=memory: memory)
+        with pytest.raises(InterruptedError):
+            gradient.score_gradients(setting, tj.ForwardHeadway(), levers, seed=0, first=0, replications=DAYS)
+    assert DAYS == sizes[0] > sizes[1] > sizes[2] == 2
 
 
 class Network(tj.Controller):

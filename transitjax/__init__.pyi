@@ -27,7 +27,8 @@ from .scenario.schema.description import Scenario
 from .scenario.schema.parts import ControlLimits, Demand, Dwell, Line, OnTime, Passengers, Period, Stop, Trip, Weights
 from .scenario.storage.folder import load_scenario, save_scenario
 from .simulator.env import Env
-from .simulator.pure import Day, Network, simulate
+from .simulator.figures import Day
+from .simulator.pure import Network, simulate
 from .solvers.base import Problem, Solution, Solver, Status, solve
 from .solvers.lbfgsb import LBFGSB
 from .solvers.peers import JaxoptLBFGSB, ScipyLBFGSB

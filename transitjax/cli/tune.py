@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -16,6 +16,10 @@ from transitjax.cli.common import (
 )
 
 
+def _price(what: str) -> Any:
+    return typer.Option(metavar="SECONDS", help=f"What {what}, in weighted seconds for each passenger.")
+
+
 def command(
     scenario: ScenarioArgument,
     controller: Spec,
@@ -28,16 +32,24 @@ def command(
     only: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Tune just this one. Repeat it.")] = None,
     by: Annotated[str | None, typer.Option(metavar="line|stop", help="Let the numbers differ by line or stop.")] = None,
     slopes: Annotated[
-        str | None, typer.Option(metavar="gradients|differences", help="By default, whichever is sooner.")
+        str | None, typer.Option(metavar="gradients|differences", help="How slopes are found. By default, gradients.")
     ] = None,
+    on_time_price: Annotated[float, _price("a point of the on-time share is worth")] = 0,
+    excess_wait_price: Annotated[float, _price("a second of excess wait costs")] = 0,
+    hold_price: Annotated[float, _price("one more hold in each trip costs")] = 0,
+    vehicle_hour_price: Annotated[float, _price("an hour of one vehicle costs")] = 0,
     json: Json = False,
     device: DeviceOption = "auto",
     overwrite: Overwrite = False,
 ) -> None:
     """Tune a controller's parameters by gradient. If it is interrupted, the same command resumes."""
     from transitjax.files.output import check_target
+    from transitjax.study.tune.objective import Priced
     from transitjax.study.tune.run import tune
 
+    objective = Priced(
+        on_time=on_time_price, excess_wait=excess_wait_price, hold=hold_price, vehicle_hour=vehicle_hour_price
+    )
     check_target(out, folder=False, overwrite=overwrite)
     checkpoint = out.with_name(out.name + ".unfinished")
     if checkpoint.exists():
@@ -48,6 +60,7 @@ def command(
             result = tune(
                 scenario,
                 controller,
+                objective=objective,
                 seed=seed,
                 steps=steps,
                 replications=replications,

@@ -29,7 +29,7 @@ from transitjax.simulator.day import whole_day
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.readings import STOP_FIELDS, by_stop, on_shared_links
 from transitjax.simulator.setting import Setting, Shortage
-from transitjax.simulator.state import begin_day
+from transitjax.simulator.state import state_bytes
 from transitjax.simulator.totals import Counters
 
 MAX_REPLICATIONS = 1_000_000
@@ -152,9 +152,8 @@ def _lay_out(
 ) -> Layout:
     devices, events = len(place.devices), int(setting.most_events)
     if place.form is Form.GPU:
-        state = jax.eval_shape(lambda: begin_day(setting, Luck.of_day(0, 0), keep_visits=visits))
         # The end of a day needs about as much again as its state, for a moment.
-        bytes_per_day = 2 * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+        bytes_per_day = 2 * state_bytes(setting, keep_visits=visits)
         each = days_at_once_on_gpu(place, min(days, chunk or days), bytes_per_day)
         return Layout(place=place, size=each * devices, workers=1, keep_visits=visits, pad=False)
     follows_transfers = getattr(controller, "partners", 0) and setting.network.most_partners
@@ -316,15 +315,3 @@ def _count(stats: RunStats, counters: Counters) -> None:
 
 def run_batch(setting: Setting, controller: Controller, stats: RunStats, **options: Any) -> Iterator[Days]:
     return Batch(setting, controller, **options).run(stats)
-
-
-def scores(setting: Setting, controller: Controller, **options: Any) -> np.ndarray:
-    """Each day's weighted seconds per journey. The options are those of `Batch`."""
-    weights = setting.network.weights._asdict()
-    return np.concatenate(
-        [
-            sum(float(weight) * days.total(name) for name, weight in weights.items())
-            / np.maximum(days.total("journeys"), 1)
-            for days in run_batch(setting, controller, RunStats(), **options)
-        ]
-    )

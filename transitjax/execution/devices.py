@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from transitjax.errors import InputError
+from transitjax.execution.runtime import usable_memory
 from transitjax.numerics.forms import Form
 from transitjax.numerics.sizes import round_up
 
@@ -21,8 +22,8 @@ _GPU_STEP_S = {False: 1.5e-4, True: 2.5e-3}
 _GPU_START_S = 15.0
 # A step of this many days keeps a large card busy, so that a wider one takes longer in proportion.
 _DAYS_THAT_FILL_A_GPU = 2**14
-# The share of a card's memory that a batch may take, and what to assume of a card that does not tell its size.
-_MEMORY_SHARE, _SMALL_CARD_BYTES = 0.6, 4 * 2**30
+# The share of the memory that a batch may take, and what to assume of a device that does not tell its size.
+_MEMORY_SHARE, _UNKNOWN_BYTES = 0.6, 4 * 2**30
 
 
 class Place(NamedTuple):
@@ -96,9 +97,18 @@ def choose_place(device: Device, *, days: int, events: int, solves: bool) -> Pla
     return place._replace(devices=place.devices[:days])
 
 
+def days_that_fit(place: Place, bytes_per_day: int) -> int:
+    """How many days each device has the memory for. It is never less than one."""
+    if place.form is Form.GPU:
+        limit = (place.devices[0].memory_stats() or {}).get("bytes_limit", _UNKNOWN_BYTES)
+    else:
+        limit = usable_memory() or _UNKNOWN_BYTES
+        limit //= len(place.devices)
+    return max(int(_MEMORY_SHARE * limit // bytes_per_day), 1)
+
+
 def days_at_once_on_gpu(place: Place, days: int, bytes_per_day: int) -> int:
     """How many days each device takes at a time: equal batches, as few as its memory allows."""
-    limit = (place.devices[0].memory_stats() or {}).get("bytes_limit", _SMALL_CARD_BYTES)
-    most = min(max(int(_MEMORY_SHARE * limit // bytes_per_day), 1), _DAYS_THAT_FILL_A_GPU)
+    most = min(days_that_fit(place, bytes_per_day), _DAYS_THAT_FILL_A_GPU)
     each = math.ceil(days / len(place.devices))
     return min(round_up(math.ceil(each / math.ceil(each / most))), most)

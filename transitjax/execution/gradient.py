@@ -1,19 +1,20 @@
-"""Each day's score and its gradient, through the closed loop."""
+"""Each day's figures, and the gradient of their priced sum through the closed loop."""
 
 import dataclasses
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from transitjax.control.controller import Controller
 from transitjax.control.parameters import with_parameters
 from transitjax.control.splitting import Remainder, rejoined, split_controller
-from transitjax.execution.devices import Device, Place, choose_place, days_at_once_on_gpu
+from transitjax.execution.devices import Device, Place, choose_place, days_at_once_on_gpu, days_that_fit
 from transitjax.execution.programs import compiled
 from transitjax.execution.threads import awaited, in_background
 from transitjax.numerics.forms import Form, in_form
@@ -22,12 +23,20 @@ from transitjax.numerics.sizes import step_up
 from transitjax.numerics.table import before
 from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.scenario.arrays.traced import Shifts, multiplied, shifted_network, shifted_passengers
-from transitjax.simulator.day import score, whole_day, whole_tally
+from transitjax.simulator.day import Reversal, whole_day
 from transitjax.simulator.draws import Luck
+from transitjax.simulator.figures import FIGURES, by_name, figures
 from transitjax.simulator.setting import Setting, Shortage
+from transitjax.simulator.state import state_bytes
 
 # The backward pass keeps far more per day than a simulation does.
 _LANES, _VISITS_PER_CORE = 32, 2**17
+# Forward mode compiles in about half the time, but each number adds to its run. Past this many, reverse mode is sooner.
+_MOST_FORWARD = 6
+# Under a rule, what every event read is kept for days up to this long.
+_MOST_EVENTS_KEPT = 40_000
+# Generous bytes for what one event reads: some rows, and several lines' reports from each slot.
+_READ_BYTES, _READ_BYTES_PER_SLOT = 4096, 256
 
 
 class Levers(NamedTuple):
@@ -53,73 +62,96 @@ def _pulled(setting: Setting, levers: Levers) -> Setting:
     return setting
 
 
-def _day_score(
-    levers: Levers, setting: Setting, arrays: Any, luck: Luck, rest: Remainder, steps: int
-) -> tuple[Array, Shortage]:
+def _priced_day(
+    levers: Levers, setting: Setting, arrays: Any, luck: Luck, prices: Array, rest: Remainder, reversal: Reversal | None
+) -> tuple[Array, tuple[Array, Shortage]]:
     setting = _pulled(setting, levers)
     with rejoined(arrays, rest) as controller:
-        outcome = whole_day(setting, with_parameters(controller, levers.controller), luck, steps=steps)
-    return score(setting, whole_tally(outcome)), outcome.shortage
+        outcome = whole_day(setting, with_parameters(controller, levers.controller), luck, reversal=reversal)
+    found = jnp.stack(list(by_name(figures(setting, outcome)).values()))
+    return jnp.sum(prices * found), (found, outcome.shortage)
 
 
-@functools.partial(jax.jit, static_argnames=("rest", "steps", "place"))
-def run_gradients(shared: Any, numbers: Array, *, rest: Remainder, steps: int, place: Place) -> Any:
-    """The whole program. `shared` is the setting, the controller's arrays, the levers and the seed."""
+@functools.partial(jax.jit, static_argnames=("rest", "reversal", "place"))
+def run_gradients(shared: Any, lanes: Any, *, rest: Remainder, reversal: Reversal | None, place: Place) -> Any:
+    """The whole program, in forward mode if there is no `reversal`.
 
-    def one_day(shared: Any, number: Array) -> Any:
-        setting, arrays, levers, seed = shared
-        return jax.value_and_grad(_day_score, has_aux=True)(
-            levers, setting, arrays, Luck.of_day(seed, number), rest, steps
-        )
+    `shared` is the setting, the controller's arrays, the levers and the seed. `lanes` is each day's number and prices.
+    """
+
+    def one_day(shared: Any, lane: Any) -> Any:
+        (setting, arrays, levers, seed), (number, prices) = shared, lane
+        slopes = (jax.jacfwd if reversal is None else jax.grad)(_priced_day, has_aux=True)
+        return slopes(levers, setting, arrays, Luck.of_day(seed, number), prices, rest, reversal)
 
     with in_form(place.form):
-        return place.over_days(one_day)(shared, numbers)
+        return place.over_days(one_day)(shared, lanes)
 
 
-@functools.partial(jax.jit, static_argnames=("rest", "steps"))
-def _kept_for_gradient(levers: Levers, setting: Setting, arrays: Any, *, rest: Remainder, steps: int) -> list[Array]:
-    day = functools.partial(_day_score, setting=setting, arrays=arrays, luck=Luck.of_day(0, 0), rest=rest, steps=steps)
-    with in_form(Form.GPU):
-        return jax.tree.leaves(jax.vjp(day, levers, has_aux=True)[1])
+def _reversal(setting: Setting, controller: Controller, numbers: int) -> Reversal | None:
+    if numbers <= _MOST_FORWARD:
+        return None
+    return Reversal.of(setting.steps, in_stretches=controller._solves or setting.steps > _MOST_EVENTS_KEPT)
 
 
-def _days_at_once(place: Place, days: int, setting: Setting, arrays: Any, rest: Remainder, levers: Levers) -> int:
+def _bytes_per_day(setting: Setting, reversal: Reversal | None, numbers: int) -> int:
+    if reversal is None:
+        return 2 * (1 + numbers) * state_bytes(setting)
+    reads = reversal.steps_in_a_stretch * (_READ_BYTES + _READ_BYTES_PER_SLOT * setting.network.buses)
+    return (4 + reversal.stretches) * state_bytes(setting) + reads
+
+
+def _days_at_once(place: Place, days: int, visits: int, bytes_per_day: int) -> int:
     """On each device."""
     if place.form is Form.GPU:
-        kept = _kept_for_gradient.eval_shape(levers, setting, arrays, rest=rest, steps=setting.steps)
-        return days_at_once_on_gpu(place, days, 2 * sum(each.size * each.dtype.itemsize for each in kept))
-    most = int(np.clip(_VISITS_PER_CORE // setting.world.visits // VECTOR * VECTOR, VECTOR, _LANES))
-    return min(most, step_up(math.ceil(days / len(place.devices)), 2, _LANES))
+        return days_at_once_on_gpu(place, days, bytes_per_day)
+    most = int(np.clip(_VISITS_PER_CORE // visits // VECTOR * VECTOR, VECTOR, _LANES))
+    return min(most, step_up(math.ceil(days / len(place.devices)), 2, _LANES), days_that_fit(place, bytes_per_day))
 
 
-def score_gradients(
+def day_gradients(
     setting: Setting,
     controller: Controller,
     levers: Levers,
     *,
+    prices: Mapping[str, ArrayLike],
     seed: int,
     first: int,
     replications: int,
     device: Device = "auto",
-) -> tuple[np.ndarray, Levers, Setting]:
-    """Scores and gradients with a leading replication axis, and the setting with room enough for them."""
+) -> tuple[dict[str, np.ndarray], Levers, Setting]:
+    """By day, the figures and the gradient of their sum at these prices; and the setting with room enough for them.
+
+    A figure's price is one number, or one for each day. As many days run at a time as there is memory for.
+    """
     arrays, rest = split_controller(controller)
     levers = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), levers)
+    by_day = np.stack([np.broadcast_to(prices.get(name, 0), replications) for name in FIGURES], axis=1)
     place = choose_place(device, days=replications, events=setting.steps, solves=controller._solves)
-    size = _days_at_once(place, replications, setting, arrays, rest, levers) * len(place.devices)
-    end, parts = first + replications, []
-    while first < end:
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(levers))
+    reversal, done, parts = _reversal(setting, controller, numbers), 0, []
+    while done < replications:
+        each = _days_at_once(place, replications, setting.world.visits, _bytes_per_day(setting, reversal, numbers))
+        days = np.arange(done, done + each * len(place.devices), dtype=np.int32)
         shared = place.put((setting, arrays, levers, np.uint32(seed)))
-        numbers = np.arange(first, first + size, dtype=np.int32)
-        program = compiled(run_gradients, (shared, numbers), rest=rest, steps=setting.steps, place=place)
-        (scores, shortage), gradients = awaited(in_background(_run, program, shared, numbers))
+        lanes = first + days, np.take(by_day, days, axis=0, mode="clip").astype(jnp.result_type(float))
+        program = compiled(run_gradients, (shared, lanes), rest=rest, reversal=reversal, place=place)
+        gradients, (found, shortage) = awaited(in_background(_run, program, shared, lanes))
         if np.any(shortage):
             setting = setting.grown(shortage)
             continue
-        parts.append((scores, gradients))
-        first += size
-    scores, gradients = jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=float)[:replications], *parts)
-    return scores, gradients, setting
+        parts.append((found, gradients))
+        done += len(days)
+    found, gradients = jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=float)[:replications], *parts)
+    return dict(zip(FIGURES, found.T, strict=True)), gradients, setting
+
+
+def score_gradients(
+    setting: Setting, controller: Controller, levers: Levers, **days: Any
+) -> tuple[np.ndarray, Levers, Setting]:
+    """As `day_gradients`, for the score alone."""
+    found, gradients, setting = day_gradients(setting, controller, levers, prices={"weighted_s": 1}, **days)
+    return found["weighted_s"], gradients, setting
 
 
 def _run(program: Any, *arguments: Any) -> Any:

@@ -33,25 +33,42 @@ def take(array: Any, index: Any) -> Array:
     parts = index if isinstance(index, tuple) else (index,)
     array = jnp.asarray(array)
     if not any(isinstance(part, slice) for part in parts):
-        # One row number is far cheaper than its parts, which XLA would clip and combine anew for each element.
-        number: Any = 0
-        for part, size in zip(parts, array.shape, strict=False):
-            number = number * size + jnp.clip(part, 0, size - 1)
-        rest, number = array.shape[len(parts) :], jnp.asarray(number)
-        rows = array.reshape(math.prod(array.shape[: len(parts)]), math.prod(rest))
-        # Always a gather. In one kernel, XLA's CPU backend can mistake JAX's `dynamic_slice.n` for the
-        # `dynamic-slice.n` that it makes of a gather, and then fails to compile or calls the wrong one.
-        return (
-            rows.at[jnp.atleast_1d(number)].get(mode="clip", wrap_negative_indices=False).reshape(number.shape + rest)
-        )
+        return _rows(array, *parts) if jnp.issubdtype(array.dtype, jnp.floating) else _by_row_number(array, *parts)
     if all(np.ndim(part) == 0 for part in parts):
         return take(array, tuple(part if isinstance(part, slice) else jnp.asarray(part)[None] for part in parts))[0]
     return array.at[parts].get(mode="clip", wrap_negative_indices=False)
 
 
+def _by_row_number(array: Array, *parts: Any) -> Array:
+    """One row number is far cheaper than its parts, which XLA would clip and combine anew for each element."""
+    number: Any = 0
+    for part, size in zip(parts, array.shape, strict=False):
+        number = number * size + jnp.clip(part, 0, size - 1)
+    rest, number = array.shape[len(parts) :], jnp.asarray(number)
+    rows = array.reshape(math.prod(array.shape[: len(parts)]), math.prod(rest))
+    # Always a gather. In one kernel, XLA's CPU backend can mistake JAX's `dynamic_slice.n` for the
+    # `dynamic-slice.n` that it makes of a gather, and then fails to compile or calls the wrong one.
+    return rows.at[jnp.atleast_1d(number)].get(mode="clip", wrap_negative_indices=False).reshape(number.shape + rest)
+
+
+_rows = jax.custom_jvp(_by_row_number)
+
+
+@_rows.defjvp
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """The tangent is not reshaped. XLA can then add its transpose to a table in place, and need not make a new one."""
+    rows, parts = _rows(*primals), jnp.broadcast_arrays(*map(jnp.atleast_1d, primals[1:]))
+    return rows, tangents[0].at[tuple(parts)].get(mode="clip", wrap_negative_indices=False).reshape(rows.shape)
+
+
 def read(array: Any, index: Any) -> Array:
     """As `take`, from an array that the steps of a loop rewrite."""
-    return checkpoint_name(take(array, index), READ)
+    return as_read(take(array, index))
+
+
+def as_read(values: Array) -> Array:
+    """The same values, marked as what a step has read, so that a gradient keeps them and not their source."""
+    return checkpoint_name(values, READ)
 
 
 def put(array: Array, index: Any, values: Any, *, where: ArrayLike = True, add: bool = False) -> Array:

@@ -38,3 +38,18 @@ def with_gradient_of(value: Array, surrogate: Array) -> Array:
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     value = with_gradient_of(*primals)
     return value, jnp.broadcast_to(tangents[1], jnp.shape(value)).astype(jnp.result_type(value))
+
+
+def above_zero(margin: Array, width: float) -> Array:
+    """1 where a margin is above zero, with the slope of the chance that it is. That is read off the small margins."""
+    density = jax.lax.stop_gradient(positive(1 - jnp.abs(margin) / width) / width)
+    return with_gradient_of((margin > 0).astype(margin.dtype), density * margin)
+
+
+def only_just(happened: Array, margin: Array, width: float) -> Array:
+    """Likewise for something whose margin is known only where it has happened, so that the slope is read off those.
+
+    They are weighted so as to carry their trend on to a margin of zero.
+    """
+    density = jax.lax.stop_gradient(happened * (margin < width) * (4 - 6 * margin / width) / width)
+    return with_gradient_of(happened.astype(margin.dtype), density * margin)

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from transitjax.numerics.kernels import along_days, computed_once
-from transitjax.numerics.smooth import later, positive, ratio
+from transitjax.numerics.smooth import later, positive, ratio, with_gradient_of
 from transitjax.numerics.vectors import least, total
 from transitjax.passengers.arrivals import Arrivals, Moment, between, locate, locate_span
 from transitjax.passengers.counts import Draw, apportion, arrivals, rounded
@@ -43,7 +44,8 @@ class _Inflow(NamedTuple):
 
         to_do = where_it_ends(at_start, at_first, at_second)
         seconds = where_it_ends(0, first, second) + to_do / jnp.maximum(where_it_ends(*spare), 1e-3)
-        return present + self.within(jnp.where(present > 0, jnp.minimum(seconds, room * boarding_s), 0))
+        seconds = jnp.minimum(seconds, room * boarding_s)
+        return present + self.within(with_gradient_of(jnp.where(present > 0, seconds, 0), seconds))
 
 
 def _inflow(queues: Queues, at: Moment, time: Array) -> _Inflow:
@@ -106,6 +108,12 @@ def newcomers(
     expected = along_days(expected)
     people = apportion(positive(on.people + idle), positive(expected.people), draws[1])
     counted = people * jnp.clip(ratio(expected.counted, expected.people), 0, 1)
+    # Where nobody has come, a little more time would still bring some. They would share out as the curves do.
+    came, due = on.people + idle, due_before + due_after
+    people, counted = (
+        with_gradient_of(found, jnp.where(came > 0, found, came * jax.lax.stop_gradient(ratio(usual, due))))
+        for found, usual in ((people, before.people + after.people), (counted, before.counted + after.counted))
+    )
     pace = positive(ratio(late * after.people, end - on.cleared.time))
     counted, pace = along_days((counted, pace))
     return Arrivals(people=people, counted=counted, waited=expected.waited), pace

@@ -34,6 +34,5 @@ def retime_page(retiming: Retiming) -> str:
         "after": ("retimed", "The same trips and vehicles at other times, run in the same way."),
     }
     moves = _moves(retiming.changes).to_dicts()
-    return comparison_page(
-        result, "retiming.html", _CALLED.__getitem__, descriptions=descriptions, not_today=None, moves=moves
-    )
+    context = {"descriptions": descriptions, "not_today": None, "moves": moves, "wider": retiming.wider}
+    return comparison_page(result, "retiming.html", _CALLED.__getitem__, **context)

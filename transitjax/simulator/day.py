@@ -1,7 +1,7 @@
 """A day, or a part of one: steps in a loop, and what they come to."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,26 @@ from transitjax.simulator.step import detail_read_by, step
 from transitjax.simulator.totals import Tally, Totals, zeros
 from transitjax.solvers.implicit import SOLUTION
 
-# A gradient keeps the rows that each event read, unless a day has more events than this.
-_MOST_EVENTS_KEPT = 40_000
+
+class Reversal(NamedTuple):
+    """How a day is run so that it has a reverse-mode gradient.
+
+    The rows that each event read are kept, and the backward pass works the event out again from them. With several
+    stretches, only the first state of each and an optimiser's solutions are kept, and the backward pass first runs the
+    stretch again. That takes longer, but memory then grows with the square root of the day's length.
+    """
+
+    steps: int
+    """No fewer than the day's events. Steps after the last change nothing."""
+    stretches: int = 1
+
+    @classmethod
+    def of(cls, steps: int, *, in_stretches: bool) -> Self:
+        return cls(steps, math.isqrt(steps) // 2 + 1 if in_stretches else 1)
+
+    @property
+    def steps_in_a_stretch(self) -> int:
+        return -(-self.steps // self.stretches)
 
 
 class Outcome(NamedTuple):
@@ -40,27 +58,22 @@ def run(setting: Setting, controller: Controller, luck: Luck, state: State, unti
     )
 
 
-def run_reversibly(setting: Setting, controller: Controller, luck: Luck, state: State, steps: int) -> State:
-    """Take this many steps, in a loop that has a reverse-mode gradient. Steps after the last event change nothing.
-
-    Under a rule, the rows that each event read are kept, and the backward pass works the event out again from them.
-    An optimiser reads too many, and a long day has too many events. Those run in stretches, of which only the first
-    state and the optimiser's solutions are kept, so that memory grows with the square root of the day's length.
-    """
+def run_reversibly(setting: Setting, controller: Controller, luck: Luck, state: State, reversal: Reversal) -> State:
+    """Take a fixed number of steps, in a loop that has a reverse-mode gradient."""
 
     def event(state: State, _: None) -> tuple[State, None]:
         return step(setting, controller, luck, state), None
 
     keep = jax.checkpoint_policies.save_only_these_names
-    each = event if controller._solves else jax.checkpoint(event, policy=keep(READ), prevent_cse=False)
-    stretches = 1 if steps <= _MOST_EVENTS_KEPT and not controller._solves else math.isqrt(steps) // 2 + 1
+    each = jax.checkpoint(event, policy=keep(READ, SOLUTION), prevent_cse=False)
 
     def stretch(state: State, _: None) -> tuple[State, None]:
-        return jax.lax.scan(each, state, length=-(-steps // stretches))
+        return jax.lax.scan(each, state, length=reversal.steps_in_a_stretch)
 
-    if stretches == 1:
+    if reversal.stretches == 1:
         return stretch(state, None)[0]
-    return jax.lax.scan(jax.checkpoint(stretch, policy=keep(SOLUTION), prevent_cse=False), state, length=stretches)[0]
+    again = jax.checkpoint(stretch, policy=keep(SOLUTION), prevent_cse=False)
+    return jax.lax.scan(again, state, length=reversal.stretches)[0]
 
 
 def whole_day(
@@ -70,14 +83,14 @@ def whole_day(
     *,
     keep_visits: bool = False,
     until: Array | float = NEVER,
-    steps: int | None = None,
+    reversal: Reversal | None = None,
 ) -> Outcome:
-    """From the first dispatch to the last arrival. Given `steps`, which is `setting.steps`, it runs reversibly."""
+    """From the first dispatch to the last arrival. Without a `reversal`, it has forward-mode derivatives only."""
     controller = controller.prepare(setting.beliefs)
     state = begin_day(setting, luck, detail=detail_read_by(controller, setting), keep_visits=keep_visits)
-    if steps is None:
+    if reversal is None:
         return end_day(setting, run(setting, controller, luck, state, until))
-    return end_day(setting, run_reversibly(setting, controller, luck, state, steps))
+    return end_day(setting, run_reversibly(setting, controller, luck, state, reversal))
 
 
 def end_day(setting: Setting, state: State) -> Outcome:

@@ -19,7 +19,8 @@ from transitjax.scenario.schema.description import Scenario
 from transitjax.simulator.day import end_day
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.events import select
-from transitjax.simulator.pure import Network, figures
+from transitjax.simulator.figures import figures
+from transitjax.simulator.pure import Network
 from transitjax.simulator.setting import Setting
 from transitjax.simulator.state import State, begin_day
 from transitjax.simulator.step import carry_out, observe

@@ -1,98 +1,118 @@
-"""The simulator as a pure function, for `jit`, `vmap` and `grad`."""
+"""The simulator as a pure function, for `jit`, `vmap`, `jvp` and `grad`."""
 
 import dataclasses
 import functools
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
 
 from transitjax.control.controller import Controller
 from transitjax.control.splitting import rejoined, split_controller
 from transitjax.control.stored import as_controller
 from transitjax.errors import InputError, check_count
 from transitjax.numerics.forms import by_platform
-from transitjax.scenario.arrays.traced import scaled_network, scaled_passengers
+from transitjax.scenario.arrays.build import Builder
+from transitjax.scenario.arrays.traced import Scaling, Sources, scaled_network, scaled_passengers
+from transitjax.scenario.arrays.trips import warn_of_lines_without_trips
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario
-from transitjax.simulator.day import Outcome, score, whole_day, whole_tally
+from transitjax.simulator.day import Reversal, whole_day
 from transitjax.simulator.draws import Luck
+from transitjax.simulator.figures import Day, figures
 from transitjax.simulator.setting import Setting
+
+# A gradient keeps what every event read only for days up to this long, whose events read little.
+_MOST_EVENTS_KEPT = 2_000
 
 
 class Network(eqx.Module):
     """A scenario as a pytree of arrays, for `simulate` and `Env`. Its fields are private."""
 
     _setting: Setting
+    _sources: Sources
+    _has_stop: Bool[Array, "line longest"]
     _steps: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, scenario: Scenario | str | Path, *, room: int = 2) -> Self:
         """`room` multiplies the buffers for buses on the road, and for passengers who are changing lines."""
         check_count("room", room, 1, 64)
-        usual = Setting.of(as_scenario(scenario))
+        builder = Builder(as_scenario(scenario))
+        warn_of_lines_without_trips(builder.scenario, builder.starts)
+        usual = Setting.built_by(builder)
         roomy = usual.with_room(buses=room * usual.network.buses, walking_groups=room * usual.walking_groups)
-        return cls(jax.device_put(roomy), usual.steps)
+        lengths = np.array([[len(line.stops)] for line in builder.scenario.lines])
+        return jax.device_put(cls(roomy, builder.sources(), jnp.arange(lengths.max()) < lengths, usual.steps))
 
-    def scaled(self, *, demand: ArrayLike = 1.0, running_time: ArrayLike = 1.0, spread: ArrayLike = 1.0) -> Self:
-        """With every demand, mean running time or running-time sd multiplied. Controllers know of it."""
-        for name, factor in {"demand": demand, "running_time": running_time, "spread": spread}.items():
-            if jnp.ndim(factor):
-                raise InputError(f"{name} is an array; give one number, and map over several with jax.vmap")
-            if isinstance(factor, int | float) and not (0 < factor < float("inf") or (name, factor) == ("spread", 0)):
-                raise InputError(f"{name} is {factor:g}; give a number above 0")
-        scale = functools.partial(scaled_network, demand=demand, running_time=running_time, spread=spread)
-        setting = self._setting.with_networks(scale)
-        world = dataclasses.replace(setting.world, passengers=scaled_passengers(setting.world.passengers, demand))
-        return type(self)(setting._replace(world=world), self._steps)
+    def scaled(
+        self,
+        *,
+        demand: ArrayLike = 1.0,
+        running_time: ArrayLike = 1.0,
+        spread: ArrayLike = 1.0,
+        boarding: ArrayLike = 1.0,
+        capacity: ArrayLike = 1.0,
+    ) -> Self:
+        """With demand, mean running times, their sds, the seconds to board or the capacity multiplied.
+
+        Each factor is one number, or an array by [line, stop] that is as wide as the longest line. There, demand is
+        that of the journeys which begin at a stop, and running is on the link after it. Controllers know of the change.
+        """
+        by = Scaling(
+            demand=self._factor("demand", demand),
+            running_time=self._factor("running_time", running_time, of_links=True),
+            spread=self._factor("spread", spread, of_links=True),
+            boarding=self._factor("boarding", boarding),
+            capacity=self._factor("capacity", capacity),
+        )
+        setting = self._setting.with_networks(functools.partial(scaled_network, by=by))
+        passengers = scaled_passengers(setting.world.passengers, self._sources, by.demand)
+        world = dataclasses.replace(setting.world, passengers=passengers)
+        return dataclasses.replace(self, _setting=setting._replace(world=world))
+
+    def _factor(self, name: str, given: ArrayLike, *, of_links: bool = False) -> Array:
+        """A checked factor. An array is padded, and is 1 wherever a line has no such stop or link."""
+        factor, shape = jnp.asarray(given, float), self._has_stop.shape
+        if not factor.ndim:
+            if isinstance(given, int | float) and not (0 < given < np.inf or (name, given) == ("spread", 0)):
+                raise InputError(f"{name} is {given:g}; give a number above 0")
+            return factor
+        if factor.shape != shape:
+            raise InputError(
+                f"{name} has the shape {factor.shape}; give one number, or {shape} for the lines and the longest "
+                "one's stops, and map over several with jax.vmap"
+            )
+        used = jnp.pad(self._has_stop[:, 1:], ((0, 0), (0, 1))) if of_links else self._has_stop
+        factor, may_be_zero = jnp.where(used, factor, 1), name in ("demand", "spread")
+        if not isinstance(factor, jax.core.Tracer):
+            values = np.asarray(factor)
+            for line, stop in np.argwhere(~(np.isfinite(values) & ((values > 0) | (may_be_zero & (values == 0))))):
+                wanted = "of 0 or more" if may_be_zero else "above 0"
+                raise InputError(f"{name}[{line}, {stop}] is {values[line, stop]:g}; give a number {wanted}")
+        return jnp.pad(factor, ((0, 0), (0, self._setting.network.shape[1] - shape[1])), constant_values=1)
 
 
-class Day(NamedTuple):
-    """One day's figures, as `compare` defines them. All are NaN if the network had too little `room` for the day."""
-
-    weighted_s: Array
-    passengers: Array
-    riding_s: Array
-    dwell_s: Array
-    holding_s: Array
-    waiting_s: Array
-    transfer_s: Array
-    denied_s: Array
-    holds_per_trip: Array
-    hold_s_per_trip: Array
-    on_time_pct: Array
-
-
-def figures(setting: Setting, outcome: Outcome) -> Day:
-    total, trips = whole_tally(outcome), jnp.maximum(outcome.totals.stops.all.visits[:, 0].sum(), 1)
-    found = Day(
-        weighted_s=score(setting, total),
-        passengers=total.journeys,
-        **{f"{name}_s": seconds / jnp.maximum(total.journeys, 1) for name, seconds in total.seconds._asdict().items()},
-        holds_per_trip=total.holds / trips,
-        hold_s_per_trip=total.hold / trips,
-        on_time_pct=100 * (1 - (total.early + total.late) / jnp.maximum(total.visits, 1)),
-    )
-    # As a factor, so that the gradient of a void day is NaN too.
-    void = jnp.where(jnp.stack(outcome.shortage).any(), jnp.nan, 1)
-    return Day(*(figure * void for figure in found))
-
-
-@functools.partial(jax.jit, static_argnames="rest")
-def _simulate(network: Network, arrays: Any, key: Array, *, rest: Any) -> Day:
+@functools.partial(jax.jit, static_argnames=("rest", "reversal"))
+def _simulate(setting: Setting, arrays: Any, key: Array, *, rest: Any, reversal: Reversal) -> Day:
     def day(setting: Setting, arrays: Any, luck: Luck) -> Day:
         with rejoined(arrays, rest) as controller:
-            return figures(setting, whole_day(setting, controller, luck, steps=network._steps))
+            return figures(setting, whole_day(setting, controller, luck, reversal=reversal))
 
-    return by_platform(day, network._setting, arrays, Luck.of_key(key))
+    return by_platform(day, setting, arrays, Luck.of_key(key))
 
 
 def simulate(network: Network, controller: Controller | str, key: Array) -> Day:
     """One random day. With `jax.random.fold_in(jax.random.key(seed), n)`, it is day n of `compare`."""
     if not isinstance(network, Network):
         raise InputError(f"{network!r:.60} is not a Network; make one with Network.of(scenario)")
-    arrays, rest = split_controller(as_controller(controller))
-    return _simulate(network, arrays, key, rest=rest)
+    controller, setting = as_controller(controller), network._setting
+    arrays, rest = split_controller(controller)
+    # Users map this over many days at once, so it keeps little for each.
+    reads_much = controller._solves or setting.network.has_latency
+    reversal = Reversal.of(network._steps, in_stretches=reads_much or network._steps > _MOST_EVENTS_KEPT)
+    return _simulate(setting, arrays, key, rest=rest, reversal=reversal)

@@ -41,6 +41,12 @@ STOP_FIELDS = Tally._fields + Derived._fields
 
 def by_stop(setting: Setting, outcome: Outcome) -> Float[Array, "line stop field"]:
     """The fields are `STOP_FIELDS`."""
+    tallies = outcome.totals.stops.data[..., : len(Tally._fields)]
+    return jnp.concatenate([tallies, jnp.stack(derived(setting, outcome), axis=-1)], axis=-1)
+
+
+def derived(setting: Setting, outcome: Outcome) -> Derived:
+    """By [line, stop]."""
     tally, stops = outcome.totals.stops.all, setting.network.stops.all
     number = jnp.arange(setting.network.shape[1])
     first, last = number == 0, number == stops.last_stop
@@ -48,7 +54,7 @@ def by_stop(setting: Setting, outcome: Outcome) -> Float[Array, "line stop field
     variance = ratio(squared, count) - ratio(error, count) ** 2
     seconds = count * stops.headway + error
     wait = ratio(squared + stops.headway * (seconds + error), 2 * seconds)
-    derived = Derived(
+    return Derived(
         trips=first * tally.visits,
         start_delay=first * tally.delay,
         trip_time=last * (tally.delay + tally.visits * stops.arrival) - first * tally.delay,
@@ -57,7 +63,6 @@ def by_stop(setting: Setting, outcome: Outcome) -> Float[Array, "line stop field
         excess=jnp.where(seconds > 1e-4, wait - setting.world.published_wait, 0),
         excess_stops=seconds > 1e-4,
     )
-    return jnp.concatenate([outcome.totals.stops.data[..., : len(tally)], jnp.stack(derived, axis=-1)], axis=-1)
 
 
 def on_shared_links(setting: Setting, outcome: Outcome) -> Float[Array, " field"]:

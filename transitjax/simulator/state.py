@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
@@ -101,6 +102,12 @@ def begin_day(setting: Setting, luck: Luck, *, detail: Detail = Detail.LOADS, ke
         reports=Reports.before_the_day(setting.beliefs, first_trips, runs, detail) if detail else None,
         totals=Totals.empty(setting, keep_visits=keep_visits),
     )
+
+
+def state_bytes(setting: Setting, *, keep_visits: bool = False) -> int:
+    """The memory that one day's state takes, at most."""
+    state = jax.eval_shape(lambda: begin_day(setting, Luck.of_day(0, 0), keep_visits=keep_visits))
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
 
 
 def with_plan(setting: Setting, state: State, plan: Table[PlannedTrip]) -> State:

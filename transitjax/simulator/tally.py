@@ -8,6 +8,7 @@ from jaxtyping import Array
 from transitjax.control.orders import Instruction
 from transitjax.numerics.indexing import NEVER, NOWHERE, as_index
 from transitjax.numerics.kernels import computed_once
+from transitjax.numerics.smooth import above_zero, only_just
 from transitjax.numerics.table import Table
 from transitjax.scenario.arrays.network import DueRow, Limits
 from transitjax.scenario.arrays.world import WorldStopRow, WorldTripRow
@@ -19,6 +20,8 @@ from transitjax.solvers.base import Status
 
 # Seconds. A shorter hold, or a layover that is longer than the least by less, is rounding.
 _NO_HOLD, _NO_SPARE = 0.01, 0.1
+# Seconds. A count has no derivative, so its slope is read off the cases that are this near to counting or not.
+_NEARLY_ON_TIME, _SHORT_HOLD = 20.0, 5.0
 
 
 class Facts(NamedTuple):
@@ -86,7 +89,7 @@ def tally(
     judged = jnp.where(on_leaving, leaving, arrived)
     lateness = jnp.where(on_leaving, departure - due.departure, event.time - due.arrival) - planned
     layovers = jnp.where((event.stop == 0) & ~event.is_closing, trip.layover_measured, 0)
-    spare = event.time - event.planned.free
+    spare, hold = event.time - event.planned.free, served.standing.hold
     return Tally(
         **served.seconds._replace(riding=served.counted_load * run)._asdict(),
         journeys=served.journeys,
@@ -99,10 +102,10 @@ def tally(
         headway_error_squared=error**2,
         bunched=has_headway * (gap < BUNCHED * due.gap),
         big_gaps=has_headway * (gap > BIG_GAP * due.gap),
-        early=judged * (lateness < -limits.on_time_early),
-        late=judged * (lateness > limits.on_time_late),
+        early=judged * above_zero(-limits.on_time_early - lateness, _NEARLY_ON_TIME),
+        late=judged * above_zero(lateness - limits.on_time_late, _NEARLY_ON_TIME),
         hold=trip.measured * served.hold,
-        holds=leaving * (served.standing.hold > _NO_HOLD),
+        holds=leaving * only_just(hold > _NO_HOLD, hold - instruction.shortest_hold, _SHORT_HOLD),
         speed_change=leaving * instruction.speed_change_kmh,
         load=leaving * served.standing.load,
         boarded=trip.measured * served.boarded,

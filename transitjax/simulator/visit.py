@@ -83,7 +83,7 @@ def visit(
         state.crowd,
         call,
         jax.tree.map(lambda last, first: jnp.where(event.is_closing, last, first), last_round, first_round),
-        dwell=setting.network.dwell,
+        dwell=setting.network.dwell_at(event.line, event.stop),
         hold_after=instruction.hold,
         draws=draws.passengers,
     )

@@ -102,7 +102,7 @@ def expect_visit(
     correction = computed_once(jnp.where(counted, ratio(counted_load, load), 1))
     alighting, room = correction * (load - through), positive(here.capacity - correction * through)
 
-    rates, dwell = network.ridership[line, stop], network.dwell
+    rates, dwell = network.ridership[line, stop], network.dwell_at(line, stop)
     # The day's first bus meets one headway's passengers.
     own_since, any_since = (
         jnp.where(departure > -NEVER / 2, departure, arrival + here.usual_dwell - headway)

@@ -171,7 +171,7 @@ class Observation(eqx.Module):
     @property
     def boarding_share(self) -> Array:
         """The seconds of boarding that a second of gap brings."""
-        return self.arrival_rate * self.network.dwell.boarding
+        return self.arrival_rate * self.network.dwell_at(self.line, self.stop).boarding
 
     @property
     def expected_end(self) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from transitjax.numerics.indexing import NEVER, as_index, read, take
+from transitjax.numerics.indexing import NEVER, as_index, as_read, read, take
 from transitjax.numerics.kernels import along_days, computed_once
 from transitjax.numerics.table import Table
 from transitjax.scenario.arrays.network import NetworkArrays
@@ -147,10 +147,10 @@ def latest_by_bus(buses: Table[BusReport], line: Array, by: ArrayLike) -> BusRep
     if buses.data.shape[1] == 1:
         # Read one by one, the fields that a controller does not use cost nothing.
         return BusReport._make(computed_once(read(buses.data, (line, 0, field))) for field in range(len(fields)))
-    versions = computed_once(read(buses.data, line))
+    versions = computed_once(take(buses.data, line))
     number, time = (versions[..., fields.index(name), :] for name in ("number", "time"))
     chosen = _latest_version(number, time, by, axis=-2)[..., None, :]
-    return buses.with_data(computed_once(_version(versions, computed_once(chosen), axis=-3))).all
+    return buses.with_data(as_read(computed_once(_version(versions, as_read(computed_once(chosen)), axis=-3)))).all
 
 
 def latest_start(starts: Table[StartReport], line: Array, trip: Array, by: ArrayLike) -> Array:

@@ -58,7 +58,7 @@ def forecast(observation: Observation, window: Window, lineup: Lineup, size: Siz
         capacity=rows.capacity[0],
         headway=rows.headway[0],
         stops=stops,
-        dwell=network.dwell,
+        dwell=network.dwell_at(observation.line, observation.stop),
         weights=weights,
         hub=forecast_hub(observation, window, lineup, stops, by_kind[:, size.pivot], size) if size.partners else None,
         linked=window.connected.any(),

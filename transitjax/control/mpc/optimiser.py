@@ -21,11 +21,11 @@ from transitjax.control.mpc.window import Lineup, Size, Window, lay_out, line_up
 from transitjax.control.orders import Order
 from transitjax.errors import InputError
 from transitjax.numerics.forms import Form, current_form
-from transitjax.numerics.indexing import take
 from transitjax.scenario.arrays.network import Components, NetworkArrays
 from transitjax.scenario.arrays.timing import speed_change_for
 from transitjax.solvers.base import Problem, Solver, Status, Vector, solve
-from transitjax.solvers.implicit import solve_implicitly
+from transitjax.solvers.batching import solve_in_batch
+from transitjax.solvers.implicit import with_slopes
 from transitjax.solvers.lbfgsb import LBFGSB
 from transitjax.solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
 
@@ -178,13 +178,13 @@ class MPC(Controller):
     def _solve(self, problem: Problem, wanted: Array | None = None) -> tuple[Actions, Array]:
         solver = self.chosen_solver
         if solver.traceable:
-            solution = solve_implicitly(solver, horizon_cost, problem, wanted)
+            solution = solve_in_batch(solver, horizon_cost, problem, wanted)
         else:
             solution = solve(solver, horizon_cost, problem)
         return as_actions(jnp.where(solution.status == Status.FAILED, 0, solution.x), problem.args), solution.status
 
     def plan(self, observation: Observation) -> tuple[Order, Horizon, Actions]:
-        """The order, and the horizon and actions that it is the first step of."""
+        """The order, and the horizon and actions that it is the first step of. The actions have no derivative."""
         problem, window = self._pose(observation)
         if problem.args.hub is None or current_form() is Form.GPU:
             actions, status = self._solve(problem)
@@ -197,7 +197,10 @@ class MPC(Controller):
             pad = ((self.stops - 1, 0), (0, 0), (0, len(window.connected)))
             actions = jax.tree.map(lambda a, b: jnp.where(linked, a, jnp.pad(b, pad)), together, alone)
             status = jnp.where(linked, linked_status, status)
-        hold, run_change = (take(cells, (window.column, 1, 0)) for cells in actions)
+        _, buses, lines = actions.hold.shape
+        first_cell = (window.column * buses + 1) * lines
+        places = first_cell + actions.hold.size * jnp.arange(len(actions))
+        hold, run_change = with_slopes(horizon_cost, problem, _flat(actions), places)
         speed_change = speed_change_for(observation.here, observation.factors.running, run_change)
         return Order(hold, speed_change, status=status), problem.args, actions
 

@@ -31,7 +31,7 @@ from transitjax.numerics.table import Table, host_row
 from transitjax.scenario.arrays.build import build_network
 from transitjax.scenario.arrays.network import BlockRow, DueRow, NetworkArrays, TripRow
 from transitjax.scenario.arrays.timing import mean_speed
-from transitjax.scenario.arrays.traced import scaled_network
+from transitjax.scenario.arrays.traced import Scaling, scaled_network
 from transitjax.scenario.schema.description import Scenario
 
 _LEAST_SLOTS = 32
@@ -58,7 +58,7 @@ class Answer(NamedTuple):
 Settle = Callable[[Question, float, Answer], Told]
 """From a question, the arrival that it was put for, and the answer, to the order that stands."""
 
-_paced = jax.jit(lambda network, slowness: scaled_network(network, running_time=slowness[:, None]))
+_paced = jax.jit(lambda network, slowness: scaled_network(network, Scaling(running_time=slowness[:, None])))
 
 
 @functools.partial(jax.jit, static_argnames="rest")

@@ -10,7 +10,7 @@ from transitjax.numerics.table import Table, host_row
 from transitjax.scenario.arrays.identities import key_of
 from transitjax.scenario.arrays.network import BlockRow, NetworkArrays, TripRow
 from transitjax.scenario.arrays.published import LONGEST_LAYOVER_S
-from transitjax.scenario.arrays.trips import listed_trips
+from transitjax.scenario.arrays.trips import Window, listed_trips
 from transitjax.scenario.arrays.world import WorldTripRow
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.parts import Trip
@@ -64,14 +64,14 @@ def block_table(scenario: Scenario, starts: list[np.ndarray], trips: Table[TripR
 
 
 def world_trip_table(
-    scenario: Scenario, starts: list[np.ndarray], network: NetworkArrays, keys: list[list[int]]
+    scenario: Scenario, starts: list[np.ndarray], network: NetworkArrays, keys: list[list[int]], window: Window
 ) -> Table[WorldTripRow]:
     """`keys` are the trips', by line. A trip with no block has a vehicle of its own."""
     trips = network.trips.all
     rows = host_row(WorldTripRow, *np.zeros((len(WorldTripRow._fields), *trips.planned.shape)))
     for i, (line, own) in enumerate(zip(scenario.lines, starts, strict=True)):
         rows.key[i, : len(own)] = rows.vehicle_key[i, : len(own)] = keys[i]
-        rows.measured[i, : len(own)] = (own >= 0) & (own < scenario.end - scenario.start)
+        rows.measured[i, : len(own)] = (own >= window.opens) & (own < window.closes)
         rows.absent_share[i], rows.min_layover[i] = line.absent_share, line.min_layover_s
     due_at = network.due.all.arrival
     for first_line, block in _simulated_blocks(scenario, starts):

@@ -20,8 +20,8 @@ from transitjax.scenario.arrays.passengers import PassengerArrays
 from transitjax.scenario.arrays.published import LineTimes, Publisher, gives_times
 from transitjax.scenario.arrays.queues import Queues, as_shares, boarding_rate
 from transitjax.scenario.arrays.ridership import ridership
-from transitjax.scenario.arrays.traced import with_slowing
-from transitjax.scenario.arrays.trips import bus_slots, plan_trips
+from transitjax.scenario.arrays.traced import Sources, with_slowing
+from transitjax.scenario.arrays.trips import Window, bus_slots, plan_trips
 from transitjax.scenario.arrays.world import WorldArrays, WorldStopRow
 from transitjax.scenario.schema.checks import MAX_VISITS
 from transitjax.scenario.schema.description import Scenario
@@ -47,8 +47,12 @@ def _in_working_precision(tree: Tree) -> Tree:
 class Builder:
     """Builds a scenario's arrays, and works out only once what they have in common."""
 
-    def __init__(self, scenario: Scenario, starts: list[np.ndarray] | None = None) -> None:
-        self.scenario, self.starts = scenario, plan_trips(scenario) if starts is None else starts
+    def __init__(
+        self, scenario: Scenario, starts: list[np.ndarray] | None = None, window: Window | None = None
+    ) -> None:
+        """Another `window` changes which trips and passengers count, and neither the timetable nor the clock."""
+        self.scenario, self.starts = scenario, plan_trips(scenario, window) if starts is None else starts
+        self._window = window or Window.of(scenario)
         lengths = np.array([len(line.stops) for line in scenario.lines])
         self._trips_by_line = np.array([len(planned) for planned in self.starts])
         self._visits = int(self._trips_by_line @ lengths)
@@ -123,7 +127,15 @@ class Builder:
     @functools.cached_property
     def curves(self) -> Curves:
         breaks, factors, periods = self._periods(disrupted=True)
-        return arrival_curves(self.scenario, self._queues, self.starts, self._times, breaks, factors[:, :, 0], periods)
+        return arrival_curves(
+            self.scenario, self._queues, self.starts, self._times, breaks, factors[:, :, 0], periods, self._window
+        )
+
+    def sources(self) -> Sources:
+        queue, line, stop = np.array([(queue, *call) for queue, call in self._queues.sources], int).reshape(-1, 3).T
+        rate = np.array(list(self._queues.sources.values()), float)
+        share = rate / np.maximum(np.bincount(queue, rate)[queue], 1e-30)
+        return _in_working_precision(Sources(queue=queue, line=line, stop=stop, share=share))
 
     def trip_keys(self) -> list[list[int]]:
         return [trip_keys(self.scenario, *each) for each in zip(self.scenario.lines, self.starts, strict=True)]
@@ -142,7 +154,7 @@ class Builder:
             piece_index=curves.piece_index,
             search_levels=curves.search_levels,
         )
-        trips = world_trip_table(scenario, self.starts, network, trip_keys or self.trip_keys())
+        trips = world_trip_table(scenario, self.starts, network, trip_keys or self.trip_keys(), self._window)
         measured, keys = np.asarray(trips.all.measured), np.zeros(self._shape)
         for row, line in zip(keys, scenario.lines, strict=True):
             row[: len(line.stops)] = stop_keys(line)

@@ -14,6 +14,7 @@ from transitjax.numerics.table import Table, host_row
 from transitjax.scenario.arrays.passengers import CountedRow, GridRow, PieceIndex, PieceRow, QueueRow
 from transitjax.scenario.arrays.published import LineTimes
 from transitjax.scenario.arrays.queues import Queues
+from transitjax.scenario.arrays.trips import Window
 from transitjax.scenario.schema.description import Scenario
 
 # Tables up to this size are padded to what any demand could need, so that demand does not decide their shape.
@@ -51,7 +52,13 @@ class _Hours(NamedTuple):
 
 
 def _line_steps(
-    scenario: Scenario, index: int, starts: np.ndarray, times: LineTimes, breaks: np.ndarray, factors: np.ndarray
+    scenario: Scenario,
+    index: int,
+    starts: np.ndarray,
+    times: LineTimes,
+    breaks: np.ndarray,
+    factors: np.ndarray,
+    window: Window,
 ) -> tuple[np.ndarray, _Hours]:
     """[stop, step, (time, change of rate, change of counted rate, its trip or -1)] for a passenger a second."""
     line = scenario.lines[index]
@@ -60,7 +67,7 @@ def _line_steps(
     order, due = np.argsort(published, axis=1, kind="stable"), np.sort(published, axis=1)
     # A trip's passengers are those who come between its own edge and the one before.
     edges = np.concatenate([due[:, :1] - line.headway_s, due], axis=1) if len(starts) else NEVER * column
-    before, through = np.searchsorted(starts, [0, scenario.end - scenario.start])
+    before, through = np.searchsorted(starts, window)
     low, high, first, last = edges[:, [before]], edges[:, [through]], edges[:, :1], edges[:, -1:]
     listed = [trip.departure - scenario.start for trip in line.trips]
     opens = first if line.whole_service and not (len(starts) and starts[0] > min(listed) + 0.5) else -NEVER * column
@@ -88,8 +95,8 @@ def _line_steps(
             np.stack([due - span, peak, counted, order], axis=-1),
             np.stack([due, -peak, -counted, order], axis=-1),
         ]
-    window = (low, high) if through > before else (NEVER * column, -NEVER * column)
-    hours = (np.where(opens > -NEVER, opens, NEVER), *window)
+    counting = (low, high) if through > before else (NEVER * column, -NEVER * column)
+    hours = (np.where(opens > -NEVER, opens, NEVER), *counting)
     return np.concatenate(steps, axis=1), _Hours(*(each[:, 0] for each in hours))
 
 
@@ -148,9 +155,10 @@ def arrival_curves(
     breaks: np.ndarray,
     factors: np.ndarray,
     periods: int,
+    window: Window,
 ) -> Curves:
     """`factors` multiply demand, by [line, stop, period]. `periods` is their number with padding."""
-    lines = [_line_steps(scenario, i, starts[i], times[i], breaks, factors[i]) for i in range(len(starts))]
+    lines = [_line_steps(scenario, i, starts[i], times[i], breaks, factors[i], window) for i in range(len(starts))]
     count = len(queues.calls) + 1 if len(queues.calls) == factors[..., 0].size else round_up(len(queues.calls) + 1)
     hours = np.array([[NEVER, NEVER, -NEVER]] * count)
     owners, steps = [np.arange(count)], [np.array([[-NEVER, 0, 0, -1]] * count)]

@@ -37,6 +37,7 @@ class Components(NamedTuple):
 class DwellTimes(NamedTuple):
     door: Array
     boarding: Array
+    """One number, unless `Network.scaled` has made it differ by [line, stop]."""
     alighting: Array
     shared: Array
     """1 if boarding waits for alighting, and 0 if they use separate doors."""
@@ -246,6 +247,10 @@ class NetworkArrays(eqx.Module):
             return jnp.ones(())
         opens, closes = take(others.hours, take(others.lines, line)).T
         return 1 - jnp.sum(take(others.sources, line) * ((time < opens) | (time > closes)))
+
+    def dwell_at(self, line: Array, stop: Array) -> DwellTimes:
+        boarding = self.dwell.boarding
+        return self.dwell._replace(boarding=take(boarding, (line, stop))) if jnp.ndim(boarding) else self.dwell
 
     def due_at(self, line: Array, trip: Array, stop: Array) -> DueRow:
         return self.due[as_index(self.trips[line, trip].first_visit) + stop]

@@ -4,12 +4,14 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, take
+from transitjax.numerics.smooth import ratio
 from transitjax.numerics.table import Table, before
 from transitjax.scenario.arrays.network import Factors, NetworkArrays, StopRow
 from transitjax.scenario.arrays.passengers import PassengerArrays, PieceRow
+from transitjax.scenario.arrays.timing import service_time
 
 
 def with_slowing(stops: StopRow, demand: Any, running: Any, door: Any) -> Factors:
@@ -25,38 +27,73 @@ def multiplied(table: Table[Any], **factors: ArrayLike) -> Table[Any]:
     return table.replace(**{name: getattr(rows, name) * factor for name, factor in factors.items()})
 
 
-def scaled_network(
-    network: NetworkArrays, *, demand: ArrayLike = 1.0, running_time: ArrayLike = 1.0, spread: ArrayLike = 1.0
-) -> NetworkArrays:
+class Scaling(NamedTuple):
+    """Factors, each of which is one number or an array by [line, stop]."""
+
+    demand: ArrayLike = 1.0
+    running_time: ArrayLike = 1.0
+    spread: ArrayLike = 1.0
+    boarding: ArrayLike = 1.0
+    capacity: ArrayLike = 1.0
+
+
+def scaled_network(network: NetworkArrays, by: Scaling) -> NetworkArrays:
     """With the usual times to match. Computed published times follow them on lines that have no timed passengers."""
-    old, door = network.stops.all, network.dwell.door
-    service, run = door + (old.usual_dwell - door) * demand, old.run_mean * running_time
+    old, dwell = network.stops.all, network.dwell._replace(boarding=network.dwell.boarding * by.boarding)
+    # Those who change lines come from many stops, and are believed to grow as all demand does.
+    overall = ratio(jnp.sum(old.rate * by.demand), old.rate.sum(), 1.0)
+    rates = jnp.stack([old.rate * by.demand, old.transfer_rate * overall], axis=-1)
+    growth = ratio(rates.sum(axis=-1), old.rate + old.transfer_rate, overall)
+    boarders = jnp.sum(rates[..., None] * network.destinations_by_kind, axis=2)
+    riders, stop = before(boarders) * old.headway[..., None], jnp.arange(network.shape[1])
+    arriving, staying = riders[:, stop, stop], riders[:, stop, jnp.minimum(stop + 1, stop[-1])]
+
+    service = service_time(dwell, alighting=arriving - staying, boarding=rates.sum(axis=-1) * old.headway)
+    run, spread = old.run_mean * by.running_time, old.run_sd * by.spread
     arrival = before(service + run)
     rows = old._replace(
-        rate=old.rate * demand,
-        transfer_rate=old.transfer_rate * demand,
-        usual_load=old.usual_load * demand,
+        rate=rates[..., 0],
+        transfer_rate=rates[..., 1],
+        usual_load=staying,
         run_mean=run,
-        run_sd=old.run_sd * spread,
-        run_variance=old.run_variance * spread**2,
+        run_sd=spread,
+        run_variance=before(spread**2),
         arrival=arrival,
         departure=arrival + service,
         to_end=jnp.take_along_axis(arrival, as_index(old.last_stop), axis=1) - arrival,
+        capacity=old.capacity * by.capacity,
     )
     follows = (old.judged_on_leaving[:, :1] == 0) & ~jnp.any(network.ridership.all.timed > 0, axis=1, keepdims=True)
     moves = follows * (rows.arrival - old.arrival), follows * (rows.departure - old.departure)
     return dataclasses.replace(
         network,
         stops=Table.of(rows),
+        dwell=dwell,
         due=_due_moved(network, *moves),
-        factors=jnp.stack(with_slowing(rows, network.factors[..., 0], network.factors[..., 1], door), axis=-1),
-        usual_riders=network.usual_riders * demand,
-        partners=multiplied(network.partners, inbound_rate=demand, outbound_rate=demand),
-        ridership=multiplied(network.ridership, own=demand, shared=demand, timed=demand),
+        factors=jnp.stack(with_slowing(rows, network.factors[..., 0], network.factors[..., 1], dwell.door), axis=-1),
+        destinations=boarders / jnp.where(rates.sum(axis=-1) > 0, rates.sum(axis=-1), 1)[..., None],
+        usual_riders=riders,
+        partners=multiplied(network.partners, inbound_rate=overall, outbound_rate=overall),
+        ridership=multiplied(network.ridership, own=growth, shared=growth, timed=growth),
     )
 
 
-def scaled_passengers(passengers: PassengerArrays, demand: ArrayLike) -> PassengerArrays:
+class Sources(NamedTuple):
+    """By [source], the calls whose demand joins each queue, and the share of the queue that each brings."""
+
+    queue: Int[Array, " source"]
+    line: Int[Array, " source"]
+    stop: Int[Array, " source"]
+    share: Float[Array, " source"]
+
+
+def scaled_passengers(passengers: PassengerArrays, sources: Sources, factor: ArrayLike) -> PassengerArrays:
+    """With demand multiplied by one factor, or by one for each [line, stop]."""
+    demand = jnp.asarray(factor)
+    if demand.ndim:
+        first_pieces, more = passengers.queues.all.first_piece, demand[sources.line, sources.stop] - 1
+        by_queue = jnp.ones(len(first_pieces)).at[sources.queue].add(more * sources.share)
+        demand = by_queue[jnp.searchsorted(first_pieces, jnp.arange(len(passengers.piece_starts)), "right") - 1]
     of_people = [name for name in PieceRow._fields if name not in ("start", "end", "next_end")]
     return dataclasses.replace(passengers, pieces=multiplied(passengers.pieces, **dict.fromkeys(of_people, demand)))
 

@@ -6,6 +6,7 @@ Nothing here depends on the level of demand, so that changing it keeps every arr
 import math
 import warnings
 from collections import defaultdict
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,6 +19,8 @@ _SPARE_TRIPS = 4
 # Allowance for time at stops, as a multiple of running and door times.
 _DWELL_ALLOWANCE = 1.25
 _MOST_LINES_NAMED = 5
+# Seconds by which another window differs from the scenario's, at most.
+_LONGEST_SHIFT = 1800
 
 
 def _time_to_stops(scenario: Scenario, line: Line) -> np.ndarray:
@@ -25,8 +28,31 @@ def _time_to_stops(scenario: Scenario, line: Line) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(links)])
 
 
-def plan_trips(scenario: Scenario) -> list[np.ndarray]:
-    """Each line's planned starts, in order, as seconds after the scenario's start."""
+class Window(NamedTuple):
+    """The planned starts between which trips are measured, in seconds after the scenario's start."""
+
+    opens: float
+    closes: float
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self:
+        return cls(0, scenario.end - scenario.start)
+
+    def shifted(self) -> Self:
+        """A later one, whose edges are not this one's."""
+        return type(self)(self.opens + self._margin, self.closes + self._margin)
+
+    def widened(self) -> Self:
+        """One that holds this one, and the trips that its edges may have been favoured at the cost of."""
+        return type(self)(self.opens - self._margin, self.closes + self._margin)
+
+    @property
+    def _margin(self) -> float:
+        return min((self.closes - self.opens) / 2, _LONGEST_SHIFT)
+
+
+def plan_trips(scenario: Scenario, window: Window | None = None) -> list[np.ndarray]:
+    """Each line's planned starts, in order, as seconds after the scenario's start. They cover another `window` too."""
     reach = {line.line: _time_to_stops(scenario, line) for line in scenario.lines}
     headway = {line.line: line.headway_s for line in scenario.lines}
     # A disturbance passes back from bus to bus, and bunching reorders buses, over about a trip's length.
@@ -44,7 +70,9 @@ def plan_trips(scenario: Scenario) -> list[np.ndarray]:
             after[flow.line] = max(after[flow.line], 2 * headway[flow.line] - lag)
     if scenario.passengers.choice == "first-bus":
         before, after = _in_step(scenario, reach, before, -1), _in_step(scenario, reach, after, 1)
-    return [_starts(scenario, line, before[line.line], after[line.line]) for line in scenario.lines]
+    own = Window.of(scenario)
+    sooner, longer = (max(-window.opens, 0), max(window.closes - own.closes, 0)) if window else (0, 0)
+    return [_starts(scenario, line, before[line.line] + sooner, after[line.line] + longer) for line in scenario.lines]
 
 
 def _in_step(scenario: Scenario, reach: dict[str, np.ndarray], margin: dict[str, float], side: int) -> dict[str, float]:

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from transitjax.execution.batch import Days
+from transitjax.control.controller import Controller
+from transitjax.execution.batch import Days, RunStats, run_batch
 from transitjax.scenario.arrays.network import Components
 from transitjax.simulator.readings import STOP_FIELDS, SharedSums
+from transitjax.simulator.setting import Setting
 
 Sums = dict[str, np.ndarray]
 """Arrays by the names in `STOP_FIELDS`. They add up over stops, lines and days alike."""
@@ -44,6 +46,12 @@ def by_day(days: Days, weights: Components) -> dict[str, np.ndarray]:
         "shared_bunched_pct": 100 * per(shared.bunched, shared.gaps),
         "shared_big_gap_pct": 100 * per(shared.big_gaps, shared.gaps),
     }
+
+
+def daily_figures(setting: Setting, controller: Controller, **options: Any) -> dict[str, np.ndarray]:
+    """Simulate some days, and give `by_day` of them all. The options are those of `Batch`."""
+    parts = [by_day(days, setting.network.weights) for days in run_batch(setting, controller, RunStats(), **options)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def service(sums: Sums) -> dict[str, np.ndarray]:

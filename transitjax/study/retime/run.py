@@ -1,6 +1,7 @@
 """A better timetable, by gradient through the simulator: the same trips and vehicles, at other times."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -16,16 +17,19 @@ from transitjax.execution.batch import MAX_REPLICATIONS, MAX_SEED
 from transitjax.execution.devices import Device, check_device
 from transitjax.files.output import write_csv
 from transitjax.scenario.arrays.build import Builder, build_network
+from transitjax.scenario.arrays.trips import Window
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario, scenario_folder
 from transitjax.simulator.setting import Setting
 from transitjax.study.compare.comparison import Comparison, show
+from transitjax.study.compare.measures import daily_figures
 from transitjax.study.compare.run import run_on
 from transitjax.study.compare.summary import MEASURES
 from transitjax.study.retime.moved_days import MovedDays, keys_as_before
 from transitjax.study.retime.moves import Moves, published_times
 from transitjax.study.statistics import Estimate, change_pct, clearly_lower
 from transitjax.study.tune.descent import Descent
+from transitjax.study.windows import OtherWindow
 
 MAX_STEPS = 10_000
 _LEARNING_RATE = 0.2
@@ -46,6 +50,8 @@ class Retiming:
     after: Comparison
     """Of the timetable that was tried, rounded, on the same days. No step saw them."""
     _changes: pl.DataFrame
+    wider: OtherWindow | None = None
+    """The same check in a wider window. It is only made if there is a gain to confirm."""
 
     @property
     def change_pct(self) -> Estimate:
@@ -53,7 +59,8 @@ class Retiming:
 
     @property
     def improved(self) -> bool:
-        return clearly_lower(self.change_pct)
+        """Whether the whole 95% interval of the paired change is below zero, and the wider window confirms that."""
+        return clearly_lower(self.change_pct) and self.wider is not None and self.wider.confirms
 
     @property
     def scenario(self) -> Scenario:
@@ -75,6 +82,7 @@ class Retiming:
             "seed": self.before.seed,
             "improved": self.improved,
             "change_pct": self.change_pct._asdict(),
+            "wider_window": self.wider and self.wider.to_dict(),
             "times_moved": self.changes.height,
             **{name: {key: found[key]._asdict() for key in _SHOWN} for name, found in self._figures().items()},
         }
@@ -92,9 +100,13 @@ class Retiming:
             label, decimals = MEASURES[key]
             lines.append(f"{label:<18}" + "".join(f"{show(each[key], decimals):>18}" for each in figures.values()))
         lines += [f"{'Change (%)':<18}{show(self.change_pct, 2):>36}", ""]
+        if self.wider is not None:
+            lines += [self.wider.sentence()]
         if self.improved:
             most = np.abs(self.changes["change_s"].to_numpy()).max(initial=0)
             lines += [f"{self.changes.height:,} times move, by up to {most:,.0f} s."]
+        elif self.wider is not None:
+            lines += ["The gain may come from the window's edges alone, so the timetable is kept."]
         else:
             lines += ["Retiming found nothing clearly better, so the timetable is kept."]
         return "\n".join([*lines, *(f"Assumed: {text}" for text in self.scenario.assumptions)])
@@ -219,4 +231,18 @@ def retime(
             progress=lambda name, done: report(name, done, check_replications),
         )
 
-    return Retiming(checked("before", scenario), checked("after", tried), _changes(moves, vector, tried, service))
+    def scores_in(window: Window, timetable: Scenario) -> np.ndarray:
+        builder = Builder(timetable, window=window)
+        setting = Setting.built_by(builder, trip_keys=keys_as_before(builder, scenario))
+        with warnings.catch_warnings(action="ignore"):  # The first check has given them.
+            figures = daily_figures(setting, controller, replications=check_replications, seed=seed, device=device)
+        return figures["weighted_s"]
+
+    result = Retiming(checked("before", scenario), checked("after", tried), _changes(moves, vector, tried, service))
+    if not clearly_lower(result.change_pct):
+        return result
+    window = Window.of(scenario).widened()
+    before, after = scores_in(window, scenario), scores_in(window, tried)
+    return dataclasses.replace(
+        result, wider=OtherWindow.of(scenario, window, changes=after - before, before=before, after=after)
+    )

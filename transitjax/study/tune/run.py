@@ -2,9 +2,10 @@
 
 import dataclasses
 import hashlib
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -14,20 +15,25 @@ from transitjax.control.learned.policy import Policy
 from transitjax.control.local import By, Local, layout_of
 from transitjax.control.mpc.optimiser import MPC
 from transitjax.control.parameters import Parameter, parameters, with_parameters
-from transitjax.control.stored import as_controller, save_controller
+from transitjax.control.stored import as_controller
 from transitjax.errors import InputError, check_count
 from transitjax.execution.batch import MAX_REPLICATIONS, MAX_SEED
 from transitjax.execution.devices import Device, check_device
-from transitjax.execution.gradient import Levers, score_gradients
+from transitjax.numerics.fingerprint import fingerprint
+from transitjax.scenario.arrays.build import Builder
 from transitjax.scenario.arrays.network import Components
+from transitjax.scenario.arrays.trips import Window
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario
 from transitjax.simulator.setting import Setting
-from transitjax.study.compare.comparison import Comparison, show
+from transitjax.study.compare.measures import daily_figures
 from transitjax.study.compare.run import compare
 from transitjax.study.statistics import clearly_lower
 from transitjax.study.tune.descent import Descent
-from transitjax.study.tune.differences import score_slopes
+from transitjax.study.tune.objective import NO_SLOPE, Objective, Priced, values_of
+from transitjax.study.tune.result import Tuning
+from transitjax.study.tune.slopes import Method, Slopes
+from transitjax.study.windows import OtherWindow
 
 MAX_STEPS = 10_000
 FEWEST_STEPS = 5
@@ -35,61 +41,6 @@ FEWEST_STEPS = 5
 _OPTIMISER, _RULE, _POLICY = (30, 330_000), (100, 600_000), (2000, 3_600_000)
 # How far to go along the way from the start to where the steps ended.
 _LENGTHS = (0.6, 1.0, 1.4)
-
-
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Tuning:
-    start: Controller
-    tried: Controller
-    """Where the steps ended."""
-    check: Comparison
-    """`before` and `after`, on days that no step saw."""
-    scores: list[float]
-    """The mean score at each step. Every step has its own days, so these are noisy."""
-
-    @property
-    def improved(self) -> bool:
-        """Whether the whole 95% interval of the paired change is below zero."""
-        return clearly_lower(self.check.summary()["after"]["change_pct"])
-
-    @property
-    def controller(self) -> Controller:
-        """The one to use: the start, unless tuning improved on it."""
-        return self.tried if self.improved else self.start
-
-    def to_dict(self) -> dict[str, object]:
-        summary = self.check.summary()
-        return {
-            "scenario": self.check.scenario.name,
-            "assumptions": list(self.check.scenario.assumptions),
-            "seed": self.check.seed,
-            "steps": len(self.scores),
-            "improved": self.improved,
-            **{name: summary[name]["weighted_s"]._asdict() for name in summary},
-            "change_pct": summary["after"]["change_pct"]._asdict(),
-        }
-
-    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        notes = {
-            key: {name: number for name, number in value.items() if number is not None}
-            if type(value) is dict
-            else value
-            for key, value in self.to_dict().items()
-        }
-        save_controller(self.controller, path, notes=notes, overwrite=overwrite)
-
-    def __repr__(self) -> str:
-        summary, old, new = self.check.summary(), parameters(self.start), parameters(self.tried)
-        lines = [f"{self.check.scenario.name}: {len(self.scores)} steps, seed {self.check.seed}", ""]
-        lines += [
-            f"{name:<24}{each.value:8.3f} -> {new[name].value:.3f}" for name, each in old.items() if not each.value.ndim
-        ]
-        lines += ["", f"On {self.check.replications.height // 2} days that tuning never saw, with 95% intervals:"]
-        lines += [f"{name:<8}{show(summary[name]['weighted_s'], 1)} weighted s per passenger" for name in summary]
-        lines += [f"change  {show(summary['after']['change_pct'], 2)} %, paired"]
-        if not self.improved:
-            lines += ["", "Tuning found nothing clearly better, so the starting values are kept."]
-        return "\n".join([*lines, *(f"Assumed: {text}" for text in self.check.scenario.assumptions)])
 
 
 def _tunable(controller: Controller, only: Iterable[str] | None) -> dict[str, Parameter]:
@@ -117,19 +68,30 @@ def _along(controller: Controller, start: dict[str, Parameter], end: dict[str, A
     return with_parameters(controller, {name: np.clip(rounded(along[name]), *start[name][1:3]) for name in start})
 
 
-def _best_length(
-    scenario: Scenario, controller: Controller, start: dict[str, Parameter], end: dict[str, Any], **options: Any
-) -> Controller:
+def _best_of(setting: Setting, tried: list[Controller], objective: Objective, **days: Any) -> Controller:
     """Gradients miss the jumps in a day, so they may stop short or overshoot. Scores on days of their own do not."""
-    tried = {str(length): _along(controller, start, end, length) for length in _LENGTHS}
-    scores = compare(scenario, tried, **options).replications.group_by("controller").mean()
-    return tried[scores.sort("weighted_s", "controller")["controller"][0]]
+    with warnings.catch_warnings(action="ignore"):  # The final check gives them once.
+        return min(tried, key=lambda each: values_of(objective, daily_figures(setting, each, **days)).mean())
+
+
+def _in_shifted_window(found: Tuning, **days: Any) -> OtherWindow:
+    scenario = found.check.scenario
+    window = Window.of(scenario).shifted()
+    setting = Setting.built_by(Builder(scenario, window=window))
+    with warnings.catch_warnings(action="ignore"):
+        before, after = (daily_figures(setting, each, **days) for each in (found.start, found.tried))
+    # Days on which nobody is counted have no figures.
+    served = np.isfinite(before["weighted_s"] + after["weighted_s"])
+    before, after = ({name: values[served] for name, values in each.items()} for each in (before, after))
+    changes = values_of(found.objective, after) - values_of(found.objective, before)
+    return OtherWindow.of(scenario, window, changes=changes, before=before["weighted_s"], after=after["weighted_s"])
 
 
 def tune(
     scenario: Scenario | str | Path,
     controller: Controller | str | Path,
     *,
+    objective: Objective | None = None,
     seed: int = 0,
     steps: int | None = None,
     replications: int = 16,
@@ -137,18 +99,21 @@ def tune(
     learning_rate: float = 0.2,
     only: Iterable[str] | None = None,
     by: By | None = None,
-    slopes: Literal["gradients", "differences"] | None = None,
+    slopes: Method | None = None,
     checkpoint: str | Path | None = None,
     progress: Callable[[str, int, int], None] | None = None,
     device: Device = "auto",
 ) -> Tuning:
-    """Lower the scenario's score. Each step takes `replications` fresh days, which no `compare` ever meets.
+    """Lower the mean of `objective`, a function of a `Day`. By default that is the score, `day.weighted_s`.
 
-    `only` names the parameters to tune, and `by` lets them differ by "line" or "stop". `slopes` are by default
-    differences for an optimiser's single numbers where passengers change lines, and otherwise gradients. The state
-    is kept in `checkpoint` after each step, and the same call resumes from it. `progress` is called with a label, the
+    Each step takes `replications` fresh days, which no `compare` ever meets. `only` names the parameters to tune, and
+    `by` lets them differ by "line" or "stop". `slopes` are "gradients" unless "differences" are asked for. The state is
+    kept in `checkpoint` after each step, and the same call resumes from it. `progress` is called with a label, the
     work done and its total. `device` is as for `compare`.
     """
+    objective, slopes = Priced() if objective is None else objective, slopes or "gradients"
+    if not callable(objective):
+        raise InputError(f"objective is {objective!r:.60}; give a function of a Day, such as lambda day: day.waiting_s")
     check_device(device)
     scenario, controller = as_scenario(scenario), as_controller(controller)
     if isinstance(controller, MPC):
@@ -173,62 +138,48 @@ def tune(
         controller = Local.of(controller, layout_of(scenario), by, start)
         start = {name: each for name, each in parameters(controller).items() if name.partition(".")[2] in start}
 
-    few = not any(each.value.ndim for each in start.values())
-    # With transfers, an optimiser's gradient takes minutes and gigabytes to compile.
-    slow = few and controller._solves and setting.world.passengers.transfers is not None
-    slopes = slopes or ("differences" if slow else "gradients")
     if slopes not in ("gradients", "differences"):
         raise InputError(f"slopes is {slopes!r:.60}; give gradients or differences")
-    if slopes == "differences" and not few:
+    if slopes == "differences" and any(each.value.ndim for each in start.values()):
         raise InputError("differences cannot tell the slopes of whole arrays apart; use gradients")
 
     descent = Descent(start, steps, learning_rate)
-    job = _job(scenario, controller, list(start), seed, steps, replications, learning_rate, slopes)
-    if checkpoint is not None and Path(checkpoint).exists():
-        descent.resume(Path(checkpoint), job)
+    settings: list[object] = [list(start), seed, steps, replications, learning_rate, slopes]
+    if checkpoint is not None:
+        job = _job(scenario, controller, *settings, *([] if objective == Priced() else [fingerprint([objective])]))
+        if Path(checkpoint).exists():
+            descent.resume(Path(checkpoint), job)
+    finder = Slopes(setting, controller, objective)
+    find = finder.gradients if slopes == "gradients" else finder.differences
     report("steps", len(descent.scores), steps)
     for step in range(len(descent.scores), steps):
-        first = MAX_REPLICATIONS + step * replications
-        if slopes == "differences":
-            at = {name: each._replace(value=descent.values[name]) for name, each in start.items()}
-            descent.step(
-                *score_slopes(setting, controller, at, seed=seed, first=first, runs=replications, device=device)
-            )
-        else:
-            scores, gradients, setting = score_gradients(
-                setting,
-                controller,
-                Levers(descent.values, {}),
-                seed=seed,
-                first=first,
-                replications=replications,
-                device=device,
-            )
-            descent.step(scores, gradients.controller)
+        at = {name: each._replace(value=descent.values[name]) for name, each in start.items()}
+        values, found = find(
+            at, runs=replications, seed=seed, first=MAX_REPLICATIONS + step * replications, device=device
+        )
+        # If the score itself is flat, the controller has no lever here, and the final check says so.
+        if step == 0 and objective != Priced() and not any(np.any(each) for each in found.values()):
+            raise InputError(NO_SLOPE)
+        descent.step(values, found)
         if checkpoint is not None:
             descent.save(Path(checkpoint), job)
         report("steps", step + 1, steps)
 
-    chunk = None
+    days: dict[str, Any] = {"replications": check_replications, "device": device}
     if slopes == "differences":
-        tried, chunk = _along(controller, start, descent.values, 1), max(replications // 2, 1) * 2
+        # The steps' own program serves.
+        tried, days["chunk"] = _along(controller, start, descent.values, 1), max(replications // 2, 1) * 2
     else:
-        tried = _best_length(
-            scenario,
-            controller,
-            start,
-            descent.values,
-            seed=(seed + 1) % MAX_SEED,
-            replications=check_replications,
-            device=device,
-        )
+        along = [_along(controller, start, descent.values, length) for length in _LENGTHS]
+        tried = _best_of(setting, along, objective, seed=(seed + 1) % MAX_SEED, **days)
     check = compare(
         scenario,
         {"before": controller, "after": tried},
-        replications=check_replications,
         seed=seed,
-        chunk=chunk,
-        device=device,
         progress=lambda name, done: report(name, done, check_replications),
+        **days,
     )
-    return Tuning(controller, tried, check, descent.scores)
+    result = Tuning(controller, tried, check, descent.scores, objective=objective, slopes=slopes, shifted=None)
+    if not clearly_lower(result.change):
+        return result
+    return dataclasses.replace(result, shifted=_in_shifted_window(result, seed=seed, **days))
