@@ -151,7 +151,7 @@ def test_a_gradient_runs_in_batches_that_fit_the_memory(monkeypatch):
         monkeypatch.setattr(devices, "usable_memory", lambda memory=memory: memory)
         with pytest.raises(InterruptedError):
             gradient.score_gradients(setting, tj.ForwardHeadway(), levers, seed=0, first=0, replications=DAYS)
-    assert DAYS == sizes[0] > sizes[1] > sizes[2] == 2
+    assert DAYS // 2 == sizes[0] > sizes[1] > sizes[2] == 1
 
 
 class Network(tj.Controller):

@@ -16,7 +16,7 @@ from transitjax.control.parameters import with_parameters
 from transitjax.control.splitting import Remainder, rejoined, split_controller
 from transitjax.execution.devices import Device, Place, choose_place, days_at_once_on_gpu, days_that_fit
 from transitjax.execution.programs import compiled
-from transitjax.execution.threads import awaited, in_background
+from transitjax.execution.threads import in_order
 from transitjax.numerics.forms import Form, in_form
 from transitjax.numerics.kernels import VECTOR
 from transitjax.numerics.sizes import step_up
@@ -130,18 +130,27 @@ def day_gradients(
     place = choose_place(device, days=replications, events=setting.steps, solves=controller._solves)
     numbers = sum(leaf.size for leaf in jax.tree.leaves(levers))
     reversal, done, parts = _reversal(setting, controller, numbers), 0, []
+    # As in a `Batch`, each core runs the first device's program whenever it is free.
+    one, workers = (
+        (place, 1) if place.form is Form.GPU else (place._replace(devices=place.devices[:1]), len(place.devices))
+    )
+
+    def lanes(start: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+        days = np.arange(start, start + size, dtype=np.int32)
+        return first + days, np.take(by_day, days, axis=0, mode="clip").astype(jnp.result_type(float))
+
     while done < replications:
-        each = _days_at_once(place, replications, setting.world.visits, _bytes_per_day(setting, reversal, numbers))
-        days = np.arange(done, done + each * len(place.devices), dtype=np.int32)
-        shared = place.put((setting, arrays, levers, np.uint32(seed)))
-        lanes = first + days, np.take(by_day, days, axis=0, mode="clip").astype(jnp.result_type(float))
-        program = compiled(run_gradients, (shared, lanes), rest=rest, reversal=reversal, place=place)
-        gradients, (found, shortage) = awaited(in_background(_run, program, shared, lanes))
-        if np.any(shortage):
-            setting = setting.grown(shortage)
-            continue
-        parts.append((found, gradients))
-        done += len(days)
+        bytes_per_day = _bytes_per_day(setting, reversal, numbers)
+        size = _days_at_once(place, replications, setting.world.visits, bytes_per_day) * len(one.devices)
+        shared = one.put((setting, arrays, levers, np.uint32(seed)))
+        program = compiled(run_gradients, (shared, lanes(0, size)), rest=rest, reversal=reversal, place=one)
+        batches = [lanes(start, size) for start in range(done, replications, size)]
+        for gradients, (found, shortage) in in_order(functools.partial(_run, program, shared), batches, workers):
+            if np.any(shortage):
+                setting = setting.grown(shortage)
+                break
+            parts.append((found, gradients))
+            done += size
     found, gradients = jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=float)[:replications], *parts)
     return dict(zip(FIGURES, found.T, strict=True)), gradients, setting
 

@@ -191,4 +191,9 @@ def finished(program: Future[Any]) -> Any:
 
 
 def compiled(function: Any, arguments: tuple[Any, ...], **static: Any) -> Any:
-    return finished(compiling(function, arguments, **static))
+    """The program, for a caller who has nothing else to do. Meanwhile, the garbage of its tracing is cleared away."""
+    program = compiling(function, arguments, **static)
+    if not program.done():
+        gc.collect()
+        release_memory()
+    return finished(program)

@@ -17,7 +17,7 @@ from transitjax.control.mpc.optimiser import MPC
 from transitjax.control.parameters import Parameter, parameters, with_parameters
 from transitjax.control.stored import as_controller
 from transitjax.errors import InputError, check_count
-from transitjax.execution.batch import MAX_REPLICATIONS, MAX_SEED
+from transitjax.execution.batch import MAX_REPLICATIONS, MAX_SEED, Batch
 from transitjax.execution.devices import Device, check_device
 from transitjax.numerics.fingerprint import fingerprint
 from transitjax.scenario.arrays.build import Builder
@@ -149,6 +149,9 @@ def tune(
         job = _job(scenario, controller, *settings, *([] if objective == Priced() else [fingerprint([objective])]))
         if Path(checkpoint).exists():
             descent.resume(Path(checkpoint), job)
+    if slopes == "gradients":
+        # The checks' program compiles from now on, while the gradient's is still being traced.
+        Batch(setting, controller, replications=check_replications, seed=seed, device=device)
     finder = Slopes(setting, controller, objective)
     find = finder.gradients if slopes == "gradients" else finder.differences
     report("steps", len(descent.scores), steps)
@@ -171,7 +174,8 @@ def tune(
         tried, days["chunk"] = _along(controller, start, descent.values, 1), max(replications // 2, 1) * 2
     else:
         along = [_along(controller, start, descent.values, length) for length in _LENGTHS]
-        tried = _best_of(setting, along, objective, seed=(seed + 1) % MAX_SEED, **days)
+        trials = min(2 * replications, check_replications)
+        tried = _best_of(setting, along, objective, seed=(seed + 1) % MAX_SEED, replications=trials, device=device)
     check = compare(
         scenario,
         {"before": controller, "after": tried},
