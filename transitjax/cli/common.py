@@ -90,7 +90,8 @@ def progress_bars(total: int) -> Iterator[Callable[..., None]]:
     def estimate(label: str, done: int, total: int) -> str:
         marks[label][2:] = []
         marks[label].append((time.monotonic(), done))
-        return time_left(marks[label], total)
+        # The first step of a search includes compiling, so it says nothing of the others.
+        return "" if label == "steps" and len(marks[label]) < 3 else time_left(marks[label], total)
 
     if not sys.stderr.isatty():
         tenths: dict[str, int] = {}
