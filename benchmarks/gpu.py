@@ -7,14 +7,18 @@ missed, or if the first days' mean score is not the CPU's.
 """
 
 import sys
+import time
 from typing import Any, NamedTuple
 
 import polars as pl
 
 import transitjax as tj
 from benchmarks.simulation import apart
+from transitjax.control.parameters import parameters
 from transitjax.execution.devices import gpus
+from transitjax.execution.gradient import Levers, score_gradients
 from transitjax.report.markdown import print_table
+from transitjax.simulator.setting import Setting
 
 _CHECKED_DAYS, _SAME_PCT = 16, 0.1
 
@@ -47,12 +51,25 @@ def measure(run: Run) -> dict[str, Any]:
     return run._asdict() | found | {"card": card.device_kind, "met": bool(met)}
 
 
+def gradient_s(spec: str, days: int = 256, device: str = "gpu") -> float:
+    """The seconds that the gradient of some Metronit days by all a controller's numbers takes, compiling apart."""
+    tj.configure()
+    setting, controller = Setting.of(tj.load_scenario("metronit")), tj.load_controller(spec)
+    levers = Levers({name: each.value for name, each in parameters(controller).items()}, {})
+    for _ in ("to compile", "to time"):
+        began = time.perf_counter()
+        score_gradients(setting, controller, levers, seed=0, first=0, replications=days, device=device)
+    return time.perf_counter() - began
+
+
 def main() -> None:
     try:
         table = pl.DataFrame([apart(measure, run) for run in RUNS])
     except tj.InputError as error:
         sys.exit(str(error))
     print_table("on a GPU", table)
+    gradients = [{"controller": spec, "wall_s": apart(gradient_s, spec)} for spec in ("linear", "mpc-terminal")]
+    print_table("the gradient of 256 Metronit days", pl.DataFrame(gradients))
     sys.exit(not table["met"].all())
 
 

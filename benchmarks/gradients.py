@@ -8,7 +8,7 @@ Exits with 1 if one is off by more than 15% plus sampling error.
 import argparse
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 
 import numpy as np
 import polars as pl
@@ -28,18 +28,18 @@ def check(
     scenario: tj.Scenario,
     controller: tj.Controller,
     replications: int,
-    only: Iterable[str] | None = None,
+    only: Collection[str] | None = None,
     step: float = 0.1,
     **options: int,
 ) -> pl.DataFrame:
     """A row for each parameter. `step` is a share of its scale, each way. `options` go to `compare`."""
     if isinstance(controller, tj.MPC):
         controller = controller.with_weights(Components(**dict(scenario.weights)))
-    found = parameters(controller)
+    found = {name: each for name, each in parameters(controller).items() if only is None or name in only}
     levers = Levers({name: each.value for name, each in found.items()}, {})
     exact = score_gradients(Setting.of(scenario), controller, levers, seed=0, first=0, replications=replications)[1]
     rows = []
-    for name in only or found:
+    for name in found:
         value, low, high, _ = found[name]
         ends = np.clip(value + step * found[name].scale * np.array([-1, 1]), low, high)
         pair = {str(end): with_parameters(controller, {name: end}) for end in ends}

@@ -28,7 +28,7 @@ from benchmarks.report import machine
 from transitjax.report.markdown import print_table
 
 EXAMPLES = ("crowded", "long-quiet", "pulse", "metronit", "town")
-PARTS = ("commands", "kernels", "visits", "tuning", "features")
+PARTS = ("commands", "kernels", "visits", "features")
 DAYS = {"none": 512, "even-headway": 512, "mpc": 64, "mpc-terminal": 64}
 # It uses released names only, so that any release can run it.
 _WORKER = """
@@ -83,18 +83,6 @@ def kernels(other: str, folder: str) -> pl.DataFrame:
     return pl.DataFrame(rows)
 
 
-def tuning(other: str) -> pl.DataFrame:
-    """`tune metronit -c mpc-terminal`, cold, once on each side."""
-    rows = []
-    for name, python in (("ours", sys.executable), ("base", other)):
-        ran = command("tune", "metronit", "-c", "mpc-terminal", "--out", "tuned.toml", "--json", python=python)
-        found = json.loads(ran.output)
-        rows.append({"side": name, "steps": found["steps"], "change_pct": found["change_pct"]["mean"]})
-        rows[-1] |= {"wall_s": ran.wall_s, "cpu_s": ran.cpu_s, "peak_gb": ran.peak_gb}
-        print(rows[-1], file=sys.stderr)
-    return pl.DataFrame(rows)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.releases", description=__doc__)
     parser.add_argument("--other", help="the Python of another installation; without it, only features are timed")
@@ -121,8 +109,6 @@ def main() -> None:
             print_table("whole commands, s", commands(options.other, folder, options.turns))
         if options.other and "kernels" in parts:
             print_table("programs for town", kernels(options.other, folder))
-        if options.other and "tuning" in parts:
-            print_table("tuning", tuning(options.other))
         if options.other and "visits" in parts:
             with worker(options.other, folder) as other:
                 table("CPU microseconds a visit", lambda *case: (other(*case), ours(*case)), examples)

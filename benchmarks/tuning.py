@@ -1,11 +1,14 @@
 """Gradients, differences and CMA-ES, from poor weights and in the same CPU time, compiling included.
 
     python -m benchmarks.tuning [SCENARIO]... [-c SPEC] [--figure docs/figures/tuning-race.png]
+    python -m benchmarks.tuning SCENARIO -c SPEC --cost
 
 Gradients take their default 30 steps, which sets the time. Each method has a process and a cold cache of its own.
+`--cost` instead times the whole `tune` command, from a cold cache.
 """
 
 import argparse
+import json
 import multiprocessing
 import os
 import tempfile
@@ -19,6 +22,7 @@ import polars as pl
 from matplotlib.figure import Figure
 
 import transitjax as tj
+from benchmarks.commands import command
 from transitjax.control.parameters import parameters, with_parameters
 from transitjax.execution.batch import MAX_REPLICATIONS
 from transitjax.report.markdown import print_table
@@ -118,6 +122,14 @@ def race(name: str, spec: str) -> pl.DataFrame:
     return pl.DataFrame(rows, ["network", "method", "steps", "cpu_s", "change_pct", "ci95"], orient="row")
 
 
+def cost(name: str, spec: str) -> pl.DataFrame:
+    scenario = os.path.abspath(name) if os.path.isdir(name) else name
+    ran = command("tune", scenario, "-c", spec, "--out", "tuned.toml", "--json")
+    found = json.loads(ran.output)
+    result = {"steps": found["steps"], "score": found["after"]["mean"], "change_pct": found["change_pct"]["mean"]}
+    return pl.DataFrame([result | {"wall_s": ran.wall_s, "cpu_s": ran.cpu_s, "peak_gb": ran.peak_gb}])
+
+
 def draw(table: pl.DataFrame, path: Path) -> None:
     networks = table.partition_by("network", maintain_order=True)
     with styled():
@@ -137,13 +149,14 @@ def main() -> None:
     parser.add_argument("scenario", nargs="*", default=["metronit", "pulse"])
     parser.add_argument("--controller", "-c", default=POOR)
     parser.add_argument("--figure", type=Path)
+    parser.add_argument("--cost", action="store_true")
     options = parser.parse_args()
     tj.configure()
     tables = []
     for name in options.scenario:
-        tables.append(race(name, options.controller))
+        tables.append((cost if options.cost else race)(name, options.controller))
         print_table(f"{options.controller} on {name}", tables[-1])
-    if options.figure:
+    if options.figure and not options.cost:
         draw(pl.concat(tables), options.figure)
 
 

@@ -6,6 +6,7 @@ import transitjax as tj
 from benchmarks.gradients import check
 from tests import service
 from tests.networks import DAYS, crowded, single_line, two_lines
+from transitjax.execution import gradient
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")
 
@@ -21,7 +22,7 @@ def test_a_rule(scenario):
 
 
 @pytest.mark.slow
-def test_the_optimiser():
+def test_the_optimiser_in_forward_mode():
     """Away from the defaults, where the score is too flat for a wrong gradient to show."""
     controller = tj.TerminalMPC(buses=2, stops=2, upstream=2, regularity=0.4, holding=2)
     assert_agree(check(single_line(), controller, 8 * DAYS, ["regularity", "holding"], step=0.25, chunk=DAYS))
@@ -42,5 +43,6 @@ def real_service():
     ],
     ids=["rule", "optimiser"],
 )
-def test_in_real_service(controller, names):
+def test_reverse_mode_in_real_service(controller, names, monkeypatch):
+    monkeypatch.setattr(gradient, "_MOST_FORWARD", 0)
     assert_agree(check(real_service(), controller, 8 * DAYS, names, step=0.2, chunk=DAYS))

@@ -96,6 +96,11 @@ def test_a_price_on_the_command_line_is_the_same_objective_as_a_function(cli, tm
     assert after["excess_wait_s"].mean < 0.95 * before["excess_wait_s"].mean and after["change_pct"].mean > 0
 
 
+def test_days_without_a_passenger_do_not_stop_it():
+    result = tj.tune(two_lines(per_hour=0.01, a_to_b=0.01, b_to_a=0.01), "forward-headway", steps=2, **SMALL)
+    assert (result.check.replications["passengers"] == 0).any() and np.isfinite(result.change).all()
+
+
 def test_an_objective_need_not_be_a_sum():
     aim = tj.tune(
         two_lines(), "forward-headway", objective=lambda day: (day.hold_s_per_trip - 80) ** 2, steps=20, **SMALL
@@ -132,6 +137,7 @@ class AtTheEdge(tj.Controller):
         return tj.Order(hold_s=is_that_trip * (observation.stop == 0) * self.hold_s)
 
 
+@pytest.mark.slow
 def test_a_gain_from_the_windows_edge_is_not_kept():
     result = tj.tune(single_line(), AtTheEdge(), steps=6, slopes="differences", **SMALL)
     assert result.change.mean + result.change.ci95 < 0

@@ -62,15 +62,14 @@ def described(objective: Objective) -> str:
 
 
 def _days(figures: Figures) -> list[Day]:
-    rows = zip(*(np.asarray(figures[name], float) for name in FIGURES), strict=True)
+    """As in `simulate`, a figure for each passenger or trip is zero on a day that has none."""
+    rows = zip(*(np.nan_to_num(np.asarray(figures[name], float)) for name in FIGURES), strict=True)
     return [Day(**dict(zip(FIGURES, row, strict=True))) for row in rows]
 
 
 def _not_finite(what: str, day: Day) -> InputError:
-    undefined = [name for name, value in by_name(day).items() if np.isnan(value)]
-    cause = f"has no {' or '.join(undefined)}" if undefined else f"has a weighted_s of {day.weighted_s:.1f}"
     return InputError(
-        f"{what} is not finite on a day that {cause}; "
+        f"{what} is not finite on a day whose weighted_s is {day.weighted_s:.1f}; "
         "look in it for a square root, logarithm or division that can meet zero or less"
     )
 
