@@ -1,5 +1,6 @@
 """Any moment of a day, as plain arrays. A day can start from any state, and stop at any time."""
 
+import functools
 from typing import NamedTuple, Self
 
 import jax
@@ -104,9 +105,15 @@ def begin_day(setting: Setting, luck: Luck, *, detail: Detail = Detail.LOADS, ke
     )
 
 
+# Jitted, so that each shape is traced only once.
+@functools.partial(jax.jit, static_argnames="keep_visits")
+def _any_first_state(setting: Setting, *, keep_visits: bool) -> State:
+    return begin_day(setting, Luck.of_day(0, 0), keep_visits=keep_visits)
+
+
 def state_bytes(setting: Setting, *, keep_visits: bool = False) -> int:
     """The memory that one day's state takes, at most."""
-    state = jax.eval_shape(lambda: begin_day(setting, Luck.of_day(0, 0), keep_visits=keep_visits))
+    state = _any_first_state.eval_shape(setting, keep_visits=keep_visits)
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
 
 
