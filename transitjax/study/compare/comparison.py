@@ -212,3 +212,12 @@ def _typed(column: pl.Series) -> pl.Series:
     if column.name == "measured":
         return column.str.to_lowercase() == "true"
     return column.cast(pl.Int64 if column.name in _WHOLE else pl.Float64)
+
+
+def before_and_after(figures: dict[str, dict[str, Estimate]], keys: tuple[str, ...]) -> list[str]:
+    """The lines of a table with a row for each of these measures, and a column for each of the two results."""
+    lines = [f"{'':<18}" + "".join(f"{name:>18}" for name in figures)]
+    for key in keys:
+        label, decimals = MEASURES[key]
+        lines.append(f"{label:<18}" + "".join(f"{show(each[key], decimals):>18}" for each in figures.values()))
+    return lines

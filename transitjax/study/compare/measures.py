@@ -1,5 +1,6 @@
 """From the sums of simulated days to the figures that are reported."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -49,8 +50,13 @@ def by_day(days: Days, weights: Components) -> dict[str, np.ndarray]:
 
 
 def daily_figures(setting: Setting, controller: Controller, **options: Any) -> dict[str, np.ndarray]:
-    """Simulate some days, and give `by_day` of them all. The options are those of `Batch`."""
-    parts = [by_day(days, setting.network.weights) for days in run_batch(setting, controller, RunStats(), **options)]
+    """Simulate some days, and give `by_day` of them all. The options are those of `Batch`.
+
+    It is for the many runs of a search, so it gives no warnings. The comparison that ends a search gives them once.
+    """
+    with warnings.catch_warnings(action="ignore"):
+        batches = run_batch(setting, controller, RunStats(), **options)
+        parts = [by_day(days, setting.network.weights) for days in batches]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 

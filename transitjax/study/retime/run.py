@@ -1,7 +1,6 @@
 """A better timetable, by gradient through the simulator: the same trips and vehicles, at other times."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -21,10 +20,9 @@ from transitjax.scenario.arrays.trips import Window
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario, scenario_folder
 from transitjax.simulator.setting import Setting
-from transitjax.study.compare.comparison import Comparison, show
+from transitjax.study.compare.comparison import Comparison, before_and_after, show
 from transitjax.study.compare.measures import daily_figures
 from transitjax.study.compare.run import run_on
-from transitjax.study.compare.summary import MEASURES
 from transitjax.study.retime.moved_days import MovedDays, keys_as_before
 from transitjax.study.retime.moves import Moves, published_times
 from transitjax.study.statistics import Estimate, change_pct, clearly_lower
@@ -95,10 +93,7 @@ class Retiming:
     def __repr__(self) -> str:
         figures, days = self._figures(), self.before.replications.height
         lines = [f"{self.scenario.name}, on {days} days that retiming never saw, with 95% intervals:", ""]
-        lines += [f"{'':<18}{'before':>18}{'after':>18}"]
-        for key in _SHOWN:
-            label, decimals = MEASURES[key]
-            lines.append(f"{label:<18}" + "".join(f"{show(each[key], decimals):>18}" for each in figures.values()))
+        lines += before_and_after(figures, _SHOWN)
         lines += [f"{'Change (%)':<18}{show(self.change_pct, 2):>36}", ""]
         if self.wider is not None:
             lines += [self.wider.sentence()]
@@ -234,8 +229,7 @@ def retime(
     def scores_in(window: Window, timetable: Scenario) -> np.ndarray:
         builder = Builder(timetable, window=window)
         setting = Setting.built_by(builder, trip_keys=keys_as_before(builder, scenario))
-        with warnings.catch_warnings(action="ignore"):  # The first check has given them.
-            figures = daily_figures(setting, controller, replications=check_replications, seed=seed, device=device)
+        figures = daily_figures(setting, controller, replications=check_replications, seed=seed, device=device)
         return figures["weighted_s"]
 
     result = Retiming(checked("before", scenario), checked("after", tried), _changes(moves, vector, tried, service))

@@ -7,8 +7,7 @@ from typing import Any
 from transitjax.control.controller import Controller
 from transitjax.control.parameters import parameters
 from transitjax.control.stored import save_controller
-from transitjax.study.compare.comparison import Comparison, show
-from transitjax.study.compare.summary import MEASURES
+from transitjax.study.compare.comparison import Comparison, before_and_after, show
 from transitjax.study.statistics import Estimate, clearly_lower, estimate
 from transitjax.study.tune.objective import Objective, Priced, described, values_of
 from transitjax.study.tune.slopes import Method
@@ -78,10 +77,7 @@ class Tuning:
         if self._is_score:
             lines = [f"{name:<8}{show(summary[name]['weighted_s'], 1)} weighted s per passenger" for name in summary]
             return [*lines, f"change  {show(summary['after']['change_pct'], 2)} %, paired"]
-        lines = [f"{'':<18}{'before':>18}{'after':>18}"]
-        for key in _ALSO_SHOWN:
-            label, decimals = MEASURES[key]
-            lines.append(f"{label:<18}" + "".join(f"{show(each[key], decimals):>18}" for each in summary.values()))
+        lines = before_and_after(summary, _ALSO_SHOWN)
         return [*lines, f"The objective, {described(self.objective)}, changes by {show(self.change, 2)}, paired."]
 
     def __repr__(self) -> str:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -70,16 +69,14 @@ def _along(controller: Controller, start: dict[str, Parameter], end: dict[str, A
 
 def _best_of(setting: Setting, tried: list[Controller], objective: Objective, **days: Any) -> Controller:
     """Gradients miss the jumps in a day, so they may stop short or overshoot. Scores on days of their own do not."""
-    with warnings.catch_warnings(action="ignore"):  # The final check gives them once.
-        return min(tried, key=lambda each: values_of(objective, daily_figures(setting, each, **days)).mean())
+    return min(tried, key=lambda each: values_of(objective, daily_figures(setting, each, **days)).mean())
 
 
 def _in_shifted_window(found: Tuning, **days: Any) -> OtherWindow:
     scenario = found.check.scenario
     window = Window.of(scenario).shifted()
     setting = Setting.built_by(Builder(scenario, window=window))
-    with warnings.catch_warnings(action="ignore"):
-        before, after = (daily_figures(setting, each, **days) for each in (found.start, found.tried))
+    before, after = (daily_figures(setting, each, **days) for each in (found.start, found.tried))
     # Days on which nobody is counted have no figures.
     served = np.isfinite(before["weighted_s"] + after["weighted_s"])
     before, after = ({name: values[served] for name, values in each.items()} for each in (before, after))

@@ -1,6 +1,5 @@
 """The two ways to find an objective's slopes by a controller's numbers, on some fresh days."""
 
-import warnings
 from typing import Any, Literal
 
 import numpy as np
@@ -26,17 +25,13 @@ class Slopes:
     def __init__(self, setting: Setting, controller: Controller, objective: Objective) -> None:
         self._setting, self._controller, self._objective = setting, controller, objective
 
-    def _figures(self, controller: Controller, **options: Any) -> dict[str, np.ndarray]:
-        with warnings.catch_warnings(action="ignore"):  # The final check gives them once.
-            return daily_figures(self._setting, controller, **options)
-
     def gradients(self, at: dict[str, Parameter], *, runs: int, **days: Any) -> Found:
         """Through the closed loop. An objective that is not `Priced` needs the days' figures first."""
         values = {name: each.value for name, each in at.items()}
         if isinstance(self._objective, Priced):
             prices: dict[str, Any] = self._objective.by_figure
         else:
-            figures = self._figures(with_parameters(self._controller, values), replications=runs, **days)
+            figures = daily_figures(self._setting, with_parameters(self._controller, values), replications=runs, **days)
             prices = prices_of(self._objective, figures)
             if not np.any(list(prices.values())):
                 flat = {name: np.zeros((runs, *value.shape)) for name, value in values.items()}
@@ -56,6 +51,8 @@ class Slopes:
         signs = random.choice([-1, 1], (len(at), pairs, 1)) * np.array([-1, 1])
         for (name, each), sign in zip(at.items(), signs, strict=True):
             ends[name] = np.clip(each.value + _REACH * each.scale * sign, each.low, each.high)
-        figures = self._figures(self._controller, replications=pairs, chunk=2 * pairs, variants=ends, **days)
+        figures = daily_figures(
+            self._setting, self._controller, replications=pairs, chunk=2 * pairs, variants=ends, **days
+        )
         found = values_of(self._objective, figures).reshape(pairs, 2)
         return found.mean(axis=1), {name: np.diff(found)[:, 0] / np.diff(pair)[:, 0] for name, pair in ends.items()}
