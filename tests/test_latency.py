@@ -1,11 +1,13 @@
 """Reports that come late: controllers do not see the present, and on a day without noise they hardly need to."""
 
+import functools
+
 import numpy as np
 import polars as pl
 import pytest
 
 import transitjax as tj
-from benchmarks.latency import bunched, score_change_pct
+from benchmarks.latency import bunched, delayed_into_pairs, score_change_pct
 from benchmarks.one_of import OneOf
 from tests import networks
 from tests.networks import START, line, single_line
@@ -39,6 +41,23 @@ def test_controllers_see_other_buses_as_they_were(latency_s):
 @pytest.mark.parametrize("rule", ["even-headway", "forward-headway", "predictive", "self-equalising", "linear"])
 def test_latency_hardly_changes_what_a_rule_makes_of_bunched_buses(rule, link_s):
     assert abs(score_change_pct(OneOf(rule), link_s)) < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [2, 3, 8])
+def test_a_late_bus_does_not_take_the_follower_that_is_being_held_for_its_leader(case):
+    assert abs(score_change_pct(OneOf("even-headway"), 25, functools.partial(delayed_into_pairs, case))) < 3
+
+
+def test_a_followers_hold_counts_once_it_should_have_reached_its_next_stop():
+    """This rule holds every bus at every stop, so a forecast from the last report alone would be early by a hold."""
+    rule = OneOf("self-equalising:everywhere=true")
+    without, under = (
+        tj.compare(bunched(90, latency_s), {"c": rule}, noise=False, trajectories=1).trajectories
+        for latency_s in (0, 45)
+    )
+    first = pl.col("planned_start_s") == START - 1440
+    np.testing.assert_allclose(under.filter(first)["hold_s"][:9], without.filter(first)["hold_s"][:9], atol=2)
 
 
 @pytest.mark.slow

@@ -38,6 +38,8 @@ LANES = 16
 """The days that one core runs side by side: as many as the widest vector holds. More would miss the cache."""
 # The paper's optimiser packs the days that need a large solve into groups, which are fuller in a larger batch.
 _LANES_IN_LONG_SOLVES = 64
+# Each visit then reads several times the reports, and a rule does little else, so the cache is outgrown sooner.
+_LANES_UNDER_LATENCY = 8
 # It bounds the memory that a core's days take.
 _VISITS_PER_CORE = 2**22
 # The events in a day, and in a run, up to which compiling takes longer than a program made to measure would save.
@@ -158,6 +160,8 @@ def _lay_out(
         return Layout(place=place, size=each * devices, workers=1, keep_visits=visits, pad=False)
     follows_transfers = getattr(controller, "partners", 0) and setting.network.most_partners
     most = _LANES_IN_LONG_SOLVES if follows_transfers and days * events > _SHORT_RUN else LANES
+    if setting.network.has_latency and not controller._solves:
+        most = _LANES_UNDER_LATENCY
     most = min(most, 2 ** max((_VISITS_PER_CORE // setting.world.visits).bit_length() - 1, 1))
     workers = min(devices, chunk or days)
     if chunk is not None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from transitjax.numerics.indexing import as_index, take
-from transitjax.numerics.kernels import along_days
+from transitjax.numerics.kernels import along_days, computed_once
 from transitjax.scenario.arrays.passengers import PassengerArrays, PieceRow, QueueRow
 
 
@@ -37,6 +37,9 @@ def locate(arrays: PassengerArrays, number: Array, queue: QueueRow, time: Array)
     for level in reversed(range(arrays.search_levels)):
         further = place + 2**level
         place = jnp.where((further <= last) & (take(arrays.piece_starts, further) <= time), further, place)
+    if arrays.search_levels or arrays.piece_index is not None:
+        # Otherwise the search would be made again for each field of the piece.
+        place = computed_once(place)
     return Moment(time=time, piece=arrays.pieces[place])
 
 

@@ -233,13 +233,15 @@ class Observation(eqx.Module):
         """
         seen = self._reported_buses(self.line)
         on_the_way = (seen.next_stop > 0) & (seen.next_stop <= self.stop)
-        excluded = self._is_own(self.line)
+        excluded, start = self._is_own(self.line), seen.start
         if self.network.has_latency:
             fleet = self.fleet(self.line, estimated=False)
             passed = self._unreported_arrivals(fleet, self.line, self.stop, self.here) > -NEVER / 2
             on_the_way, excluded = on_the_way & ~passed, excluded | (passed & (seen.next_stop == 0))
-        slowed = self.slowed_between(self.line, as_index(jnp.where(on_the_way, seen.next_stop - 1, 0)), self.stop)
-        starts = jnp.where(excluded, NEVER, jnp.where(on_the_way, seen.start, seen.next_start) + slowed)
+            # A bus that should have reached its next stop by now is reckoned from there, though no report says so yet.
+            start = jnp.where(fleet.arrival <= self.now, fleet.arrival - fleet.offset, start)
+        starts = jnp.where(on_the_way, start - self.slowed_by_bus(self.line), seen.next_start) + self.factors.slowed
+        starts = jnp.where(excluded, NEVER, starts)
         arrivals = [self.arrival]
         for start in smallest(starts, count):
             forecast = jnp.maximum(start + self.here.arrival, self.arrival)
@@ -353,16 +355,9 @@ class Observation(eqx.Module):
         assert self._own is not None
         arrival += jnp.where(seen.trip < self.visit.trip, -TIE, TIE)
         to_go = self.here.arrival - seen.offset + (self.factors.slowed - self.slowed_by_bus(line))
-        corrected = in_likely_order(
-            arrival,
-            seen,
-            self._own,
-            trip=self.visit.trip,
-            stop=self.stop,
-            level=self.arrival - to_go,
-            headway=self.here.headway,
-        )
-        return jnp.where((jnp.asarray(line) == self.line)[..., None], corrected, arrival)
+        level = self.arrival - to_go
+        corrected = in_likely_order(arrival, seen, self._own, trip=self.visit.trip, level=level)
+        return computed_once(jnp.where((jnp.asarray(line) == self.line)[..., None], corrected, arrival))
 
     def _unreported_arrivals(self, fleet: Fleet, line: Array, stop: Array, there: StopRow) -> Array:
         """By [..., bus], when those came to a stop that are forecast to be there before us, but not yet reported."""

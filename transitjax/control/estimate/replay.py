@@ -93,10 +93,7 @@ def expecting(network: NetworkArrays, reports: Reports, now: Array, next_stop: A
     line, slot, there = jnp.arange(len(arrival))[:, None], jnp.arange(network.buses), arrival < NEVER / 2
     next_stop, trip = next_stop * there, jnp.where(there, slot, network.no_trip)
     offset = network.stops[line, next_stop].arrival
-    at_next, at_last = (
-        network.factors_at(line, stop, now).slowed for stop in (next_stop, jnp.maximum(next_stop - 1, 0))
-    )
-    start = arrival - offset - (at_next - at_last)
+    start = arrival - offset
     buses = BusReport(
         number=jnp.zeros(()),
         time=now,
@@ -106,8 +103,6 @@ def expecting(network: NetworkArrays, reports: Reports, now: Array, next_stop: A
         departure=now,
         usual_departure=now,
         expected_departure=now,
-        hold=jnp.zeros(()),
-        boarding_share=jnp.zeros(()),
         run=arrival - now,
         offset=offset,
         next_trip=jnp.where(next_stop > 0, network.no_trip, trip),

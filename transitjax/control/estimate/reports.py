@@ -6,6 +6,7 @@ live service both write these, so a controller cannot tell them apart.
 
 import enum
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -43,17 +44,13 @@ class BusReport(NamedTuple):
     trip: Array
     next_stop: Array
     start: Array
-    """The start that would have brought it to its last stop in the usual time."""
+    """The start that would bring it to its next stop in the usual time, if it fared at its last as buses now do."""
     departure: Array
     """The real one from that stop. It is written ahead of time, and must not be shown before it has happened."""
     usual_departure: Array
     """The departure that its order and the usual dwell would give."""
     expected_departure: Array
     """The same with the estimated dwell."""
-    hold: Array
-    """The hold that its order gives after the usual dwell."""
-    boarding_share: Array
-    """The seconds of boarding that a second of gap brings at that stop."""
     run: Array
     """The mean time to the next stop, under its order."""
     offset: Array
@@ -137,44 +134,62 @@ def latest(reports: Any, by: ArrayLike) -> Any:
     """Of the versions along the last axis, the last that was sent by a time."""
     if reports.number.shape[-1] == 1:
         return jax.tree.map(lambda field: field[..., 0], reports)
-    chosen = along_days(_latest_version(reports.number, reports.time, by, axis=-1))
+    chosen = along_days(_highest(jnp.unstack(jnp.where(reports.time <= by, reports.number, -1), axis=-1)))
     return jax.tree.map(lambda field: _version(field, chosen, axis=-1), reports)
 
 
+# Jitted, so that it is traced only once however often a decision asks.
+@functools.partial(jax.jit, inline=True)
 def latest_by_bus(buses: Table[BusReport], line: Array, by: ArrayLike) -> BusReport:
     """As `latest`, by [..., bus] for whole lines. One kernel chooses all the fields together."""
     fields = BusReport._fields
     if buses.data.shape[1] == 1:
         # Read one by one, the fields that a controller does not use cost nothing.
         return BusReport._make(computed_once(read(buses.data, (line, 0, field))) for field in range(len(fields)))
-    versions = computed_once(take(buses.data, line))
-    number, time = (versions[..., fields.index(name), :] for name in ("number", "time"))
-    chosen = _latest_version(number, time, by, axis=-2)[..., None, :]
-    return buses.with_data(as_read(computed_once(_version(versions, as_read(computed_once(chosen)), axis=-3)))).all
+    # The versions are chosen from where they lie. A copy of them all would not stay in a processor's cache.
+    each, number, time = range(buses.data.shape[1]), fields.index("number"), fields.index("time")
+    sent = (
+        jnp.where(take(buses.data, (line, version, time)) <= by, take(buses.data, (line, version, number)), -1)
+        for version in each
+    )
+    chosen = as_read(computed_once(_highest(list(sent))))[..., None, :]
+    if len(each) > _FEW_VERSIONS:
+        rows = _version(computed_once(take(buses.data, line)), chosen, axis=-3)
+    else:
+        rows = _one_of(chosen, [take(buses.data, (line, version)) for version in each])
+    return buses.with_data(as_read(computed_once(rows))).all
 
 
 def latest_start(starts: Table[StartReport], line: Array, trip: Array, by: ArrayLike) -> Array:
     """As `latest`, for the starts of many trips. They are chosen as they lie, since turning them would cost more."""
-    sent = starts.with_data(computed_once(read(starts.data, (line, trip)))).all
+    lines, trips, *row = starts.data.shape
+    if row[0] == 1:
+        return computed_once(read(starts.data, (line, trip, 0, StartReport._fields.index("start"))))
+    # As one flat row, all of a trip's versions are copied at once.
+    flat = computed_once(read(starts.data.reshape(lines, trips, -1), (line, trip)))
+    sent = starts.with_data(flat.reshape(*flat.shape[:-1], *row)).all
     newest, *others = (
         StartReport(*each) for each in zip(*(jnp.unstack(field, axis=-1) for field in sent), strict=True)
     )
     for other in others:
         is_newer = (other.time <= by) & ((other.time > newest.time) | (newest.time > by))
         newest = jax.tree.map(functools.partial(jnp.where, is_newer), other, newest)
-    return computed_once(newest.start) if others else newest.start
+    return computed_once(newest.start)
 
 
-def _latest_version(number: Array, time: Array, by: ArrayLike, *, axis: int) -> Array:
-    sent = jnp.unstack(jnp.where(time <= by, number, -1), axis=axis)
-    return as_index(functools.reduce(jnp.maximum, sent)) & (len(sent) - 1)
+def _highest(numbers: Sequence[Array]) -> Array:
+    """The version that has the highest of these numbers, of which there is one for each."""
+    return as_index(functools.reduce(jnp.maximum, numbers)) & (len(numbers) - 1)
 
 
 def _version(values: Array, chosen: Array, *, axis: int) -> Array:
     if values.shape[axis] > _FEW_VERSIONS:
         return jnp.take_along_axis(values, jnp.expand_dims(chosen, axis), axis, mode="clip").squeeze(axis)
-    # A few choices in a row vectorise, and cost less than a look-up.
-    versions = jnp.unstack(values, axis=axis)
+    return _one_of(chosen, jnp.unstack(values, axis=axis))
+
+
+def _one_of(chosen: Array, versions: Sequence[Array]) -> Array:
+    """A few choices in a row vectorise, and cost less than a look-up."""
     return jax.lax.select_n(jnp.broadcast_to(chosen, versions[0].shape), *versions)
 
 
