@@ -1,6 +1,5 @@
 """What a controller is shown when a bus enters a stop. Nothing that it gives out depends on the future."""
 
-import dataclasses
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -20,6 +19,7 @@ from transitjax.control.estimate.reports import (
 from transitjax.control.estimate.unreported import TIE, in_likely_order
 from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, read, take
 from transitjax.numerics.kernels import computed_once
+from transitjax.numerics.reuse import traced_once
 from transitjax.numerics.smooth import later, positive
 from transitjax.numerics.vectors import least, smallest
 from transitjax.scenario.arrays.network import DueRow, Factors, NetworkArrays, StopRow, TripRow
@@ -99,9 +99,10 @@ class Observation(eqx.Module):
             _at_stop=reports and reports.stops[visit.line, visit.stop],
             _expected=None,
         )
-        if reports is None or reports.riders is None:
-            return observation
-        return dataclasses.replace(observation, _expected=observation._expect_visit())
+        if reports is not None and reports.riders is not None:
+            # Not in a copy, which would work out again whatever this has needed.
+            object.__setattr__(observation, "_expected", observation._expect_visit())
+        return observation
 
     @property
     def line(self) -> Array:
@@ -266,6 +267,7 @@ class Observation(eqx.Module):
         """The departure of that bus: as reported if it has happened, and otherwise as expected."""
         return self.reported_at(line, stop).departure
 
+    @traced_once
     def fleet(self, line: Array, *, estimated: bool = True) -> Fleet:
         """Where the buses of one or several lines are heading. Dwells are `estimated`, or else the usual ones."""
         self._kept(loads=estimated)
@@ -286,6 +288,7 @@ class Observation(eqx.Module):
             version=self.network.version_of(number),
         )
 
+    @traced_once
     def slowed_by_bus(self, line: Array) -> Array:
         """By [..., bus], what this time of day adds to the other buses' `Fleet.offset`."""
         next_stop = as_index(self._reported_buses(line).next_stop)
@@ -337,11 +340,13 @@ class Observation(eqx.Module):
         seen = latest(versions, self.seen_by)
         return seen._replace(departure=self._if_past(seen.departure, seen.expected_departure))
 
+    @traced_once
     def _reported_here(self) -> StopReport:
         self._kept()
         assert self._at_stop is not None
         return self._as_known(self._at_stop)
 
+    @traced_once
     def _reported_buses(self, line: Array) -> BusReport:
         """By [..., bus]. A trip that has not started does so as late as its vehicle makes it."""
         reports = self._kept()
@@ -359,6 +364,7 @@ class Observation(eqx.Module):
         corrected = in_likely_order(arrival, seen, self._own, trip=self.visit.trip, level=level)
         return computed_once(jnp.where((jnp.asarray(line) == self.line)[..., None], corrected, arrival))
 
+    @traced_once
     def _unreported_arrivals(self, fleet: Fleet, line: Array, stop: Array, there: StopRow) -> Array:
         """By [..., bus], when those came to a stop that are forecast to be there before us, but not yet reported."""
         slowed = self.network.slowed_at(line, stop, self.now)[..., None] - self.slowed_by_bus(line)
@@ -374,6 +380,7 @@ class Observation(eqx.Module):
         fleet = self.fleet(self.line, estimated=False)
         return later(reported, self._unreported_arrivals(fleet, self.line, self.stop, self.here).max())
 
+    @traced_once
     def lines_around(self) -> Array:
         """The own line, and then its companions."""
         others = self.network.companions

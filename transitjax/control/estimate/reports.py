@@ -138,26 +138,35 @@ def latest(reports: Any, by: ArrayLike) -> Any:
     return jax.tree.map(lambda field: _version(field, chosen, axis=-1), reports)
 
 
-# Jitted, so that it is traced only once however often a decision asks.
-@functools.partial(jax.jit, inline=True)
 def latest_by_bus(buses: Table[BusReport], line: Array, by: ArrayLike) -> BusReport:
     """As `latest`, by [..., bus] for whole lines. One kernel chooses all the fields together."""
     fields = BusReport._fields
     if buses.data.shape[1] == 1:
         # Read one by one, the fields that a controller does not use cost nothing.
         return BusReport._make(computed_once(read(buses.data, (line, 0, field))) for field in range(len(fields)))
-    # The versions are chosen from where they lie. A copy of them all would not stay in a processor's cache.
-    each, number, time = range(buses.data.shape[1]), fields.index("number"), fields.index("time")
-    sent = (
-        jnp.where(take(buses.data, (line, version, time)) <= by, take(buses.data, (line, version, number)), -1)
-        for version in each
-    )
-    chosen = as_read(computed_once(_highest(list(sent))))[..., None, :]
-    if len(each) > _FEW_VERSIONS:
-        rows = _version(computed_once(take(buses.data, line)), chosen, axis=-3)
-    else:
-        rows = _one_of(chosen, [take(buses.data, (line, version)) for version in each])
-    return buses.with_data(as_read(computed_once(rows))).all
+    data, number, time = jax.lax.stop_gradient(buses.data), fields.index("number"), fields.index("time")
+    sent = [
+        jnp.where(take(data, (line, version, time)) <= by, take(data, (line, version, number)), -1)
+        for version in range(data.shape[1])
+    ]
+    chosen = as_read(computed_once(_highest(sent)))[..., None, :]
+    return buses.with_data(as_read(_chosen_reports(buses.data, jnp.asarray(line), chosen))).all
+
+
+@jax.custom_jvp
+def _chosen_reports(data: Float[Array, "line version field bus"], line: Array, chosen: Array) -> Array:
+    if data.shape[1] > _FEW_VERSIONS:
+        return computed_once(_version(computed_once(take(data, line)), chosen, axis=-3))
+    # They are chosen from where they lie. A copy of all the versions would not stay in a processor's cache.
+    return computed_once(_one_of(chosen, [take(data, (line, version)) for version in range(data.shape[1])]))
+
+
+@_chosen_reports.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """As one masked sum, so that a backward pass writes the table once, and not once for each version."""
+    data, line, chosen = primals
+    is_chosen = chosen[..., None, :, :] == np.arange(data.shape[1])[:, None, None]
+    return _chosen_reports(*primals), jnp.where(is_chosen, take(tangents[0], line), 0).sum(axis=-3)
 
 
 def latest_start(starts: Table[StartReport], line: Array, trip: Array, by: ArrayLike) -> Array:

@@ -26,6 +26,7 @@ class Descent:
         self._adam = optax.adam(optax.cosine_decay_schedule(learning_rate, steps, 0.03), b1=0.6, b2=0.95)
         self.values = {name: each.value for name, each in start.items()}
         self._state = self._adam.init(self.values)
+        self._update = jax.jit(self._adam.update)
         self.scores: list[float] = []
 
     def step(self, scores: np.ndarray, gradients: dict[str, np.ndarray]) -> None:
@@ -40,7 +41,7 @@ class Descent:
             )
         weights = np.minimum(1, _LARGEST_DAY * np.median(size[usable]) / np.maximum(size[usable], 1e-30))
         mean = {name: np.tensordot(weights, days[usable], 1) / len(weights) for name, days in scaled.items()}
-        updates, self._state = self._adam.update(mean, self._state)
+        updates, self._state = self._update(mean, self._state)
         self.values = {
             name: np.clip(self.values[name] + each.scale * np.asarray(updates[name], float), each.low, each.high)
             for name, each in self._start.items()
