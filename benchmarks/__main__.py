@@ -12,8 +12,8 @@ import polars as pl
 
 from benchmarks import simulation
 from benchmarks.report import machine
+from transitjax.files.markdown import print_table
 from transitjax.files.output import new_file
-from transitjax.report.markdown import print_table
 from transitjax.study.solver_race import run as solver_race
 
 Tables = dict[str, pl.DataFrame]

@@ -20,7 +20,7 @@ import polars as pl
 
 import transitjax as tj
 from benchmarks.commands import command
-from transitjax.report.markdown import print_table
+from transitjax.files.markdown import print_table
 
 CITIES = {
     "annarbor.zip": "2022-01-18",

@@ -17,9 +17,8 @@ import polars as pl
 import transitjax as tj
 from benchmarks.one_of import OneOf
 from benchmarks.rivals import tuned_rules
-from transitjax.report.markdown import print_table
-from transitjax.study.compare.comparison import show
-from transitjax.study.statistics import change_pct, ratio_estimate
+from transitjax.files.markdown import print_table
+from transitjax.study.statistics import change_pct, ratio_estimate, show
 
 SEED, DAYS, FEED_DAYS, WINDOW = 2, 128, 32, "07:00-09:00"
 TUNED = Path(__file__).parents[1] / "results" / "tuned"

@@ -13,8 +13,8 @@ import polars as pl
 
 import transitjax as tj
 from benchmarks.chicago import WINDOW
-from transitjax.report.markdown import print_table
-from transitjax.study.compare.comparison import show
+from transitjax.files.markdown import print_table
+from transitjax.study.statistics import show
 
 LIMITS = {
     "holds and speed": {},

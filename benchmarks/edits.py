@@ -14,7 +14,7 @@ import polars as pl
 
 import transitjax as tj
 from transitjax.execution import batch
-from transitjax.report.markdown import print_table
+from transitjax.files.markdown import print_table
 from transitjax.simulator.setting import Setting
 
 EXAMPLES = ("crowded", "long-quiet", "pulse", "metronit")

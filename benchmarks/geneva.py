@@ -18,9 +18,8 @@ from transitjax.execution.batch import RunStats, run_batch
 from transitjax.report.validation import Validation, cell, validate
 from transitjax.scenario.schema.description import Scenario
 from transitjax.simulator.setting import Setting
-from transitjax.study.compare.comparison import show
 from transitjax.study.compare.measures import named, weighted
-from transitjax.study.statistics import change_pct
+from transitjax.study.statistics import change_pct, show
 
 WINDOW, FITTED, HELD_OUT = "07:00-09:00", "2012-10-01..2012-10-03", "2012-10-04..2012-10-05"
 TOLERANCE_PCT = {"boardings": 10, "trip_s": 5, "headway_sd_s": 20}

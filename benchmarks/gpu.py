@@ -17,7 +17,7 @@ from benchmarks.simulation import apart
 from transitjax.control.parameters import parameters
 from transitjax.execution.devices import gpus
 from transitjax.execution.gradient import Levers, score_gradients
-from transitjax.report.markdown import print_table
+from transitjax.files.markdown import print_table
 from transitjax.simulator.setting import Setting
 
 _CHECKED_DAYS, _SAME_PCT = 16, 0.1

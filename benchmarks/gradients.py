@@ -18,7 +18,7 @@ from benchmarks.networks import replicated
 from transitjax.control.parameters import parameters, with_parameters
 from transitjax.execution.batch import RunStats, run_batch
 from transitjax.execution.gradient import Levers, score_gradients
-from transitjax.report.markdown import print_table
+from transitjax.files.markdown import print_table
 from transitjax.scenario.arrays.network import Components
 from transitjax.simulator.setting import Setting
 from transitjax.study.statistics import estimate

@@ -11,7 +11,7 @@ import polars as pl
 
 import transitjax as tj
 from benchmarks.one_of import OneOf
-from transitjax.report.markdown import print_table
+from transitjax.files.markdown import print_table
 
 LATENCY_S = 45
 CONTROLLERS = (

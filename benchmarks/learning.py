@@ -19,9 +19,8 @@ import transitjax as tj
 from benchmarks import ppo
 from benchmarks.control import DAYS, SEED, TUNED, by_day
 from benchmarks.rivals import TUNING_SEED, tuned_rules
-from transitjax.report.markdown import print_table
-from transitjax.study.compare.comparison import show
-from transitjax.study.statistics import ratio_estimate
+from transitjax.files.markdown import print_table
+from transitjax.study.statistics import ratio_estimate, show
 
 BATCH = 32
 

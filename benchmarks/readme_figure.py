@@ -14,8 +14,8 @@ import transitjax as tj
 from benchmarks.chicago import WINDOW
 from transitjax.report.effects import effects, hours_saved
 from transitjax.report.style import styled
-from transitjax.study.compare.comparison import show
 from transitjax.study.compare.what_if import outcomes
+from transitjax.study.statistics import show
 
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "time-space.png"
 

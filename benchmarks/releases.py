@@ -25,7 +25,7 @@ import transitjax as tj
 from benchmarks.commands import command
 from benchmarks.networks import with_real_service
 from benchmarks.report import machine
-from transitjax.report.markdown import print_table
+from transitjax.files.markdown import print_table
 
 EXAMPLES = ("crowded", "long-quiet", "pulse", "metronit", "town")
 PARTS = ("commands", "kernels", "visits", "features")

@@ -19,12 +19,11 @@ import transitjax as tj
 from benchmarks.control import DAYS, FEEDS, SEED, network
 from benchmarks.rivals import TUNING_SEED, day_scores
 from tests import reference
-from transitjax.report.markdown import print_table
-from transitjax.study.compare.comparison import show
+from transitjax.files.markdown import print_table
 from transitjax.study.retime.moved_days import MovedDays
 from transitjax.study.retime.moves import Moves
 from transitjax.study.retime.run import descend, usual_dwells
-from transitjax.study.statistics import change_pct
+from transitjax.study.statistics import change_pct, show
 
 STEPS, DAYS_A_STEP, REFERENCE_DAYS = 40, 16, 24
 

@@ -138,7 +138,7 @@ def _cached_start(case: Case) -> dict[str, Any]:
 
 def race(network: str) -> dict[str, pl.DataFrame]:
     tj.configure(cores=1)
-    return solver_race.measure(network, 1024)
+    return solver_race.benchmark_solvers(network).tables()
 
 
 def parts(network: str, line: str) -> dict[str, Callable[[], pl.DataFrame]]:

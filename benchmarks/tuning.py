@@ -25,7 +25,7 @@ import transitjax as tj
 from benchmarks.commands import command
 from transitjax.control.parameters import parameters, with_parameters
 from transitjax.execution.batch import MAX_REPLICATIONS
-from transitjax.report.markdown import print_table
+from transitjax.files.markdown import print_table
 from transitjax.report.style import colour, styled
 from transitjax.scenario.arrays.network import Components
 from transitjax.simulator.setting import Setting

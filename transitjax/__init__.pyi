@@ -3,6 +3,8 @@ from .control.cost_to_go.optimiser import TerminalMPC
 from .control.estimate.observation import Observation
 from .control.learned.policy import Policy
 from .control.mpc.optimiser import MPC, horizon_cost
+from .control.mpc.own_forecast import Links
+from .control.mpc.plan import Plan
 from .control.orders import Order
 from .control.rules.laws import (
     EvenHeadway,
@@ -32,11 +34,13 @@ from .simulator.pure import Network, simulate
 from .solvers.base import Problem, Solution, Solver, Status, solve
 from .solvers.lbfgsb import LBFGSB
 from .solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
+from .study.compare.again import rerun
 from .study.compare.comparison import Comparison, load_comparison
 from .study.compare.run import compare
 from .study.decision import decide, observe
 from .study.holding.run import where_to_hold
 from .study.retime.run import retime
+from .study.solver_race.run import benchmark_solvers
 from .study.sweep.run import sweep
 from .study.tune.run import tune
 from .study.tune.sensitivities import sensitivities
@@ -58,6 +62,7 @@ __all__ = [
     "JaxoptLBFGSB",
     "Line",
     "Linear",
+    "Links",
     "Network",
     "NoControl",
     "Observation",
@@ -65,6 +70,7 @@ __all__ = [
     "Order",
     "Passengers",
     "Period",
+    "Plan",
     "Policy",
     "Predictive",
     "Problem",
@@ -81,6 +87,7 @@ __all__ = [
     "Timetable",
     "Trip",
     "Weights",
+    "benchmark_solvers",
     "calibrate",
     "compare",
     "configure",
@@ -93,6 +100,7 @@ __all__ = [
     "observe",
     "parameter",
     "plot",
+    "rerun",
     "retime",
     "save_controller",
     "save_scenario",

@@ -7,9 +7,8 @@ from benchmarks.metronit import minutes
 from benchmarks.paper import published
 from benchmarks.paper.measures import FACTORS, along, change, horizons, lead, microseconds_per_decision
 from benchmarks.paper.runs import BEST_RULE, CHOOSING_SEED, OPTIMISERS, SAME_LIMITS, SEED, Point, Results
-from transitjax.study.compare.comparison import show
 from transitjax.study.compare.summary import summarise
-from transitjax.study.statistics import Estimate, estimate, ratio_estimate
+from transitjax.study.statistics import Estimate, estimate, ratio_estimate, show
 
 WAITS = ("waiting", "transfer", "denied")
 LABELS = {

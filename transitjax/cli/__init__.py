@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Annotated
 
 import typer
 
@@ -17,6 +18,7 @@ from transitjax.cli import (
     example,
     import_gtfs,
     live_demo,
+    rerun,
     retime,
     sensitivities,
     serve,
@@ -34,9 +36,26 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 _INTERRUPTED = 130
-_STUDIES = (compare, check, example, tune, retime, where_to_hold, sensitivities, sweep, benchmark_solvers)
+_STUDIES = (compare, rerun, check, example, tune, retime, where_to_hold, sensitivities, sweep, benchmark_solvers)
 for _module in (*_STUDIES, import_gtfs, calibrate, advise, serve, live_demo):
     app.command(_module.__name__.rpartition(".")[2].replace("_", "-"))(_module.command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        import transitjax
+
+        print(f"transitjax {transitjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

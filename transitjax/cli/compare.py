@@ -18,6 +18,7 @@ from transitjax.cli.common import (
     progress_bars,
     start_jax,
 )
+from transitjax.errors import InputError
 
 
 def command(
@@ -31,6 +32,9 @@ def command(
     json: Json = False,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Save the results, with a CSV row per day.")] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a one-page report.")] = None,
+    table: Annotated[
+        Path | None, typer.Option(metavar="FILE.tex|.md", help="Write a table for a paper, as LaTeX or Markdown.")
+    ] = None,
     trajectories: Annotated[int, typer.Option(help="Keep every stop visit of this many days, for --out.")] = 0,
     noise: Annotated[bool, typer.Option(help="Without noise, every draw takes its mean.")] = True,
     chunk: Annotated[int | None, typer.Option(help="Replications to run at a time. It changes no result.")] = None,
@@ -47,11 +51,13 @@ def command(
     By default: timetable if the scenario has timepoints, then none, fastest, even-headway and mpc.
     """
     from transitjax.execution.programs import while_compiling
-    from transitjax.files.output import check_target
+    from transitjax.files.output import check_target, new_file
     from transitjax.scenario.storage.folder import load_scenario
     from transitjax.study.compare.run import Interrupted, compare
 
-    for target, folder in ((out, True), (report, False)):
+    if table is not None and table.suffix.lower() not in (".tex", ".md"):
+        raise InputError(f"--table is {table}; give a name that ends in .tex or .md")
+    for target, folder in ((out, True), (report, False), (table, False)):
         if target is not None:
             check_target(target, folder=folder, overwrite=overwrite)
     start_jax(device)
@@ -84,6 +90,10 @@ def command(
         print(result)
     if out is not None:
         result.save(out, overwrite=overwrite)
+    if table is not None:
+        with new_file(table, overwrite=overwrite) as draft:
+            text = result.to_latex() if table.suffix.lower() == ".tex" else result.to_markdown()
+            draft.write_text(text, encoding="utf-8")
     if interruption is not None:
         typer.echo(f"interrupted: {interruption}{'; no report is written' if report else ''}", err=True)
         raise interruption

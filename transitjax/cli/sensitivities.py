@@ -17,8 +17,7 @@ def command(
     import polars as pl
 
     from transitjax.scenario.storage.folder import as_scenario
-    from transitjax.study.compare.comparison import show
-    from transitjax.study.statistics import Estimate
+    from transitjax.study.statistics import Estimate, show
     from transitjax.study.tune.sensitivities import sensitivities
 
     start_jax()

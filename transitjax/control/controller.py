@@ -1,6 +1,5 @@
 """What a controller is."""
 
-import abc
 import dataclasses
 from typing import Any
 
@@ -16,14 +15,27 @@ from transitjax.scenario.schema.description import Scenario
 
 
 class Controller(eqx.Module):
-    """Subclass this and write `decide` in JAX. Float and array fields are its tunable parameters."""
+    """Subclass this, and write `decide` or `decide_with_memory` in JAX. Float and array fields can be tuned."""
 
-    @abc.abstractmethod
     def decide(self, observation: Observation) -> Order:
-        """The order for the bus that has just entered a stop."""
+        """The order for the bus that has just entered a stop. One that has a memory gives the day's first order."""
+        return self.decide_with_memory(observation, self.initial_memory(observation.network))[0]
+
+    def initial_memory(self, network: NetworkArrays) -> Any:
+        """What is remembered as a day begins: any pytree of arrays. `network.shape` is room for its lines and stops."""
+        return None
+
+    def decide_with_memory(self, observation: Observation, memory: Any) -> tuple[Order, Any]:
+        """The order, and what to remember for the next decision. The memory must keep its structure and shapes."""
+        return self.decide(observation), memory
 
     def prepare(self, network: NetworkArrays) -> "Controller":
         """Called once before a day is run, inside the compiled program: the place for look-up tables."""
+        return self
+
+    @property
+    def _as_written(self) -> "Controller":
+        """The controller whose own methods decide, for messages about them."""
         return self
 
     @property
@@ -56,6 +68,8 @@ class Controller(eqx.Module):
         return self
 
     def __check_init__(self) -> None:
+        if all(getattr(type(self), name) is getattr(Controller, name) for name in ("decide", "decide_with_memory")):
+            raise TypeError(f"{type(self).__name__} gives no orders; write its decide or its decide_with_memory")
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if "range" in field.metadata and isinstance(value, int | float):

@@ -49,6 +49,10 @@ class Local(Controller):
         return cls(shared, by_line, by_stop, layout)
 
     @property
+    def _as_written(self) -> Controller:
+        return self.shared
+
+    @property
     def _solves(self) -> bool:
         return self.shared._solves
 
@@ -83,11 +87,14 @@ class Local(Controller):
             raise InputError(f"this controller has numbers for {len(self.layout)} lines; tune it on this scenario")
         return Local(self.shared.prepare(network), self.by_line, self.by_stop, self.layout)
 
-    def decide(self, observation: Observation) -> Order:
+    def initial_memory(self, network: NetworkArrays) -> Any:
+        return self.shared.initial_memory(network)
+
+    def decide_with_memory(self, observation: Observation, memory: Any) -> tuple[Order, Any]:
         values = {}
         for name, amounts in self.by_line.items():
             value = getattr(self.shared, name) + take(amounts, observation.line)
             if name in self.by_stop:
                 value += take(self.by_stop[name], (observation.line, observation.stop))
             values[name] = jnp.clip(value, *self.shared.__dataclass_fields__[name].metadata.get("range", (None, None)))
-        return with_parameters(self.shared, values).decide(observation)
+        return with_parameters(self.shared, values).decide_with_memory(observation, memory)

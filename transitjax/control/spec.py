@@ -105,6 +105,8 @@ def split_spec(spec: str) -> tuple[str, dict[str, str]]:
 
 def describe(controller: Controller) -> tuple[str, dict[str, Any]] | None:
     """The name and options that `make_controller` would make it from; None for a user's own."""
+    if any(callable(getattr(controller, field.name)) for field in dataclasses.fields(controller)):
+        return None
     for name, (kind, fixed) in CONTROLLERS.items():
         if type(controller) is kind and all(getattr(controller, key) == value for key, value in fixed.items()):
             values = {field.name: getattr(controller, field.name) for field in _options(kind)}

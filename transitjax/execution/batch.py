@@ -27,7 +27,7 @@ from transitjax.numerics.indexing import NEVER
 from transitjax.numerics.sizes import step_up
 from transitjax.simulator.day import whole_day
 from transitjax.simulator.draws import Luck
-from transitjax.simulator.readings import STOP_FIELDS, by_stop, on_shared_links
+from transitjax.simulator.readings import STOP_FIELDS, by_stop, on_shared_links, second_moments
 from transitjax.simulator.setting import Setting, Shortage
 from transitjax.simulator.state import state_bytes
 from transitjax.simulator.totals import Counters
@@ -72,6 +72,8 @@ class Days(NamedTuple):
     """By [day, line], the sums of `STOP_FIELDS` over the line's stops."""
     stops: Any
     """By [line, stop], their sums over the days."""
+    moments: Any
+    """The stops' `second_moments`."""
     shared: Any
     """By day, the fields of `SharedSums`."""
     counts: Any
@@ -124,6 +126,7 @@ def run_days(shared: Shared, lanes: Lanes, *, rest: Remainder, place: Place, kee
         return Days(
             lines=stops.sum(axis=1),
             stops=jnp.where(lane.real, stops, 0),
+            moments=None,
             shared=on_shared_links(setting, outcome),
             counts=outcome.totals.counts,
             shortage=outcome.shortage,
@@ -133,7 +136,7 @@ def run_days(shared: Shared, lanes: Lanes, *, rest: Remainder, place: Place, kee
 
     with in_form(place.form):
         days = place.over_days(one_day)(shared, lanes)
-    return days._replace(stops=days.stops.sum(axis=0))
+    return days._replace(stops=days.stops.sum(axis=0), moments=second_moments(days.stops))
 
 
 class Layout(NamedTuple):
@@ -259,6 +262,7 @@ class Batch:
         return Days(
             lines=np.asarray(done.lines)[days, :lines],
             stops=np.asarray(done.stops)[:lines],
+            moments=np.asarray(done.moments)[:, :lines],
             shared=np.asarray(done.shared)[days],
             counts=np.asarray(done.counts)[days],
             shortage=jax.tree.map(lambda flags: np.asarray(flags)[days], done.shortage),

@@ -74,6 +74,19 @@ def speed_advice() -> str | None:
     return f"JAX {release} gives the same results, but Python 3.12 or later installs a JAX that runs them faster"
 
 
+def has_started() -> bool:
+    """Whether JAX has set up its devices. It then refuses a change to their number, and that is how this asks."""
+    import jax
+
+    usual = jax.config.values["jax_num_cpu_devices"]
+    try:
+        jax.config.update("jax_num_cpu_devices", abs(usual) + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", usual)
+    return False
+
+
 def configure(*, cores: int | None = None, cache: bool = True) -> None:
     """Give JAX a CPU device per core, a disk cache and two compiler flags. Call it before any JAX work."""
     import jax

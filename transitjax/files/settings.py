@@ -15,13 +15,13 @@ MAX_SETTINGS_BYTES = 10**6
 _TYPOGRAPHY = str.maketrans("\u202f\u3000\u201c\u201d\u201e", '  """')
 
 
-def read_settings(path: Path) -> dict[str, Any]:
+def read_settings(path: Path, *, most_bytes: int = MAX_SETTINGS_BYTES) -> dict[str, Any]:
     """A TOML file in any encoding and with any line ends."""
     text = ""
     for block in text_blocks(Source(path)):
         text += block
-        if len(text) > MAX_SETTINGS_BYTES:
-            raise InputError(f"{path}: is past the limit of {MAX_SETTINGS_BYTES:,} bytes for settings; shorten it")
+        if len(text) > most_bytes:
+            raise InputError(f"{path}: is past the limit of {most_bytes:,} bytes for settings; shorten it")
     for attempt in (text, text.translate(_TYPOGRAPHY)):
         try:
             return tomllib.loads(attempt)

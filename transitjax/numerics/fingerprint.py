@@ -49,7 +49,7 @@ def outline(definitions: Iterable[Any], *, package: str) -> list[Any]:
 
 
 @functools.cache
-def _is_installed(module: str) -> bool:
+def is_installed(module: str) -> bool:
     if module in sys.builtin_module_names:
         return True
     file = getattr(sys.modules.get(module), "__file__", None) or ""
@@ -77,7 +77,7 @@ class _Walk:
 
     def _is_open(self, module: str | None) -> bool:
         package = (module or "").partition(".")[0]
-        return package in self._follow or not (package in self._skip or _is_installed(module or "builtins"))
+        return package in self._follow or not (package in self._skip or is_installed(module or "builtins"))
 
     def describe(self, root: Any) -> Iterator[bytes]:
         pending = [root]

@@ -39,6 +39,13 @@ def speed(axes: Axes, result: Comparison, line: Line) -> None:
 def load(axes: Axes, result: Comparison, line: Line) -> None:
     usual = of_line(result.stops, next(iter(result.runs)), line).head(-1)
     axes.bar(usual["sequence"], usual["load"].to_numpy(), 0.85, color=FAINT, label="mean load, baseline")
+    load, error = usual["load"].to_numpy(), _intervals(usual, "load")
+    axes.plot(
+        pen_up(usual["sequence"].to_numpy()[:, None] + np.zeros(2)),
+        pen_up(np.column_stack([load - error, load + error])),
+        color=MUTED,
+        linewidth=0.8,
+    )
     if result.trajectories is not None:
         measured = {name: one_day(result, name, line, 0).filter("measured") for name in result.runs}
         _traces(
@@ -117,8 +124,18 @@ def pen_up(rows: np.ndarray) -> np.ndarray:
     return np.pad(rows, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
 
 
+def _intervals(stops: pl.DataFrame, column: str) -> np.ndarray:
+    """They are NaN in results from an earlier release."""
+    return stops[f"{column}_ci95"].to_numpy() if f"{column}_ci95" in stops else np.full(stops.height, np.nan)
+
+
 def _profile(axes: Axes, result: Comparison, line: Line, column: str, label: str, stops: int) -> None:
-    _traces(axes, {name: of_line(result.stops, name, line)[column].to_numpy()[:stops] for name in result.runs})
+    rows = {name: of_line(result.stops, name, line).head(stops) for name in result.runs}
+    _traces(axes, {name: each[column].to_numpy() for name, each in rows.items()})
+    for i, each in enumerate(rows.values()):
+        mean, error = each[column].to_numpy(), _intervals(each, column)
+        if np.any(error > 0):
+            axes.fill_between(each["sequence"], mean - error, mean + error, color=colour(i), alpha=0.2, linewidth=0)
     _along(axes, result.scenario, line, label)
 
 

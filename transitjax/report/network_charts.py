@@ -47,9 +47,12 @@ def transfer_stops(axes: Axes, result: Comparison) -> None:
     places = transfer_places(result.scenario)[:MAX_PLACES]
     lines = {line.line: line for line in result.scenario.lines}
     for i, name in enumerate(result.runs):
-        rows = result.stops.filter(pl.col("controller") == name).select("line", "sequence", "wait_per_transfer_s")
-        waits = {(line, sequence): wait for line, sequence, wait in rows.iter_rows()}
-        _dots(axes, [Estimate(waits[place], None) for place in places], name, i, (i + 0.5) / len(result.runs))
+        waits = {
+            (row["line"], row["sequence"]): Estimate(row["wait_per_transfer_s"], row.get("wait_per_transfer_s_ci95"))
+            for row in result.stops.filter(pl.col("controller") == name, pl.col("transfers") > 0).iter_rows(named=True)
+        }
+        values = [waits.get(place, Estimate(None, None)) for place in places]
+        _dots(axes, values, name, i, (i + 0.5) / len(result.runs))
     _bands(axes, len(places))
     labels = [f"{plain(stop_name(lines[line], stop), 22)}\nto line {plain(line, 16)}" for line, stop in places]
     axes.set_yticks(range(len(places)), labels, fontsize=8)

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from transitjax.files.times import format_time
 from transitjax.report.style import colour, styled
-from transitjax.study.compare.comparison import show
+from transitjax.study.statistics import show
 
 # Half a wide page, or the whole of a phone's, at a readable size of type.
 CHART_INCHES = 4.5

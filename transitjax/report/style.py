@@ -3,13 +3,16 @@
 Build and save a figure inside `with styled():`, and pass every name that a user chose through `plain`.
 """
 
+import os
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import matplotlib.style
+from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 INK = "#1f2933"
@@ -46,6 +49,9 @@ _SETTINGS: dict[str, Any] = {
     "legend.frameon": False,
     "savefig.dpi": 150,
 }
+# Journals refuse the Type 3 fonts that Matplotlib writes by default.
+_FOR_FILES: Any = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.hashsalt": "transitjax"}
+_DATES = {"pdf": "CreationDate", "svg": "Date"}
 # Control characters, and the marks that would turn the text around a name.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
@@ -55,6 +61,28 @@ def styled() -> Iterator[None]:
     """Our settings in place of the user's, which come back afterwards."""
     with matplotlib.style.context(["default", _SETTINGS]):
         yield
+
+
+class PaperFigure(Figure):
+    """It is saved with real fonts, and as the same bytes every time."""
+
+    def savefig(self, fname: Any, **options: Any) -> None:  # type: ignore[override]
+        named = os.path.splitext(fname)[1][1:] if isinstance(fname, str | os.PathLike) else ""
+        form = str(options.get("format") or named or matplotlib.rcParams["savefig.format"]).lower()
+        if form in _DATES:
+            options["metadata"] = {_DATES[form]: None, **(options.get("metadata") or {})}
+        with matplotlib.rc_context(_FOR_FILES):
+            super().savefig(fname, **options)
+
+
+def settled(figure: Figure) -> Figure:
+    """The figure with its layout worked out and fixed. Matplotlib would move it a little at every save."""
+    with warnings.catch_warnings():
+        # Saving gives this warning again, where it matters.
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    return figure
 
 
 def colour(index: int) -> str:

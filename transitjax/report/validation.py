@@ -86,15 +86,14 @@ class Validation:
 
     def plot(self) -> "Figure":
         """A row of charts for each line, or for the busiest where there are many."""
-        from matplotlib.figure import Figure
         from matplotlib.ticker import MaxNLocator
 
-        from transitjax.report.style import INK, colour, plain, styled
+        from transitjax.report.style import INK, PaperFigure, colour, plain, settled, styled
 
         busiest = self.lines.top_k(MAX_DRAWN_LINES, by="simulated_boardings")["line"].to_list()
         lines = [line for line in self.lines["line"] if line in busiest]
         with styled():
-            figure = Figure((10, 1.7 * len(lines) + 1.1), layout="constrained")
+            figure = PaperFigure((10, 1.7 * len(lines) + 1.1), layout="constrained")
             grid = figure.subplots(len(lines), len(_CHARTS), squeeze=False)
             for row, line in zip(grid, lines, strict=True):
                 stops = self.stops.filter(line=line)
@@ -113,7 +112,7 @@ class Validation:
             cut = f"; the {len(lines)} busiest lines" if len(lines) < self.lines.height else ""
             figure.suptitle(plain(self.title + cut, 140))
             figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
-        return figure
+            return settled(figure)
 
 
 def cell(row: dict[str, float | None], key: str) -> str:

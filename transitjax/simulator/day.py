@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from transitjax.control.asking import first_memory
 from transitjax.control.controller import Controller
 from transitjax.numerics.indexing import NEVER, READ, commit
 from transitjax.numerics.kernels import batched_like, in_any
@@ -87,7 +88,9 @@ def whole_day(
 ) -> Outcome:
     """From the first dispatch to the last arrival. Without a `reversal`, it has forward-mode derivatives only."""
     controller = controller.prepare(setting.beliefs)
-    state = begin_day(setting, luck, detail=detail_read_by(controller, setting), keep_visits=keep_visits)
+    memory = first_memory(controller, setting.beliefs)
+    detail = detail_read_by(controller, setting, memory)
+    state = begin_day(setting, luck, detail=detail, keep_visits=keep_visits, memory=memory)
     if reversal is None:
         return end_day(setting, run(setting, controller, luck, state, until))
     return end_day(setting, run_reversibly(setting, controller, luck, state, reversal))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from transitjax.control.estimate.observation import Observation
@@ -19,7 +20,7 @@ from transitjax.scenario.schema.description import Scenario
 from transitjax.simulator.day import end_day
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.events import select
-from transitjax.simulator.figures import figures
+from transitjax.simulator.figures import figures, voided
 from transitjax.simulator.pure import Network
 from transitjax.simulator.setting import Setting
 from transitjax.simulator.state import State, begin_day
@@ -31,12 +32,19 @@ class Box(NamedTuple):
     high: float
     shape: tuple[int, ...]
 
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(float)
+
     def sample(self, key: Array) -> Array:
         return jax.random.uniform(key, self.shape, minval=self.low, maxval=self.high)
 
     def contains(self, value: ArrayLike) -> Array:
         value = jnp.asarray(value)
         return jnp.all((value >= self.low) & (value <= self.high)) & (value.shape == self.shape)
+
+
+ACTIONS, FEATURES = Box(-1.0, 1.0, (2,)), Box(-LARGEST, LARGEST, (len(NAMES),))
 
 
 class EnvState(eqx.Module):
@@ -67,10 +75,10 @@ class Env:
         """No day has more."""
 
     def action_space(self, params: Network | None = None) -> Box:
-        return Box(-1.0, 1.0, (2,))
+        return ACTIONS
 
     def observation_space(self, params: Network | None = None) -> Box:
-        return Box(-LARGEST, LARGEST, (len(NAMES),))
+        return FEATURES
 
     def reset(self, key: Array, params: Network | None = None) -> tuple[Array, EnvState]:
         """The first decision's features, and the state. The key decides the whole day, as in `simulate`."""
@@ -83,7 +91,8 @@ class Env:
         action = jnp.asarray(action, float)
         if action.shape != (2,):
             raise InputError(f"the action has shape {action.shape}; give two numbers, for the hold and the speed")
-        return _step((params or self.default_params)._setting, state, action)
+        network = params or self.default_params
+        return _step(network._setting, state, action, network._is_void)
 
 
 @jax.jit
@@ -130,7 +139,9 @@ def _until_next_decision(setting: Setting, luck: Luck, state: State, action: Arr
 
 
 @jax.jit
-def _step(setting: Setting, before: EnvState, action: Array) -> tuple[Array, EnvState, Array, Array, dict[str, Array]]:
+def _step(
+    setting: Setting, before: EnvState, action: Array, is_void: Array
+) -> tuple[Array, EnvState, Array, Array, dict[str, Array]]:
     state, cost = _until_next_decision(setting, before._luck, before._state, action)
     was_done, done = (~each.agenda.is_due_by(NEVER) for each in (before._state, state))
     ends = done & ~was_done
@@ -144,5 +155,6 @@ def _step(setting: Setting, before: EnvState, action: Array) -> tuple[Array, Env
         before, time=before.time + ~was_done, _state=state, _paid=before._paid + reward, _score=score
     )
     seen = observe(setting, state, select(setting.network, state, NEVER))
+    reward, score = voided((reward, score), is_void)
     info = {"weighted_s": score, "line": seen.line, "stop": seen.stop, "time_s": seen.now}
     return jnp.where(done, 0, features(seen)), after, reward, done, info

@@ -78,6 +78,9 @@ def figures(setting: Setting, outcome: Outcome) -> Day:
         excess_wait_s=stops.excess.sum() / jnp.maximum(stops.excess_stops.sum(), 1),
         vehicle_hours=stops.trip_time.sum() / 3600,
     )
-    # As a factor, so that the gradient of a void day is NaN too.
-    void = jnp.where(jnp.stack(outcome.shortage).any(), jnp.nan, 1)
-    return jax.tree.map(lambda figure: figure * void, found)
+    return voided(found, jnp.stack(outcome.shortage).any())
+
+
+def voided(values: Any, is_void: ArrayLike) -> Any:
+    """NaN for a day that is void. It comes as a factor, so that the day's gradient is NaN too."""
+    return jax.tree.map(lambda value: value * jnp.where(is_void, jnp.nan, 1), values)

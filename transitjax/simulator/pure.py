@@ -23,11 +23,17 @@ from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario
 from transitjax.simulator.day import Reversal, whole_day
 from transitjax.simulator.draws import Luck
-from transitjax.simulator.figures import Day, figures
+from transitjax.simulator.figures import Day, figures, voided
 from transitjax.simulator.setting import Setting
 
 # A gradient keeps what every event read only for days up to this long, whose events read little.
 _MOST_EVENTS_KEPT = 2_000
+
+
+def _is_sound(name: str, factor: ArrayLike) -> Array:
+    """There may be no spread at all, and no demand at some stops."""
+    may_be_zero = name == "spread" or (name == "demand" and jnp.ndim(factor) > 0)
+    return jnp.isfinite(factor) & (jnp.greater_equal if may_be_zero else jnp.greater)(factor, 0)
 
 
 class Network(eqx.Module):
@@ -37,6 +43,7 @@ class Network(eqx.Module):
     _sources: Sources
     _has_stop: Bool[Array, "line longest"]
     _steps: int = eqx.field(static=True)
+    _is_void: Bool[ArrayLike, ""] = np.False_
 
     @classmethod
     def of(cls, scenario: Scenario | str | Path, *, room: int = 2) -> Self:
@@ -62,6 +69,7 @@ class Network(eqx.Module):
 
         Each factor is one number, or an array by [line, stop] that is as wide as the longest line. There, demand is
         that of the journeys which begin at a stop, and running is on the link after it. Controllers know of the change.
+        A factor that is not positive is refused, or if it is traced, makes every figure NaN.
         """
         by = Scaling(
             demand=self._factor("demand", demand),
@@ -70,10 +78,14 @@ class Network(eqx.Module):
             boarding=self._factor("boarding", boarding),
             capacity=self._factor("capacity", capacity),
         )
+        sound = [_is_sound(name, factor) for name, factor in by._asdict().items()]
+        by = Scaling(*(jnp.where(is_sound, factor, 1) for is_sound, factor in zip(sound, by, strict=True)))
         setting = self._setting.with_networks(functools.partial(scaled_network, by=by))
         passengers = scaled_passengers(setting.world.passengers, self._sources, by.demand)
         world = dataclasses.replace(setting.world, passengers=passengers)
-        return dataclasses.replace(self, _setting=setting._replace(world=world))
+        # A traced factor cannot be refused. Its day runs without it, and comes to NaN.
+        is_void = self._is_void | jnp.any(jnp.stack([~each.all() for each in sound]))
+        return dataclasses.replace(self, _setting=setting._replace(world=world), _is_void=is_void)
 
     def _factor(self, name: str, given: ArrayLike, *, of_links: bool = False) -> Array:
         """A checked factor. An array is padded, and is 1 wherever a line has no such stop or link."""
@@ -98,12 +110,12 @@ class Network(eqx.Module):
 
 
 @functools.partial(jax.jit, static_argnames=("rest", "reversal"))
-def _simulate(setting: Setting, arrays: Any, key: Array, *, rest: Any, reversal: Reversal) -> Day:
+def _simulate(setting: Setting, arrays: Any, key: Array, is_void: Array, *, rest: Any, reversal: Reversal) -> Day:
     def day(setting: Setting, arrays: Any, luck: Luck) -> Day:
         with rejoined(arrays, rest) as controller:
             return figures(setting, whole_day(setting, controller, luck, reversal=reversal))
 
-    return by_platform(day, setting, arrays, Luck.of_key(key))
+    return voided(by_platform(day, setting, arrays, Luck.of_key(key)), is_void)
 
 
 def simulate(network: Network, controller: Controller | str, key: Array) -> Day:
@@ -115,4 +127,4 @@ def simulate(network: Network, controller: Controller | str, key: Array) -> Day:
     # Users map this over many days at once, so it keeps little for each.
     reads_much = controller._solves or setting.network.has_latency
     reversal = Reversal.of(network._steps, in_stretches=reads_much or network._steps > _MOST_EVENTS_KEPT)
-    return _simulate(setting, arrays, key, rest=rest, reversal=reversal)
+    return _simulate(setting, arrays, key, network._is_void, rest=rest, reversal=reversal)

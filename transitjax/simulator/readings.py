@@ -37,6 +37,23 @@ class SharedSums(NamedTuple):
 
 
 STOP_FIELDS = Tally._fields + Derived._fields
+STOP_RATIOS = {
+    "headway_sd_s": ("sd", "sd_stops"),
+    "load": ("load", "visits"),
+    "hold_s": ("hold", "visits"),
+    "speed_change_kmh": ("speed_change", "visits"),
+    "wait_per_transfer_s": ("transfer", "transfers"),
+}
+"""The figures of a stop that get intervals, each with the two fields of which it is the ratio."""
+
+
+def second_moments(stops: Float[Array, "day line stop field"]) -> Float[Array, "3 line stop ratio"]:
+    """For each of `STOP_RATIOS`, the sums over days of its top squared, top times bottom, and bottom squared."""
+    top, bottom = (
+        jnp.stack([stops[..., STOP_FIELDS.index(name)] for name in names], axis=-1)
+        for names in zip(*STOP_RATIOS.values(), strict=True)
+    )
+    return jnp.stack([top * top, top * bottom, bottom * bottom]).sum(axis=1)
 
 
 def by_stop(setting: Setting, outcome: Outcome) -> Float[Array, "line stop field"]:

@@ -1,7 +1,7 @@
 """Any moment of a day, as plain arrays. A day can start from any state, and stop at any time."""
 
 import functools
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -86,9 +86,13 @@ class State(NamedTuple):
     reports: Reports | None
     """What the control room has been told. It is None if the controller reads none of that."""
     totals: Totals
+    memory: Any
+    """The controller's own, if it has any."""
 
 
-def begin_day(setting: Setting, luck: Luck, *, detail: Detail = Detail.LOADS, keep_visits: bool = False) -> State:
+def begin_day(
+    setting: Setting, luck: Luck, *, detail: Detail = Detail.LOADS, keep_visits: bool = False, memory: Any = None
+) -> State:
     """The state before the first event. `detail` is what is reported, and `keep_visits` keeps a row for each visit."""
     network, (plan, first_trips) = setting.network, plan_day(setting, luck)
     lines, stops = network.shape
@@ -102,6 +106,7 @@ def begin_day(setting: Setting, luck: Luck, *, detail: Detail = Detail.LOADS, ke
         crowd=Crowd.empty(setting.world.passengers, lines, network.buses),
         reports=Reports.before_the_day(setting.beliefs, first_trips, runs, detail) if detail else None,
         totals=Totals.empty(setting, keep_visits=keep_visits),
+        memory=memory,
     )
 
 

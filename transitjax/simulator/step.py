@@ -1,11 +1,13 @@
 """One step of a day: select an event, observe, decide, comply, visit, and commit."""
 
 import contextlib
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from transitjax.control.asking import ask
 from transitjax.control.controller import Controller
 from transitjax.control.estimate.observation import Observation, Visit
 from transitjax.control.estimate.reporting import Happened, send_reports
@@ -25,7 +27,8 @@ def step(setting: Setting, controller: Controller, luck: Luck, state: State, unt
     """The state after the next event, if that is due by `until`, and otherwise the same state."""
     event = select(setting.network, state, until)
     observation = observe(setting, state, event)
-    order = controller.decide(observation)
+    order, memory = ask(controller, observation, state.memory)
+    state = state._replace(memory=memory)
     return carry_out(setting, luck, state, event, observation, order, keeps_timetable=controller._keeps_timetable)[0]
 
 
@@ -95,17 +98,18 @@ def carry_out(
             crowd=visited.crowd,
             reports=state.reports and send_reports(state.reports, observation, happened, where=event.is_visit),
             totals=totals,
+            memory=state.memory,
         )
     )
     return state._replace(agenda=with_line_times(state.agenda, scheduled.lines)), added
 
 
-def detail_read_by(controller: Controller, setting: Setting) -> Detail:
+def detail_read_by(controller: Controller, setting: Setting, memory: Any) -> Detail:
     """The least that must be reported for this controller. It is found by letting it decide, without computing."""
 
     def decision(detail: Detail) -> Order:
         state = begin_day(setting, Luck.of_day(0, 0), detail=detail)
-        return controller.decide(observe(setting, state, select(setting.network, state, NEVER)))
+        return ask(controller, observe(setting, state, select(setting.network, state, NEVER)), memory)[0]
 
     for detail in (Detail.NOTHING, Detail.POSITIONS):
         with contextlib.suppress(NotKept):

@@ -67,13 +67,36 @@ def solve_in_batch(solver: Solver, objective: Objective, problem: Problem, wante
     If `wanted` is given and false, nothing is solved and the result is all zeros.
     """
     form, problem = current_form(), jax.lax.stop_gradient(problem)
-    function = with_form(form, functools.partial(_solve, solver, objective))
-    if solver.broadcasts:
-        function = batch_last(function)
-    elif form is Form.CPU:
-        # On a CPU, a solver with loops inside loops is faster one problem at a time.
-        function = sequential_vmap(function)
+    if solver.broadcasts or (
+        form is Form.CPU and not solver._nests_loops and can_be_batched(solver, objective, problem)
+    ):
+        function = batch_last(with_form(form, functools.partial(solve_side_by_side, solver, objective)))
+    else:
+        function = with_form(form, functools.partial(_solve, solver, objective))
+        function = sequential_vmap(function) if form is Form.CPU else function
     return function(problem) if wanted is None else where_wanted(function, _no_solution)(wanted, problem)
+
+
+def solve_side_by_side(
+    solver: Solver, objective: Objective, problems: Problem, solve_one: Function | None = None
+) -> Solution:
+    """Problems along any trailing axes. A solver that is written for one is mapped over them where they lie."""
+    function = functools.partial(solve_one or _solve, solver, objective)
+    for _ in () if solver.broadcasts else problems.start.shape[1:]:
+        function = jax.vmap(function, in_axes=-1, out_axes=-1)  # type: ignore[assignment]
+    return function(problems)
+
+
+def can_be_batched(solver: Solver, objective: Objective, problem: Problem) -> bool:
+    """Whether `vmap` takes it. It does not take a call out of JAX that has no rule for batches, for example."""
+    if solver.broadcasts or not solver.traceable:
+        return solver.traceable
+    pair = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*jnp.shape(leaf), 2), jnp.result_type(leaf)), problem)
+    try:
+        jax.eval_shape(functools.partial(solve_side_by_side, solver, objective, solve_one=solve), pair)
+    except (NotImplementedError, ValueError, TypeError):
+        return False
+    return True
 
 
 # Jitted, so that each shape is traced once however often the batching rules call it.

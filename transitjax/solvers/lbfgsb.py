@@ -14,6 +14,12 @@ from jaxtyping import Array
 from transitjax.solvers.base import Objective, Problem, Solution, Solver, Status, Vector, dot, value_and_gradient
 
 _SUFFICIENT_DECREASE = 1e-4
+# A refused step is learned from if its two measures of curvature are within this ratio, as they are near a parabola.
+_NEAR_A_PARABOLA = 1.5
+# With no tolerance, the gradient leads on until a step promises this share of what rounding does to the value.
+_PAST_ROUNDING = 1e-3
+# A search has stalled if the whole step promised this many times more than is needed to go on.
+_MUCH_MORE = 100
 
 
 class _Pair(NamedTuple):
@@ -36,6 +42,8 @@ class _State(NamedTuple):
     trial: Vector
     slope: Array
     """The change of value that the gradient predicts at the trial point."""
+    promise: Array
+    """The same for the whole step, when it was first proposed."""
     evaluations: Array
     done: Array
 
@@ -59,11 +67,24 @@ class LBFGSB(Solver):
         zero, nothing = jnp.zeros_like(problem.start[0]), jnp.zeros_like(problem.start)
         # The first iteration evaluates the start, so that the objective is compiled once.
         state = _State(
-            *(problem.start, zero, zero, nothing, (_Pair(nothing, nothing),) * self.memory),
-            *(zero, zero, problem.start, zero, zero.astype(jnp.int32), zero.astype(bool)),
+            x=problem.start,
+            value=zero,
+            start_value=zero,
+            gradient=nothing,
+            pairs=(_Pair(nothing, nothing),) * self.memory,
+            scale=zero,
+            length=zero,
+            trial=problem.start,
+            slope=zero,
+            promise=zero,
+            evaluations=zero.astype(jnp.int32),
+            done=zero.astype(bool),
         )
         state = jax.lax.while_loop(unfinished, iterate, state)
-        status = jnp.where(state.done, int(Status.CONVERGED), int(Status.OUT_OF_BUDGET))
+        gained = state.start_value - state.value
+        stalled = jnp.abs(state.promise) > _MUCH_MORE * (self.tolerance * gained + _rounding(state.value, gained))
+        status = jnp.where(stalled, int(Status.STALLED), int(Status.CONVERGED))
+        status = jnp.where(state.done, status, int(Status.OUT_OF_BUDGET))
         status = jnp.where(jnp.isfinite(state.slope), status, int(Status.FAILED))
         return Solution(state.x, state.value, state.start_value, state.evaluations, status)
 
@@ -77,11 +98,15 @@ class LBFGSB(Solver):
         direction = jnp.where(free, -newton, jnp.clip(descent, problem.lower, problem.upper) - x)
         trial = jnp.clip(x + state.length * direction, problem.lower, problem.upper)
         slope = dot(gradient, trial - x)
-        rounding = jnp.finfo(x.dtype).eps * jnp.abs(state.value)
-        enough = self.tolerance * (state.start_value - state.value) + rounding
+        least = _rounding(state.value) * jnp.where(self.tolerance > 0, 1, _PAST_ROUNDING)
         # Projection can turn a long step uphill; a shorter one will not be.
-        done = state.done | ~(jnp.abs(slope) > enough)
-        return state._replace(trial=trial, slope=slope, done=done)
+        done = state.done | ~(jnp.abs(slope) > self.tolerance * (state.start_value - state.value) + least)
+        promise = jnp.where((state.length >= 1) & ~state.done, slope, state.promise)
+        return state._replace(trial=trial, slope=slope, promise=promise, done=done)
+
+
+def _rounding(*values: Array) -> Array:
+    return jnp.finfo(values[0].dtype).eps * sum(map(jnp.abs, values))
 
 
 def _first_scale(problem: Problem, gradient: Vector) -> Array:
@@ -93,25 +118,34 @@ def _first_scale(problem: Problem, gradient: Vector) -> Array:
 
 
 def _learn(state: _State, problem: Problem, value: Array, gradient: Vector) -> _State:
-    """Take or refuse the trial point. Either way, it tells the curvature along the step."""
+    """Take or refuse the trial point, and keep what it tells of the curvature along the step."""
     first = state.evaluations == 0
     finite = jnp.isfinite(value + dot(gradient, gradient))
-    lower = value <= state.value + _SUFFICIENT_DECREASE * jnp.minimum(state.slope, 0)
-    taken = first | (~state.done & finite & lower)
     step = jnp.where(finite, state.trial - state.x, 0)
     change = jnp.where(finite & (problem.upper > problem.lower), gradient - state.gradient, 0)
-    curvature, moved = dot(step, change), dot(step, step)
+    curvature, moved, rise = dot(step, change), dot(step, step), value - state.value
+    # Where rounding hides the change of value, the gradients at the step's two ends still tell it.
+    hidden = jnp.maximum(jnp.abs(rise), jnp.abs(state.slope)) < 4 * _rounding(state.value)
+    rise = jnp.where(hidden, state.slope + curvature / 2, rise)
+    taken = first | (~state.done & finite & (rise <= _SUFFICIENT_DECREASE * jnp.minimum(state.slope, 0)))
+    # A step into a steep wall says nothing of the curvature here, and would make every later step tiny.
+    curvature_by_value = 2 * (rise - state.slope)
+    trusted = taken | (finite & (curvature < _NEAR_A_PARABOLA * curvature_by_value))
     # Where there is no curvature to go by, stride out.
     scale = jnp.where(curvature > 0, moved / jnp.where(curvature > 0, curvature, 1), 4 * state.scale)
-    scale = jnp.where(taken, scale, jnp.minimum(scale, state.scale))
+    scale = jnp.where(taken, scale, jnp.where(trusted, jnp.minimum(scale, state.scale), state.scale))
+    to_vertex = jnp.where(curvature_by_value > 0, -state.slope / curvature_by_value, 0)
+    shorter = jnp.where(trusted, 0.5, jnp.clip(to_vertex, 0.1, 0.5))
+    # Older pairs would keep steps short where the slope has stopped easing, as it does past a saddle.
+    longer = jnp.where(~first & (curvature < 0), 2 * jnp.maximum(state.length, 1), 1)
     return state._replace(
         x=jnp.where(taken, state.trial, state.x),
         value=jnp.where(taken, value, state.value),
         start_value=jnp.where(first, value, state.start_value),
         gradient=jnp.where(taken, gradient, state.gradient),
-        pairs=(_Pair(step, change), *state.pairs[:-1]),
+        pairs=(_Pair(step, jnp.where(trusted, change, 0)), *state.pairs[:-1]),
         scale=jnp.where(first, _first_scale(problem, gradient), scale),
-        length=jnp.where(taken, 1, state.length / 2),
+        length=jnp.where(taken, longer, state.length * shorter),
         evaluations=state.evaluations + ~state.done,
     )
 

@@ -20,6 +20,7 @@ class JaxoptLBFGSB(Solver):
     memory: int = eqx.field(default=10, static=True)
     tolerance: float = 1e-5
     line_search: str = eqx.field(default="zoom", static=True)
+    _nests_loops: ClassVar[bool] = True
 
     def minimise(self, objective: Objective, problem: Problem) -> Solution:
         with warnings.catch_warnings():
@@ -93,7 +94,7 @@ class ScipyLBFGSB(Solver):
             box = Bounds(lower[live], upper[live])
             found = minimize(evaluate, part, jac=exact or None, bounds=box, method="L-BFGS-B", options=options)
             part, value = found.x, found.fun
-            status = Status.OUT_OF_BUDGET if found.status == 1 else status
+            status = {1: Status.OUT_OF_BUDGET, 2: Status.STALLED}.get(found.status, status)
         else:
             evaluate(part)
             value = values[0]

@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import Array
 
+from transitjax.control.asking import ask, first_memory
 from transitjax.control.controller import Controller
 from transitjax.control.estimate.observation import Observation
 from transitjax.control.estimate.replay import Entry, no_reports, replay
@@ -110,6 +111,7 @@ def observe(scenario: Scenario | str | Path, visits: Any) -> Observation:
         until=np.where(left, departure, NEVER),
         speed_change=speed,
         held=hold[:-1] @ ((line == line[-1]) & (trip == trip[-1]))[:-1],
+        known_as=trip % network.buses,
     )
     rows = np.stack(np.broadcast_arrays(*entry), axis=1)
     return _observation(network, replay(network, no_reports(network), rows[:-1, None]), rows[-1])
@@ -123,11 +125,11 @@ def _observation(network: NetworkArrays, reports: Reports, row: Array) -> Observ
 
 def _decision(controller: Controller, observation: Observation) -> Array:
     controller, cost = controller.prepare(observation.network), []
-    if isinstance(controller, MPC):
+    if isinstance(controller, MPC) and type(controller).decide_with_memory is Controller.decide_with_memory:
         order, horizon, actions = controller.plan(observation)
         cost = list(passenger_time(horizon, actions, predict(horizon, actions)))
     else:
-        order = controller.decide(observation)
+        order, _ = ask(controller, observation, first_memory(controller, observation.network))
     allowed = permitted(order, observation)
     told = allowed.instruction
     return jnp.stack([told.hold(observation.expected.ready), told.speed_change_kmh, allowed.status, *cost])
@@ -140,7 +142,10 @@ def _compiled(arrays: Any, observation: Observation, *, rest: Remainder) -> Arra
 
 
 def decide(controller: Controller | str | Path, observation: Observation) -> Decision:
-    """The order for the observed bus. A rule that aims at a departure time gives the hold that it expects."""
+    """The order for the observed bus. A rule that aims at a departure time gives the hold that it expects.
+
+    A controller that has a memory decides with its initial one.
+    """
     controller = as_controller(controller)
     if isinstance(controller, MPC) and not controller.chosen_solver.traceable:
         found = _decision(controller, observation)

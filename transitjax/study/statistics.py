@@ -27,11 +27,16 @@ def estimate(values: np.ndarray) -> Estimate:
 
 def intervals(values: np.ndarray) -> np.ndarray:
     """Student's, for the means along the first axis. NaN from one replication."""
-    from scipy.special import stdtrit  # Slow to import, and not needed until a run has ended.
-
     if len(values) < 2:
         return np.full(values.shape[1:], np.nan)
-    return stdtrit(len(values) - 1, 0.975) * values.std(axis=0, ddof=1) / np.sqrt(len(values))
+    return half_width(values.std(axis=0, ddof=1), len(values))
+
+
+def half_width(sd: np.ndarray, days: int) -> np.ndarray:
+    """That of the 95% interval for a mean over days."""
+    from scipy.special import stdtrit  # Slow to import, and not needed until a run has ended.
+
+    return stdtrit(days - 1, 0.975) * sd / np.sqrt(days)
 
 
 def is_rare(amounts: np.ndarray) -> bool:
@@ -81,3 +86,10 @@ def clear(value: Estimate) -> bool:
 def clearly_lower(change: Estimate) -> bool:
     """Whether the whole 95% interval is below zero."""
     return change.mean is not None and change.ci95 is not None and change.mean + change.ci95 < 0
+
+
+def show(value: Estimate, decimals: int, *, rough: bool = False) -> str:
+    if value.mean is None:
+        return "-"
+    mean = f"{'*' * rough}{value.mean:z,.{decimals}f}"
+    return mean if value.ci95 is None else f"{mean} ± {value.ci95:,.{decimals}f}"

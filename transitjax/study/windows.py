@@ -11,8 +11,7 @@ import numpy as np
 from transitjax.files.times import format_time
 from transitjax.scenario.arrays.trips import Window
 from transitjax.scenario.schema.description import Scenario
-from transitjax.study.compare.comparison import show
-from transitjax.study.statistics import Estimate, change_pct, clearly_lower, estimate
+from transitjax.study.statistics import Estimate, change_pct, clearly_lower, estimate, show
 
 
 class OtherWindow(NamedTuple):

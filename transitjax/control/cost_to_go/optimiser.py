@@ -16,7 +16,7 @@ from transitjax.control.cost_to_go.stop_costs import StopCosts, stop_costs
 from transitjax.control.cost_to_go.stops_ahead import stops_ahead
 from transitjax.control.cost_to_go.terms import CostToGo
 from transitjax.control.estimate.observation import Observation
-from transitjax.control.mpc.horizon import Actions, Horizon
+from transitjax.control.mpc.horizon import Horizon
 from transitjax.control.mpc.optimiser import MPC, HorizonContext
 from transitjax.control.orders import Order, slower_by
 from transitjax.numerics.indexing import NEVER, as_index, take
@@ -104,9 +104,8 @@ class TerminalMPC(MPC):
         timed = take(self._stop_costs_on(network).timetabled, line)
         return timed * on_time + (1 - timed) * (1 - self.haste * saved)
 
-    def plan(self, observation: Observation) -> tuple[Order, Horizon, Actions]:
-        order, horizon, actions = super().plan(observation)
-        return _followable(order, observation, self.hold, self.speed), horizon, actions
+    def _as_order(self, context: HorizonContext, hold: Array, run_change: Array) -> Order:
+        return _followable(super()._as_order(context, hold, run_change), context.observation, self.hold, self.speed)
 
     def extended(self, context: HorizonContext) -> Horizon:
         observation, window, _, horizon = context

@@ -1,5 +1,6 @@
 """What a controller is shown when a bus enters a stop. Nothing that it gives out depends on the future."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -25,6 +26,9 @@ from transitjax.numerics.vectors import least, smallest
 from transitjax.scenario.arrays.network import DueRow, Factors, NetworkArrays, StopRow, TripRow
 from transitjax.scenario.arrays.timing import speed_range
 
+Slowness = Callable[[Array, Array], Array]
+"""For some lines and stops, how many times its usual time the link after each is forecast to take."""
+
 
 class Visit(NamedTuple):
     """A bus entering a stop."""
@@ -43,6 +47,8 @@ class Visit(NamedTuple):
     """How many a passenger counter finds on board, or -1."""
     needs_order: ArrayLike = True
     """If not, the answer is thrown away, and so a solver may spare itself the work."""
+    known_as: ArrayLike | None = None
+    """The number by which a controller's memory knows the bus, where its slot does not last."""
 
 
 class Fleet(NamedTuple):
@@ -111,6 +117,11 @@ class Observation(eqx.Module):
     @property
     def stop(self) -> Array:
         return self.visit.stop
+
+    @property
+    def bus(self) -> Array:
+        """A number below `network.buses` that a trip keeps to its end, and that a later one on its line takes over."""
+        return self.visit.bus if self.visit.known_as is None else as_index(self.visit.known_as)
 
     @property
     def arrival(self) -> Array:
@@ -226,6 +237,16 @@ class Observation(eqx.Module):
         due = self.network.trips[self.line, trip].planned + self.network.due_at(self.line, trip, self.stop).arrival
         return jnp.where(time > reported.time, time - due, lateness)
 
+    @property
+    def last_link_time(self) -> Array:
+        """How long this bus took from the stop before. It is 0 at a first stop."""
+        return jnp.where(self.stop > 0, self.arrival - self.last_own_report.departure, 0)
+
+    @property
+    def expected_last_link_time(self) -> Array:
+        """How long that usually takes, at that time of day and at the speed that was ordered."""
+        return jnp.where(self.stop > 0, self.last_own_report.run, 0)
+
     def follower_arrivals(self, count: int = 1) -> Float[Array, " count"]:
         """When the next buses will reach this stop, from their last stop and the usual times (eq. 27).
 
@@ -268,13 +289,16 @@ class Observation(eqx.Module):
         return self.reported_at(line, stop).departure
 
     @traced_once
-    def fleet(self, line: Array, *, estimated: bool = True) -> Fleet:
+    def fleet(self, line: Array, *, estimated: bool = True, slowness: Slowness | None = None) -> Fleet:
         """Where the buses of one or several lines are heading. Dwells are `estimated`, or else the usual ones."""
         self._kept(loads=estimated)
         seen, own = self._reported_buses(line), self._is_own(line)
         departure = self._if_past(seen.departure, seen.expected_departure if estimated else seen.usual_departure)
+        run = seen.run
+        if slowness is not None:
+            run *= slowness(jnp.asarray(line)[..., None], jnp.maximum(as_index(seen.next_stop) - 1, 0))
         # A bus that had reached its next stop by `seen_by` would have been reported there.
-        arrival = later(jnp.where(seen.next_stop > 0, departure + seen.run, seen.next_start), self.seen_by)
+        arrival = later(jnp.where(seen.next_stop > 0, departure + run, seen.next_start), self.seen_by)
         if self.network.has_latency:
             arrival = self._in_likely_order(line, seen, arrival)
         number = jnp.where(own, self.last_own_report.number, seen.number)

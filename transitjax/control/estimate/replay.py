@@ -1,5 +1,6 @@
 """`Reports` from a list of stop visits, for decisions outside the simulator."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +35,8 @@ class Entry(NamedTuple):
     """On arrival, or -1 if it was not counted."""
     held: Any = 0
     early: Any = 0
+    known_as: Any = 0
+    """The bus's number for a controller's memory."""
 
     def observation(self, network: NetworkArrays, now: Array, reports: Reports) -> Observation:
         trip = as_index(self.trip)
@@ -46,6 +49,7 @@ class Entry(NamedTuple):
             held=self.held,
             early=self.early,
             counted_load=jnp.where(network.passenger_counts, self.load, -1),
+            known_as=self.known_as,
         )
         return Observation.of(network, now, visit, reports)
 
@@ -56,7 +60,8 @@ def no_reports(network: NetworkArrays) -> Reports:
     return Reports.before_the_day(network, first_trips, runs=True, detail=Detail.LOADS)
 
 
-def _reports_of(network: NetworkArrays, reports: Reports, entry: Entry) -> Reports:
+def reports_of(network: NetworkArrays, reports: Reports, entry: Entry) -> Reports:
+    """The reports after one more visit, with writes that are still to be committed."""
     observation = entry.observation(network, entry.arrival, reports)
     next_trip = jnp.minimum(observation.visit.trip + network.buses, network.no_trip)
     happened = Happened(
@@ -71,18 +76,23 @@ def _reports_of(network: NetworkArrays, reports: Reports, entry: Entry) -> Repor
 @jax.jit
 def _replay_page(network: NetworkArrays, reports: Reports, entries: Array, count: Array) -> Reports:
     def one_round(i: Array, reports: Reports) -> Reports:
-        return commit(side_by_side(lambda row: _reports_of(network, reports, Entry(*row)), take(entries, i)))
+        return commit(side_by_side(lambda row: reports_of(network, reports, Entry(*row)), take(entries, i)))
 
     return jax.lax.fori_loop(0, count, one_round, reports)
 
 
 def replay(network: NetworkArrays, reports: Reports, rounds: np.ndarray) -> Reports:
     """The reports after [round, lane] rows of `Entry`. The visits of one round share no bus and no stop."""
-    for first in range(0, len(rounds), _PAGE):
-        page = rounds[first : first + _PAGE]
-        padded = np.concatenate([page, np.zeros((_PAGE - len(page), *page.shape[1:]))])
-        reports = _replay_page(network, reports, padded, np.int32(len(page)))
+    for page, count in in_pages(rounds):
+        reports = _replay_page(network, reports, page, count)
     return reports
+
+
+def in_pages(rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.int32]]:
+    """Pages of one size, each with the number of its rows that are not padding."""
+    for first in range(0, len(rows), _PAGE):
+        page = rows[first : first + _PAGE]
+        yield np.concatenate([page, np.zeros((_PAGE - len(page), *page.shape[1:]))]), np.int32(len(page))
 
 
 def expecting(network: NetworkArrays, reports: Reports, now: Array, next_stop: Array, arrival: Array) -> Reports:

@@ -55,4 +55,6 @@ def objective(horizon: Horizon, actions: Actions) -> Array:
     total = summed(cells, 3) + horizon.weights.transfer * transfer_wait
     if horizon.cost_to_go is not None:
         total += horizon.cost_to_go.cost(horizon, actions, visits)
+    if horizon.own_cost is not None:
+        total += horizon.own_cost.cost(horizon, actions, visits)
     return total

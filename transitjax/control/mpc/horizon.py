@@ -77,6 +77,12 @@ class LaterCost(Protocol):
     def own_line(self, first: int) -> Self: ...
 
 
+class FurtherCost(Protocol):
+    """A user's own term. `plan.py` makes one of a function."""
+
+    def cost(self, horizon: "Horizon", actions: "Actions", visits: Any) -> Array: ...
+
+
 class Horizon(eqx.Module):
     active: Bool[Array, "stop bus line *batch"]
     """Eqs. 1 and 2: the visits that are in the horizon."""
@@ -94,6 +100,7 @@ class Horizon(eqx.Module):
     cost_to_go: LaterCost | None = None
     linked: ArrayLike = False
     """Whether a transfer stop is inside. If not, `own_line` loses nothing."""
+    own_cost: FurtherCost | None = None
 
 
 class Actions(NamedTuple):

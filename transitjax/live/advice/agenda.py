@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from transitjax.control.estimate.replay import Entry
 from transitjax.live.tracking.forecast import Bus
 from transitjax.numerics.indexing import NEVER
 from transitjax.scenario.arrays.network import NetworkArrays
@@ -35,11 +36,13 @@ class Fleet(NamedTuple):
     last: np.ndarray
     loads: np.ndarray
     """And stop. -1 unless they were counted."""
+    known_as: np.ndarray
+    """Each bus's number for a controller's memory."""
 
     @classmethod
     def of(cls, buses: list[list[Bus]], shape: tuple[int, int, int], origin: float, capacities: list[int]) -> "Fleet":
         none = np.zeros(shape[:2], int)
-        fleet = cls(np.full((*shape[:2], 2 * shape[2]), NEVER), none, none - 1, np.full(shape, -1.0))
+        fleet = cls(np.full((*shape[:2], 2 * shape[2]), NEVER), none, none - 1, np.full(shape, -1.0), none.copy())
         for line, on_line in enumerate(buses):
             for slot, bus in enumerate(on_line):
                 first, last = bus.run.course.first, min(bus.run.course.last, (len(bus.times) - 1) // 2)
@@ -49,6 +52,20 @@ class Fleet(NamedTuple):
                 for stop, share in bus.track.loads.items() if bus.track and bus.aboard else ():
                     fleet.loads[line, slot, stop] = share * capacities[line]
         return fleet
+
+    def left_by(self, now: float) -> np.ndarray:
+        """Rows of line, slot and stop for the visits that are over, in the order of their arrivals."""
+        over = self.times[..., 1::2] <= now
+        return np.argwhere(over)[np.argsort(self.times[..., ::2][over], kind="stable")]
+
+    def entries(self, visits: np.ndarray) -> np.ndarray:
+        """Rows of `Entry` for rows of line, slot and stop."""
+        line, slot, stop = visits.T
+        arrival, departure = self.times[line, slot, 2 * stop], self.times[line, slot, 2 * stop + 1]
+        # Holding "until" the departure makes the estimate board everyone who comes before it.
+        entry = Entry(line=line, trip=slot, stop=stop, arrival=arrival, departure=departure, until=departure)
+        entry = entry._replace(load=self.loads[line, slot, stop], known_as=self.known_as[line, slot])
+        return np.stack(np.broadcast_arrays(*entry), axis=1)
 
 
 class Stage(NamedTuple):

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from transitjax.control.asking import ask
 from transitjax.control.controller import Controller
 from transitjax.control.estimate.replay import Entry, expecting, no_reports, replay
 from transitjax.control.estimate.reports import Reports
@@ -21,6 +22,7 @@ from transitjax.control.orders import permitted
 from transitjax.control.splitting import rejoined, split_controller
 from transitjax.execution.devices import cpus
 from transitjax.live.advice.agenda import Agenda, Fleet, Question
+from transitjax.live.advice.memory import Memory
 from transitjax.live.tracking.forecast import FOLLOWERS, Bus, layover
 from transitjax.live.tracking.track import Told
 from transitjax.live.tracking.tracker import ENDED_TRIPS
@@ -58,14 +60,17 @@ class Answer(NamedTuple):
 Settle = Callable[[Question, float, Answer], Told]
 """From a question, the arrival that it was put for, and the answer, to the order that stands."""
 
+Known = tuple[Reports, Any]
+"""The reports so far, and the controller's memory."""
+
 _paced = jax.jit(lambda network, slowness: scaled_network(network, Scaling(running_time=slowness[:, None])))
 
 
 @functools.partial(jax.jit, static_argnames="rest")
 def _decide(
-    network: NetworkArrays, reports: Reports, now: Array, entries: Array, slots: Array, arrays: Any, *, rest: Any
+    network: NetworkArrays, known: Known, now: Array, entries: Array, slots: Array, arrays: Any, *, rest: Any
 ) -> Array:
-    next_stop, arrival, first, last = slots
+    (reports, memory), (next_stop, arrival, first, last) = known, slots
 
     def one(controller: Controller, row: Array) -> Array:
         entry = Entry(*row)
@@ -73,7 +78,7 @@ def _decide(
         elsewhere = (np.arange(len(first))[:, None] == entry.line) & ((entry.stop < first) | (entry.stop > last))
         seen = expecting(network, reports, now, as_index(next_stop), jnp.where(elsewhere, NEVER, arrival))
         observation = entry.observation(network, now, seen)
-        allowed = permitted(controller.decide(observation), observation)
+        allowed = permitted(ask(controller, observation, memory)[0], observation)
         told, waits = allowed.instruction, allowed.waits_for_timetable
         longest = jnp.where(waits, observation.hold_left, observation.max_hold)
         # `until` is a time to leave at: expect the usual service for this gap.
@@ -114,12 +119,14 @@ class ControlRoom:
         self.service = np.asarray(network.stops.all.usual_dwell, float)
         self._arrays, self._rest = split_controller(controller)
         self._blank = self._with_trips(self.network, [], 0.0, 0.0)
+        self._memory = Memory(self._blank, self._arrays, self._rest)
 
     def compile(self) -> None:
         fleet = self._fleet([], 0.0)
         network = self._today([], np.ones(0), 0.0, 0.0)
-        reports = self._note(network, no_reports(network), fleet, np.zeros((1, 3), int))
-        self._ask(network, reports, fleet, fleet.first, [Question(0, 0, 0)], [0.0], 0.0)
+        known = no_reports(network), self._memory.lasting
+        known = self._note(network, known, [], fleet, np.zeros((1, 3), int))
+        self._ask(network, known, fleet, fleet.first, [Question(0, 0, 0)], [0.0], 0.0)
 
     def orders(
         self,
@@ -131,18 +138,22 @@ class ControlRoom:
         origin: float,
     ) -> dict[Question, Told]:
         """Questions are put in the order in which the buses will arrive, each knowing the orders before it."""
-        if not questions:
+        if not questions and self._memory.is_empty:
             return {}
         network, fleet, orders = self._today(buses, slowness, now, origin), self._fleet(buses, origin), {}
-        reports, next_stop = no_reports(network), fleet.first.copy()
-        for visits, asked in self._agenda.stages(fleet, questions, now - origin):
-            reports = self._note(network, reports, fleet, visits)
+        if not self._memory.is_empty:
+            self._memory.turn_to(origin)
+            fleet = fleet._replace(known_as=self._memory.numbers(buses))
+            self._remember(network, buses, fleet, now - origin)
+        known, next_stop = (no_reports(network), self._memory.lasting), fleet.first.copy()
+        for visits, asked in self._agenda.stages(fleet, questions, now - origin) if questions else ():
+            known = self._note(network, known, buses, fleet, visits)
             np.maximum.at(next_stop, tuple(visits.T[:2]), visits[:, 2] + 1)
             arrivals = [
                 buses[line][slot].run.start - origin if early else float(fleet.times[line, slot, 2 * stop])
                 for line, slot, stop, _, early, _ in asked
             ]
-            answers = self._ask(network, reports, fleet, next_stop, asked, arrivals, now - origin)
+            answers = self._ask(network, known, fleet, next_stop, asked, arrivals, now - origin)
             for question, arrival, answer in zip(asked, arrivals, answers, strict=True):
                 orders[question] = told = settle(question, arrival + origin, answer)
                 times, phase = fleet.times[question.line, question.slot], 2 * question.stop + (not question.early)
@@ -156,19 +167,29 @@ class ControlRoom:
         capacities = [line.capacity for line in self._scenario.lines]
         return Fleet.of(buses, (lines, self.network.buses, stops), origin, capacities)
 
-    def _note(self, network: NetworkArrays, reports: Reports, fleet: Fleet, visits: np.ndarray) -> Reports:
-        line, slot, stop = visits.T
-        arrival, departure = fleet.times[line, slot, 2 * stop], fleet.times[line, slot, 2 * stop + 1]
-        # Holding "until" the departure makes the estimate board everyone who comes before it.
-        entry = Entry(line=line, trip=slot, stop=stop, arrival=arrival, departure=departure, until=departure)
-        entry = entry._replace(load=fleet.loads[line, slot, stop])
-        rows = np.stack(np.broadcast_arrays(*entry), axis=1)
-        return replay(network, reports, rows[self._agenda.rounds(visits, self._lanes)])
+    def _remember(self, network: NetworkArrays, buses: list[list[Bus]], fleet: Fleet, now: float) -> None:
+        """Let the lasting memory take in the visits that buses have ended since the last message."""
+        visits = fleet.left_by(now)
+        # A trip that has no vehicle is only forecast to have left.
+        driven = [(bus := buses[line][slot]).aboard or bus.stop is None for line, slot, _ in visits.tolist()]
+        visits = visits[np.array(driven, bool)]
+        if self._memory.are_new(buses, visits).any():
+            _, memory = self._note(network, (no_reports(network), self._memory.lasting), buses, fleet, visits)
+            self._memory.keep(memory, buses, visits)
+
+    def _note(
+        self, network: NetworkArrays, known: Known, buses: list[list[Bus]], fleet: Fleet, visits: np.ndarray
+    ) -> Known:
+        """Visits are noted side by side, up to the first that a memory has yet to take in."""
+        are_new = np.zeros(len(visits), bool) if self._memory.is_empty else self._memory.are_new(buses, visits)
+        entries, first_new = fleet.entries(visits), int(np.argmax(np.append(are_new, True)))
+        reports = replay(network, known[0], entries[self._agenda.rounds(visits[:first_new], self._lanes)])
+        return self._memory.through(network, reports, known[1], entries[first_new:], are_new[first_new:])
 
     def _ask(
         self,
         network: NetworkArrays,
-        reports: Reports,
+        known: Known,
         fleet: Fleet,
         next_stop: np.ndarray,
         questions: list[Question],
@@ -178,12 +199,18 @@ class ControlRoom:
         due = np.take_along_axis(fleet.times, 2 * next_stop[..., None], axis=-1)[..., 0]
         slots = np.stack([next_stop, due, fleet.first, fleet.last], dtype=np.float32)
         entries = [
-            Entry(line, slot, stop, arrival, now + 1, load=fleet.loads[line, slot, stop], held=held, early=early)
+            Entry(
+                *(line, slot, stop, arrival, now + 1),
+                load=fleet.loads[line, slot, stop],
+                held=held,
+                early=early,
+                known_as=fleet.known_as[line, slot],
+            )
             for (line, slot, stop, held, early, _), arrival in zip(questions, arrivals, strict=True)
         ]
         rows = np.array(entries + entries[:1] * (-len(entries) % self._lanes), float)
         pages = rows.reshape(-1, self._lanes, len(Entry._fields))
-        found = [_decide(network, reports, np.array(now), page, slots, self._arrays, rest=self._rest) for page in pages]
+        found = [_decide(network, known, np.array(now), page, slots, self._arrays, rest=self._rest) for page in pages]
         return [Answer(*row) for row in np.concatenate(jax.device_get(found))[: len(entries)].tolist()]
 
     def _today(self, buses: list[list[Bus]], slowness: np.ndarray, now: float, origin: float) -> NetworkArrays:

@@ -23,7 +23,8 @@ def ridership(
     scenario: Scenario, queues: Queues, shape: tuple[int, int]
 ) -> tuple[Table[RidershipRow], Companions | None]:
     frequency = np.array([1 / line.headway_s for line in scenario.lines])
-    at_random, own, shared, timed, timed_shared = np.zeros(len(queues.calls)), *np.zeros((4, *shape))
+    at_random = np.zeros(len(queues.calls))
+    own, shared, timed, timed_shared = np.zeros((4, *shape))
     for (queue, call), rate in queues.sources.items():
         at_random[queue] += rate * (1 - scenario.lines[call[0]].timed_share)
     for connection, rate in queues.connections.items():

@@ -85,6 +85,12 @@ def load_scenario(source: str | Path) -> Scenario:
     return scenario
 
 
+def check_source(scenario: Scenario | str | Path) -> None:
+    """Raises if there is no such scenario. Nothing is read."""
+    if not isinstance(scenario, Scenario):
+        _find(scenario)
+
+
 def as_scenario(scenario: Scenario | str | Path) -> Scenario:
     return scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
 

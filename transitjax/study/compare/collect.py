@@ -9,12 +9,14 @@ import polars as pl
 from transitjax.control.controller import Controller
 from transitjax.execution.batch import Days, RunStats
 from transitjax.scenario.schema.description import Scenario
+from transitjax.simulator.readings import STOP_RATIOS
 from transitjax.simulator.setting import Setting
 from transitjax.study.compare.comparison import Comparison
 from transitjax.study.compare.measures import by_day, named, per, service, weighted
+from transitjax.study.compare.recipe import Recipe
 from transitjax.study.compare.trajectories import stop_labels, trajectories
 from transitjax.study.kinds import kind_of
-from transitjax.study.statistics import intervals
+from transitjax.study.statistics import half_width, intervals
 
 # A line's interval takes its spread from at most so many days, which settle that to within about 2%.
 _DAYS_FOR_SPREAD = 2048
@@ -33,6 +35,7 @@ class Collected:
         self._visits: list[pl.DataFrame] = []
         self._line_days = np.zeros((2, min(replications, _DAYS_FOR_SPREAD), len(scenario.lines)), np.float32)
         self._stops: Any = 0.0
+        self._moments: Any = 0.0
         self.stats, self.days = RunStats(), 0
 
     def add(self, days: Days) -> None:
@@ -47,6 +50,7 @@ class Collected:
             lines = named(days.lines[:room])
             self._line_days[:, these] = weighted(lines, weights), lines["journeys"] + lines["transfers"]
         self._stops += days.stops.astype(float)
+        self._moments += days.moments.astype(float)
         self.days = these.stop
 
     def tables(self, baseline: "Collected") -> dict[str, pl.DataFrame]:
@@ -75,6 +79,16 @@ class Collected:
         }
         return pl.DataFrame(columns, nan_to_null=True)
 
+    def _intervals_by_stop(self) -> dict[str, np.ndarray]:
+        """By the delta method, from sums over the days."""
+        sums, found = named(self._stops), {}
+        for place, (name, (top, bottom)) in enumerate(STOP_RATIOS.items()):
+            ratio, (tops, mixed, bottoms) = per(sums[top], sums[bottom]), self._moments[..., place]
+            squared_errors = np.maximum(tops - 2 * ratio * mixed + ratio**2 * bottoms, 0)
+            sd = per(np.sqrt(per(squared_errors, self.days - 1)) * self.days, sums[bottom])
+            found[f"{name}_ci95"] = half_width(sd, self.days)
+        return found
+
     def _by_stop(self) -> pl.DataFrame:
         """Means per visit or per passenger, except for the counts per day."""
         sums, stops = named(self._stops), self._setting.network.stops.all
@@ -96,6 +110,8 @@ class Collected:
             "waiting_s": per(sums["waiting"], sums["journeys"]),
             "held_pct": 100 * per(sums["holds"], visits),
         }
+        values |= self._intervals_by_stop()
+        values["headway_cv_ci95"] = per(values["headway_sd_s_ci95"], headway)
         real = np.arange(sd.shape[1]) <= stops.last_stop
         columns = pl.DataFrame({name: value[real] for name, value in values.items()}, nan_to_null=True)
         return stop_labels(self._scenario).hstack(columns)
@@ -124,4 +140,5 @@ def comparison(
         lines=tables["lines"],
         kinds={name: kind_of(controllers[name]) for name in collected},
         widens_rare=random,
+        settings=Recipe.of({name: controllers[name] for name in collected}, noise=random),
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,22 +16,18 @@ from transitjax.files.output import new_folder, unguarded, write_csv
 from transitjax.files.settings import take_format
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.record import RecordError
+from transitjax.study.compare import recipe
+from transitjax.study.compare.paper_table import USUAL, PaperTable, as_latex, as_markdown
 from transitjax.study.compare.summary import MEASURES, OF_SOME_NETWORKS, resting_on_few_days, summarise
-from transitjax.study.statistics import FEW_DAYS, Estimate, change_pct
+from transitjax.study.statistics import FEW_DAYS, Estimate, change_pct, show
 
 FORMAT = 1
 
 FEW_DAYS_NOTE = f"Seen on fewer than {FEW_DAYS} days, so the figure is rough and its interval wide; run more days."
 _TABLES = ("replications", "stops", "trajectories", "lines", "what_ifs")
+_BELIEFS = "beliefs.json"
 _TEXT = ("controller", "line", "stop", "case")
 _WHOLE = ("replication", "sequence", "trip")
-
-
-def show(value: Estimate, decimals: int, *, rough: bool = False) -> str:
-    if value.mean is None:
-        return "-"
-    mean = f"{'*' * rough}{value.mean:z,.{decimals}f}"
-    return mean if value.ci95 is None else f"{mean} ± {value.ci95:,.{decimals}f}"
 
 
 def aligned(rows: list[list[str]]) -> list[str]:
@@ -59,13 +56,17 @@ class Comparison:
     """By controller, in the order given. The first is the baseline."""
     versions: dict[str, str] = dataclasses.field(default_factory=installed_versions)
     lines: pl.DataFrame | None = None
-    """One row per controller and line, over all replications. Results from an earlier release have none."""
+    """One row per controller and line, over all replications. An earlier release saved none."""
     what_ifs: pl.DataFrame | None = None
     """One row per case and replication, for the best controller, if they were asked for."""
     kinds: dict[str, str] = dataclasses.field(default_factory=dict)
     """By controller: the built-in one that it is, or empty for a user's own."""
     widens_rare: bool = False
     """Whether intervals allow for rare days. They do not without noise, nor in results from an earlier release."""
+    settings: recipe.Recipe | None = None
+    """Those of every controller and solver, the precision and the versions. An earlier release saved none."""
+    beliefs: Scenario | None = None
+    """The scenario as the controllers took it to be, if that was given."""
 
     @property
     def baseline(self) -> str:
@@ -101,6 +102,14 @@ class Comparison:
         schema = {"controller": pl.String, "measure": pl.String, "mean": pl.Float64, "ci95": pl.Float64}
         return pl.DataFrame(rows, schema, orient="row")
 
+    def to_markdown(self, measures: Iterable[str] = USUAL) -> str:
+        """A table with a row for each controller, and these measures' means and 95% intervals."""
+        return as_markdown(PaperTable.of(self.summary(), self.few_days(), measures))
+
+    def to_latex(self, measures: Iterable[str] = USUAL) -> str:
+        """The same table as a `tabular`, which needs the package booktabs."""
+        return as_latex(PaperTable.of(self.summary(), self.few_days(), measures))
+
     def to_dict(self) -> dict[str, Any]:
         """What `compare --json` prints."""
         controllers = {
@@ -120,6 +129,7 @@ class Comparison:
             "seed": self.seed,
             "replications": self.days,
             "versions": self.versions,
+            "precision": self.settings and self.settings.precision,
             "controllers": controllers,
             "few_days": self.few_days() if self.widens_rare else None,
             "kinds": self.kinds,
@@ -128,15 +138,22 @@ class Comparison:
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write a folder that `load_comparison` reads back."""
+        texts = {
+            "scenario.json": self.scenario.model_dump_json(exclude_none=True),
+            _BELIEFS: self.beliefs and self.beliefs.model_dump_json(exclude_none=True),
+            recipe.FILE: self.settings and self.settings.to_toml(),
+        }
+        files = {name: text for name, text in texts.items() if isinstance(text, str)}
+        tables = [name for name in _TABLES if getattr(self, name) is not None]
+        stored = {**self.to_dict(), "tables": tables, "files": list(files)}
         with new_folder(Path(folder), overwrite=overwrite) as draft:
-            stored = {**self.to_dict(), "tables": [name for name in _TABLES if getattr(self, name) is not None]}
-            (draft / "summary.json").write_text(json.dumps(stored, indent=1, allow_nan=False), encoding="utf-8")
-            (draft / "scenario.json").write_text(self.scenario.model_dump_json(exclude_none=True), encoding="utf-8")
-            for name in stored["tables"]:
+            for name, text in (files | {"summary.json": json.dumps(stored, indent=1, allow_nan=False)}).items():
+                (draft / name).write_text(text, encoding="utf-8")
+            for name in tables:
                 write_csv(getattr(self, name), draft / f"{name}.csv")
-        for name in {"trajectories", "what_ifs"} - set(stored["tables"]):
+        for name in {"trajectories.csv", "what_ifs.csv", _BELIEFS} - {*files, *(f"{name}.csv" for name in tables)}:
             # Those of the comparison that this one replaces would pass for its own.
-            Path(folder, f"{name}.csv").unlink(missing_ok=True)
+            Path(folder, name).unlink(missing_ok=True)
 
     def __repr__(self) -> str:
         summary, few = self.summary(), self.few_days()
@@ -175,11 +192,14 @@ def load_comparison(folder: str | Path) -> Comparison:
     def optional(name: str) -> pl.DataFrame | None:
         return table(name) if name in stored["tables"] else None
 
+    def scenario(name: str) -> Scenario:
+        return Scenario(**json.loads((folder / name).read_text(encoding="utf-8-sig")))
+
     try:
         stored = json.loads((folder / "summary.json").read_text(encoding="utf-8-sig"))
         take_format(stored, folder / "summary.json", FORMAT)
         result = Comparison(
-            scenario=Scenario(**json.loads((folder / "scenario.json").read_text(encoding="utf-8-sig"))),
+            scenario=scenario("scenario.json"),
             seed=stored["seed"],
             replications=table("replications"),
             stops=table("stops"),
@@ -190,6 +210,8 @@ def load_comparison(folder: str | Path) -> Comparison:
             trajectories=optional("trajectories"),
             lines=optional("lines"),
             what_ifs=optional("what_ifs"),
+            settings=recipe.Recipe.read(folder / recipe.FILE) if recipe.FILE in stored.get("files", ()) else None,
+            beliefs=scenario(_BELIEFS) if _BELIEFS in stored.get("files", ()) else None,
         )
         found = dict(result.replications["controller"].value_counts().rows())
         if not found or found != dict.fromkeys(result.runs, stored["replications"]):

@@ -1,5 +1,6 @@
 """Run several controllers on the same random days."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -90,6 +91,7 @@ def compare(
     # A result is read long after the call that made it, so it says what was unusual.
     unusual = [] if noise else ["There is no noise: every running time and passenger count takes its mean."]
     unusual += [] if beliefs is None else ["The controllers' beliefs are not the scenario's own figures."]
+    unusual = [text for text in unusual if text not in scenario.assumptions]
     scenario = scenario.replace(assumptions=(*scenario.assumptions, *unusual)) if unusual else scenario
     options: dict[str, Any] = {"replications": replications, "seed": seed, "chunk": chunk, "device": device}
 
@@ -99,7 +101,11 @@ def compare(
             world, {f"{name}, {case}": named[name]}, noise=noise, beliefs=believed, progress=progress, **options
         )
 
-    result = run_on(setting, scenario, named, random=noise, trajectories=trajectories, progress=progress, **options)
+    try:
+        result = run_on(setting, scenario, named, random=noise, trajectories=trajectories, progress=progress, **options)
+    except Interrupted as caught:
+        raise Interrupted(dataclasses.replace(caught.finished, beliefs=beliefs)) from None
+    result = dataclasses.replace(result, beliefs=beliefs)
     try:
         return with_what_ifs(result, rerun) if what_ifs else result
     except KeyboardInterrupt:

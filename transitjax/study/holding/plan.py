@@ -9,8 +9,8 @@ import polars as pl
 from transitjax.files.output import write_csv
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import scenario_folder
-from transitjax.study.compare.comparison import Comparison, aligned, caveats, show
-from transitjax.study.statistics import Estimate, change_pct, clearly_lower, estimate, ratio_estimate
+from transitjax.study.compare.comparison import Comparison, aligned, caveats
+from transitjax.study.statistics import Estimate, change_pct, clearly_lower, estimate, ratio_estimate, show
 
 TODAY, NO_STOPS, GIVEN, EVEN, CHOSEN, EVERYWHERE = "today", "nowhere", "given", "even", "chosen", "everywhere"
 _LABELS = {

@@ -20,12 +20,12 @@ from transitjax.scenario.arrays.trips import Window
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario, scenario_folder
 from transitjax.simulator.setting import Setting
-from transitjax.study.compare.comparison import Comparison, before_and_after, show
+from transitjax.study.compare.comparison import Comparison, before_and_after
 from transitjax.study.compare.measures import daily_figures
 from transitjax.study.compare.run import run_on
 from transitjax.study.retime.moved_days import MovedDays, keys_as_before
 from transitjax.study.retime.moves import Moves, published_times
-from transitjax.study.statistics import Estimate, change_pct, clearly_lower
+from transitjax.study.statistics import Estimate, change_pct, clearly_lower, show
 from transitjax.study.tune.descent import Descent
 from transitjax.study.windows import OtherWindow
 

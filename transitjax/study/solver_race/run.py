@@ -1,30 +1,32 @@
 """Solvers on the same recorded horizon problems, each at its cheapest setting that clears one quality bar."""
 
-import functools
+import dataclasses
 import gc
 import pkgutil
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
 import polars as pl
 
 from transitjax.control.mpc.optimiser import MPC, SOLVERS, horizon_cost
 from transitjax.errors import InputError, check_count
-from transitjax.numerics.compiler import compiler_options
-from transitjax.scenario.storage.folder import load_scenario
-from transitjax.solvers.base import Problem, Solution, Solver, solve, value_and_gradient
+from transitjax.files.markdown import frame_as_markdown
+from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.storage.folder import as_scenario
+from transitjax.solvers.base import Problem, Solver, solve
+from transitjax.solvers.batching import can_be_batched
 from transitjax.solvers.lbfgsb import LBFGSB
 from transitjax.solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
+from transitjax.study.solver_race.counting import count_evaluations
 from transitjax.study.solver_race.problems import pick, record
+from transitjax.study.solver_race.timing import How, gradient_seconds, run
 
 BAR = 0.995
 """The share of the best known total improvement that a setting must reach."""
-BATCH = 128
 TURNS, SECONDS_PER_TURN = 3, 0.7
 
 
@@ -50,79 +52,8 @@ CONTENDERS = {
     ),
     "lbfgsb, batched, as in mpc": Contender([SOLVERS["lbfgsb"]], batched=True),
 }
-
-
-def _solve(rest: Any, batched: bool, numbers: Any, problem: Problem) -> Solution:
-    solver = eqx.combine(numbers, rest)
-    function: Callable[[Problem], Solution] = functools.partial(solve, solver, horizon_cost)
-    return (jax.vmap(function) if batched and not solver.broadcasts else function)(problem)
-
-
-@functools.cache
-def _compiled_solve() -> Any:
-    return jax.jit(_solve, static_argnums=(0, 1), compiler_options=compiler_options())
-
-
-def _calls(stacks: list[Problem], batched: bool, batch_is_last: bool) -> list[tuple[Problem, int]]:
-    """Arguments that are on the device already, each with the number of problems in it that count."""
-    calls = []
-    for stack in stacks:
-        count = len(stack.start)
-        for first in range(0, count, BATCH if batched else 1):
-            rows = np.arange(first, first + BATCH) % count if batched else first
-            some = pick(stack, rows)
-            some = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1).copy(), some) if batch_is_last else some
-            calls.append((jax.device_put(some), min(BATCH, count - first) if batched else 1))
-    return calls
-
-
-class Run(NamedTuple):
-    value: np.ndarray
-    start_value: np.ndarray
-    evaluations: np.ndarray
-    seconds: np.ndarray
-    """A batch's time is shared among its problems."""
-    compile_s: float
-
-
-def run(solver: Solver, stacks: list[Problem], batched: bool = False) -> Run:
-    # Outside a compiled program, the checks in `solve` would take longer than the solver.
-    function: Callable[[Problem], Solution] = functools.partial(solver.minimise, horizon_cost)
-    if solver.traceable:
-        numbers, rest = eqx.partition(solver, eqx.is_array_like)
-        function = functools.partial(_compiled_solve(), rest, batched, jax.device_put(numbers))
-    calls = _calls(stacks, batched, batched and solver.broadcasts)
-    began = time.perf_counter()
-    for problem in {problem.start.shape: problem for problem, _ in calls}.values():
-        jax.block_until_ready(function(problem))
-    compile_s, rows = time.perf_counter() - began, []
-    for problem, count in calls:
-        began = time.perf_counter()
-        found = jax.block_until_ready(function(problem))
-        seconds = (time.perf_counter() - began) / np.size(found.value)
-        columns = np.broadcast_arrays(*map(np.atleast_1d, (found.value, found.start_value, found.evaluations, seconds)))
-        rows.append(np.array(columns, float)[:, :count])
-    return Run._make([*np.concatenate(rows, axis=1), compile_s])
-
-
-def gradient_seconds(stacks: list[Problem], repeats: int = 50) -> float:
-    """One batched value and gradient, per problem: the floor under any batched solver."""
-
-    def loop(problem: Problem) -> Any:
-        def step(_: int, x: Any) -> Any:
-            value, gradient = value_and_gradient(horizon_cost, x, problem.args)
-            return x + 1e-30 * (value + gradient)
-
-        return jax.lax.fori_loop(0, repeats, step, problem.start)
-
-    function, total = jax.jit(loop, compiler_options=compiler_options()), 0.0
-    for stack in stacks:
-        problem = _calls([stack], True, True)[0][0]
-        jax.block_until_ready(function(problem))
-        began = time.perf_counter()
-        jax.block_until_ready(function(problem))
-        total += (time.perf_counter() - began) / repeats / BATCH * len(stack.start)
-    return total / sum(len(stack.start) for stack in stacks)
+_REFERENCES: dict[str, Solver] = {"SciPy": ScipyLBFGSB(), "lbfgsb": LBFGSB(), "jaxopt": JaxoptLBFGSB()}
+"""For the standard problems, each at its defaults. The first sets the value to reach."""
 
 
 def race(stacks: list[Problem], contenders: Mapping[str, Contender] = CONTENDERS) -> pl.DataFrame:
@@ -146,9 +77,11 @@ def race(stacks: list[Problem], contenders: Mapping[str, Contender] = CONTENDERS
         entries.append((solver, some, batched))
         rows.append(
             {
-                **{"solver": name, "problems": len(which), "tolerance": getattr(solver, "tolerance", None)},
+                **{"solver": name, "run": How.of(solver, batched=batched).value, "problems": len(which)},
+                "tolerance": getattr(solver, "tolerance", None),
                 "budget": getattr(solver, "max_evaluations", None),
-                **{"improvement_pct": 100 * share, "evaluations": found.evaluations.mean()},
+                **{"improvement_pct": 100 * share, "reaches_bar": bool(share >= BAR)},
+                "evaluations": found.evaluations.mean(),
                 "compile_s": compile_s[name],
             }
         )
@@ -171,31 +104,81 @@ def _firsts(stacks: list[Problem]) -> list[Problem]:
     return [pick(stack, slice(1)) for stack in stacks]
 
 
-def _named(name: str) -> Contender:
-    try:
-        own = pkgutil.resolve_name(name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"solver {name:.60}: {error}; write module:attribute, for a module in this folder") from None
-    settings = list(own) if isinstance(own, list | tuple) else [own]
+def named_solvers(names: Iterable[str]) -> dict[str, Any]:
+    """Import each, from module:attribute."""
+    found = {}
+    for name in names:
+        try:
+            found[name] = pkgutil.resolve_name(name)
+        except (ImportError, AttributeError, ValueError) as error:
+            remedy = "write module:attribute, for a module in this folder"
+            raise InputError(f"solver {name:.60}: {error}; {remedy}") from None
+    return found
+
+
+def _settings_of(name: str, given: Any) -> list[Solver]:
+    settings = list(given) if isinstance(given, list | tuple) else [given]
     if not settings or not all(isinstance(each, Solver) for each in settings):
         raise InputError(f"solver {name:.60} is not one; name an instance of a Solver subclass, or a list of them")
-    return Contender(settings, batched=settings[0].broadcasts)
+    if name in CONTENDERS or name in _REFERENCES:
+        raise InputError(f"solver {name} has the name of a built-in one; give it another")
+    return settings
 
 
-def measure(scenario: str, problems: int, added: Sequence[str] = (), peers: bool = True) -> dict[str, pl.DataFrame]:
-    """`added` are written module:attribute. Without `peers`, they meet only our own batched solver."""
+def _entered(settings: list[Solver], stacks: list[Problem]) -> Contender:
+    """It is batched if it can be, as ours is."""
+    problem = pick(stacks[0], 0)
+    if not settings[0].traceable:
+        # It is timed without the checks on what it returns.
+        solve(settings[0], horizon_cost, problem)
+    return Contender(settings, batched=all(can_be_batched(each, horizon_cost, problem) for each in settings))
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SolverRace:
+    problems: pl.DataFrame
+    """The sizes of the optimiser's problems."""
+    solvers: pl.DataFrame
+    """A row for each solver, on those problems."""
+    floor: pl.DataFrame
+    """What the objective and its gradient alone cost."""
+    standard: pl.DataFrame | None
+    """A row for each standard problem and solver, if they were asked for."""
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        return {name: table for name, table in vars(self).items() if table is not None}
+
+    def __repr__(self) -> str:
+        return "\n".join(f"## {title}\n\n{frame_as_markdown(table)}\n" for title, table in self.tables().items())
+
+
+def benchmark_solvers(
+    scenario: Scenario | str | Path = "metronit",
+    solvers: Mapping[str, Solver | Sequence[Solver]] | None = None,
+    *,
+    problems: int = 1024,
+    peers: bool = True,
+    standard: bool = False,
+) -> SolverRace:
+    """Time solvers on the problems that the optimiser meets in a day, at equal quality.
+
+    `solvers` are your own, by name: one, or a list from the cheapest setting to the most thorough. Without `peers`,
+    they meet only our batched solver. `standard` also counts evaluations on well-known problems, at the last setting.
+    """
     check_count("problems", problems, 1, 100_000)
-    contenders = dict(list(CONTENDERS.items())[: None if peers else 1]) | {name: _named(name) for name in added}
+    if not isinstance(solvers := {} if solvers is None else solvers, Mapping):
+        raise InputError('give solvers by name, such as {"mine": solver}')
+    added = {str(name): _settings_of(str(name), given) for name, given in solvers.items()}
+    scenario, collecting = as_scenario(scenario), gc.isenabled()
     gc.disable()  # Its pauses would slow compiling, and the solvers that loop in Python.
     try:
-        return _measure(scenario, problems, contenders)
+        stacks = record(scenario, MPC(), problems)
+        contenders = dict(list(CONTENDERS.items())[: None if peers else 1])
+        table = race(stacks, contenders | {name: _entered(settings, stacks) for name, settings in added.items()})
+        floor = 1e6 * gradient_seconds(stacks)
     finally:
-        gc.enable()
-
-
-def _measure(scenario: str, problems: int, contenders: Mapping[str, Contender]) -> dict[str, pl.DataFrame]:
-    stacks = record(load_scenario(scenario), MPC(), problems)
-    table, floor = race(stacks, contenders), 1e6 * gradient_seconds(stacks)
+        if collecting:
+            gc.enable()
     sizes = [
         {
             "problems": len(stack.start),
@@ -205,4 +188,7 @@ def _measure(scenario: str, problems: int, contenders: Mapping[str, Contender]) 
         for stack in stacks
     ]
     cost = {"us_per_batched_gradient": floor, "gradients_per_batched_solve": table["us_per_solve"][0] / floor}
-    return {"problems": pl.DataFrame(sizes), "solvers": table, "floor": pl.DataFrame([cost])}
+    counted = dict(list(_REFERENCES.items())[: None if peers else 2]) | {name: each[-1] for name, each in added.items()}
+    return SolverRace(
+        pl.DataFrame(sizes), table, pl.DataFrame([cost]), count_evaluations(counted) if standard else None
+    )

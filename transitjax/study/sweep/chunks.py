@@ -20,6 +20,7 @@ from transitjax.scenario.schema.description import Scenario
 from transitjax.simulator.setting import Setting
 from transitjax.study.compare.comparison import installed_versions
 from transitjax.study.compare.measures import by_day
+from transitjax.study.compare.recipe import precision
 from transitjax.study.sweep.grid import Study
 from transitjax.study.sweep.variations import Variation
 
@@ -42,9 +43,14 @@ class Chunk(NamedTuple):
     """Days to simulate. A run's last chunk is filled up to it, to share the others' compiled program."""
 
 
-@functools.cache
 def software() -> dict[str, str]:
-    """What computes the results. Two checkouts can share a version number, so their source counts too."""
+    """What computes the results. The precision is named only if it is not JAX's usual one."""
+    return _code() | ({} if precision() == "float32" else {"precision": precision()})
+
+
+@functools.cache
+def _code() -> dict[str, str]:
+    """Two checkouts can share a version number, so their source counts too."""
     if changed_since_import():
         raise InputError("transitjax has been updated or edited since this process began; start Python again")
     files = [file for pattern in _DECIDES_RESULTS for file in sorted(PACKAGE.glob(f"{pattern}.py"))]
@@ -71,7 +77,8 @@ def run_chunk(chunk: Chunk) -> bytes:
     """A row per day, as a Parquet file."""
     setting, frames, done = _setting(chunk.scenario, chunk.variation), [], 0
     options: dict[str, Any] = {"seed": chunk.seed, "first": chunk.days.start, "device": chunk.device}
-    batches = run_batch(setting, chunk.controller, RunStats(), replications=chunk.size, **options)
+    stats = RunStats()
+    batches = run_batch(setting, chunk.controller, stats, replications=chunk.size, **options)
     # Stopping short of the end also skips the batch's warning; the sweep gives one for all its chunks.
     while done < len(chunk.days):
         days = next(batches)
@@ -80,6 +87,7 @@ def run_chunk(chunk: Chunk) -> bytes:
             **by_day(days, setting.network.weights),
             "stranded": days.total("stranded"),
             "failed_solves": np.asarray(days.counters.failed, int),
+            "device": stats.device,
         }
         frames.append(pl.DataFrame(columns, nan_to_null=True))
         done += len(days.lines)

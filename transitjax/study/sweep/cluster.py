@@ -57,6 +57,9 @@ def run_on(client: Any, chunks: "Iterator[Chunk]", software: dict[str, str]) -> 
     """Each chunk's number and result, as they finish. Dask gives a dead worker's chunks to the others."""
     import distributed
 
+    from transitjax.study.sweep.shipping import packed
+
+    controllers: dict[int, bytes] = {}
     address, sweep = client.scheduler.address, uuid.uuid4().hex
     running: dict[int, Any] = {}
     threads, counted, staffed = 0, -float("inf"), time.monotonic()
@@ -75,7 +78,10 @@ def run_on(client: Any, chunks: "Iterator[Chunk]", software: dict[str, str]) -> 
             # Enough to keep every worker busy, and few enough that the scheduler's memory stays flat.
             for chunk in itertools.islice(chunks, max(0, 2 * threads + 2 - len(running))):
                 key = f"chunk-{sweep}-{chunk.number}"
-                running[chunk.number] = client.submit(_work, pickle.dumps(chunk), software, key=key)
+                if id(chunk.controller) not in controllers:
+                    controllers[id(chunk.controller)] = packed(chunk.controller)
+                rest = pickle.dumps(chunk._replace(controller=None))  # type: ignore[arg-type]
+                running[chunk.number] = client.submit(_work, rest, controllers[id(chunk.controller)], software, key=key)
             if not running:
                 return
             # Results before failures, so that a failure loses nothing that is finished.
@@ -108,16 +114,17 @@ def _fault(error: Exception) -> str:
     return " ".join(f"{type(error).__name__}: {error}".split())[:300]
 
 
-def _work(chunk: bytes, expected: dict[str, str]) -> bytes:
+def _work(chunk: bytes, controller: bytes, expected: dict[str, str]) -> bytes:
     # Before unpickling, which can start JAX.
     configure()
     from transitjax.study.sweep.chunks import run_chunk, software
     from transitjax.study.sweep.folder import described
+    from transitjax.study.sweep.shipping import unpacked
 
     if software() != expected:
         raise InputError(f"a worker has {described(software())}, not {described(expected)}; {_SAME_SOFTWARE}")
     try:
-        return run_chunk(pickle.loads(chunk))
+        return run_chunk(pickle.loads(chunk)._replace(controller=unpacked(controller)))
     except InputError:
         raise
     except Exception as error:  # As it is, it could pass for a lost connection or a time-out.

@@ -11,6 +11,7 @@ import polars as pl
 from transitjax.errors import InputError
 from transitjax.files.output import new_file, new_folder, write_csv
 from transitjax.files.settings import take_format
+from transitjax.study.compare import recipe
 from transitjax.study.sweep.chunks import as_parquet, locate, software
 from transitjax.study.sweep.grid import Study, digest
 
@@ -61,6 +62,8 @@ class SweepFolder:
             return
         with new_folder(self.path, overwrite=self._overwrite) as draft:
             _write_through(draft / MANIFEST, json.dumps({"format": FORMAT, **self._manifest}, indent=1).encode())
+            controllers = {name: entrant.controller for name, entrant in self._study.entrants.items()}
+            _write_through(draft / recipe.FILE, recipe.Recipe.of(controllers).to_toml().encode())
             # Before the new manifest arrives, so that it never stands beside another study's tables.
             old_chunks = self.path.glob(f"chunks/{'[0-9a-f]' * 16}-*.parquet")
             for old in (*(self.path / name for name in _OUTPUTS), *old_chunks):

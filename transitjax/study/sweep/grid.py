@@ -5,6 +5,7 @@ import hashlib
 import itertools
 import json
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, TypeVar
 
@@ -12,7 +13,8 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from transitjax.control.controller import Controller
 from transitjax.control.spec import CONTROLLERS, make_controller
-from transitjax.control.stored import load_controller
+from transitjax.control.splitting import split_controller
+from transitjax.control.stored import as_controller, as_tables, load_controller, read_controller_file
 from transitjax.errors import InputError
 from transitjax.execution.batch import MAX_REPLICATIONS, MAX_SEED
 from transitjax.files.settings import read_settings, take_format
@@ -62,7 +64,7 @@ class _Grid(Record):
 
 class _StudyFile(Record):
     scenario: str = Field(min_length=1, max_length=1000)
-    controllers: Annotated[tuple[Any, ...], BeforeValidator(_listed)]
+    controllers: Annotated[tuple[Any, ...], BeforeValidator(_listed)] = ()
     replications: int = Field(default=32, ge=1, le=MAX_REPLICATIONS, strict=True)
     seed: int = Field(default=0, ge=0, le=MAX_SEED, strict=True)
     chunk: int = Field(default=CHUNK, ge=1, le=10_000, strict=True)
@@ -77,7 +79,7 @@ class Entrant(NamedTuple):
     options: dict[str, Any]
     """Those given in a table, which become columns of the results."""
     contents: str | None
-    """A digest of the file that it came from."""
+    """A digest of the file that it came from, or of the instance and its code."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,20 +134,36 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
-def read_study(path: str | Path) -> Study:
-    """Read and validate a study. Paths in it start from the file's folder."""
-    path = Path(path)
+def read_study(path: str | Path, controllers: Mapping[str, Controller | str] | None = None) -> Study:
+    """Read and validate a study. Paths in it start from the file's folder.
+
+    `controllers` follow the file's, except for those that it lists by name.
+    """
+    path, given = Path(path), _given({} if controllers is None else controllers)
     settings = read_settings(path)
     take_format(settings, path, FORMAT)
     try:
-        return _build(_StudyFile(**settings), path.parent)
+        return _build(_StudyFile(**settings), path.parent, given)
     except RecordError as error:
         key = ".".join(part for part in error.place if isinstance(part, str))
         items = "".join(f", item {part + 1}" for part in error.place if isinstance(part, int))
         raise InputError(f"{path}, key {key}{items}: {error.fault}") from None
 
 
-def _build(file: _StudyFile, folder: Path) -> Study:
+def _given(controllers: Mapping[str, Controller | str]) -> dict[str, Entrant]:
+    if not isinstance(controllers, Mapping) or not all(isinstance(name, str) and name for name in controllers):
+        raise InputError('give controllers by name, such as {"mine": controller}')
+    entrants = {}
+    for name, each in controllers.items():
+        if name.partition(":")[0].strip() in CONTROLLERS:
+            raise InputError(f"{name!r:.60} names a built-in controller; give yours another name")
+        controller = as_controller(each)
+        code = split_controller(controller)[1].code
+        entrants[name] = Entrant(controller, {}, digest([as_tables(controller), code]))
+    return entrants
+
+
+def _build(file: _StudyFile, folder: Path, given: dict[str, Entrant]) -> Study:
     grid = {key: values for key, values in file.grid if values}
     if file.disruptions and "disruption" not in grid:
         grid["disruption"] = (UNDISTURBED, *file.disruptions)
@@ -158,7 +176,7 @@ def _build(file: _StudyFile, folder: Path) -> Study:
     chunk = -(-file.replications // -(-file.replications // file.chunk))
     study = Study(
         scenario=_scenario(file.scenario, folder),
-        entrants=_entrants(file.controllers, folder),
+        entrants=_entrants(file.controllers, folder, given),
         grid=grid,
         disruptions={name: file.disruptions[name] for name in grid.get("disruption", ()) if name != UNDISTURBED},
         replications=file.replications,
@@ -188,14 +206,14 @@ def _scenario(source: str, folder: Path) -> Scenario:
         raise RecordError(("scenario",), str(error)) from None
 
 
-def _entrants(items: tuple[Any, ...], folder: Path) -> dict[str, Entrant]:
+def _entrants(items: tuple[Any, ...], folder: Path, given: dict[str, Entrant]) -> dict[str, Entrant]:
     entrants: dict[str, Entrant] = {}
-    for i, item in enumerate(items):
+    for i, item in enumerate([*items, *(name for name in given if name not in items)]):
         try:
             for spec, options in _specs(item, MAX_CONTROLLERS - len(entrants)):
                 if spec in entrants:
                     raise InputError(f"controller {spec} is given twice; give it once")
-                entrants[spec] = _entrant(spec, options, folder)
+                entrants[spec] = given.get(spec) or _entrant(spec, options, folder)
         except (InputError, OSError) as error:
             raise RecordError(("controllers", i), str(error)) from None
     if not entrants:
@@ -228,7 +246,7 @@ def _entrant(spec: str, options: dict[str, Any], folder: Path) -> Entrant:
         return Entrant(load_controller(spec), options, None)
     file = (folder / spec.replace("\\", "/")).absolute()
     if file.is_file() or file.suffix.lower() == ".toml":
-        contents = digest(read_settings(file) | {"notes": None})
+        contents = digest(read_controller_file(file) | {"notes": None})
         return Entrant(load_controller(file), options, contents)
     # This refuses the name, and suggests the nearest.
     return Entrant(make_controller(spec.partition(":")[0], {}), options, None)

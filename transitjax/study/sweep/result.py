@@ -8,9 +8,8 @@ import polars as pl
 
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.parts import Period
-from transitjax.study.compare.comparison import show
 from transitjax.study.compare.summary import summarise
-from transitjax.study.statistics import Estimate
+from transitjax.study.statistics import Estimate, show
 from transitjax.study.sweep.grid import Study
 
 _ROWS_PRINTED = 60

@@ -1,12 +1,13 @@
 """Run a study's grid, a chunk at a time, here or on a cluster."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
 import polars as pl
 
+from transitjax.control.controller import Controller
 from transitjax.errors import InputError
 from transitjax.execution.devices import Device, check_device
 from transitjax.study.sweep import cluster
@@ -20,6 +21,7 @@ def sweep(
     study: str | Path | Study,
     out: str | Path,
     *,
+    controllers: Mapping[str, Controller | str] | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
@@ -27,11 +29,14 @@ def sweep(
 ) -> SweepResult:
     """Run a study file, and write its tables to the folder `out`. Calling it again resumes, or reads the results.
 
+    `controllers` are your own, by name. They follow the file's, unless it lists those names among its own.
     `scheduler` is the address of a Dask scheduler. `overwrite` discards the results of a different study in `out`.
     `progress` is called with the finished chunks and their total. `device` is as for `compare`, on each worker.
     """
     check_device(device, here=scheduler is None)
-    study = study if isinstance(study, Study) else read_study(study)
+    if isinstance(study, Study) and controllers:
+        raise InputError("this study has its controllers already; give its file")
+    study = study if isinstance(study, Study) else read_study(study, controllers)
     folder = SweepFolder(Path(out), study, overwrite=overwrite)
     done = study.chunks - len(folder.missing)
     try:

@@ -7,8 +7,8 @@ from typing import Any
 from transitjax.control.controller import Controller
 from transitjax.control.parameters import parameters
 from transitjax.control.stored import save_controller
-from transitjax.study.compare.comparison import Comparison, before_and_after, show
-from transitjax.study.statistics import Estimate, clearly_lower, estimate
+from transitjax.study.compare.comparison import Comparison, before_and_after
+from transitjax.study.statistics import Estimate, clearly_lower, estimate, show
 from transitjax.study.tune.objective import Objective, Priced, described, values_of
 from transitjax.study.tune.slopes import Method
 from transitjax.study.windows import OtherWindow
@@ -67,6 +67,9 @@ class Tuning:
             "change_pct": summary["after"]["change_pct"]._asdict(),
             "objective_change": self.change._asdict(),
             "shifted_window": self.shifted and self.shifted.to_dict(),
+            "device": self.check.runs["after"].device,
+            "precision": self.check.settings and self.check.settings.precision,
+            "versions": self.check.versions,
         }
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:

@@ -37,7 +37,7 @@ from transitjax.study.windows import OtherWindow
 MAX_STEPS = 10_000
 FEWEST_STEPS = 5
 # By default: the most steps, and the most events in one day of each step together, which bounds the time taken.
-_OPTIMISER, _RULE, _POLICY = (30, 330_000), (100, 600_000), (2000, 3_600_000)
+_OPTIMISER, _RULE, _POLICY = (30, 330_000), (100, 600_000), (2000, 750_000)
 # How far to go along the way from the start to where the steps ended.
 _LENGTHS = (0.6, 1.0, 1.4)
 

@@ -9,9 +9,13 @@ def _cell(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def print_table(title: str, table: pl.DataFrame) -> None:
+def frame_as_markdown(table: pl.DataFrame) -> str:
     rows = [table.columns, *([_cell(value) for value in row] for row in table.rows())]
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     lines = (" | ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
-    print(f"\n## {title}\n", *(f"| {line} |" for line in lines), sep="\n", flush=True)
+    return "\n".join(f"| {line} |" for line in lines)
+
+
+def print_table(title: str, table: pl.DataFrame) -> None:
+    print(f"\n## {title}\n\n{frame_as_markdown(table)}", flush=True)
