@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 
+import polars as pl
 import pytest
 
 import transitjax as tj
@@ -143,3 +144,33 @@ def test_an_unreachable_scheduler_keeps_the_finished_chunks(tmp_path, cli, monke
 def test_a_mistyped_address_is_refused(tmp_path, cli, address):
     code, _, error = cli("sweep", write_study(tmp_path), "--out", tmp_path / "out", "--scheduler", address)
     assert code == 2 and "tcp://HOST:8786" in error and not (tmp_path / "out").exists()
+
+
+OWN_SWEEP = """
+import sys
+import jax.numpy as jnp
+import transitjax as tj
+
+class Pause(tj.Controller):
+    seconds: float
+
+    def initial_memory(self, network):
+        return jnp.zeros(())
+
+    def decide_with_memory(self, observation, memory):
+        return tj.Order(hold_s=self.seconds + 0 * memory), memory + 1
+
+tj.configure(cores=2)
+for out, scheduler in (("there", sys.argv[1]), ("here", None)):
+    tj.sweep("study.toml", out, controllers={"pause": Pause(7.0)}, scheduler=scheduler)
+"""
+
+
+@pytest.mark.slow
+def test_a_class_that_only_the_script_has_runs_on_a_worker(dask, tmp_path):
+    dask.add_worker()
+    write_study(tmp_path, 'scenario = "network"\nformat = 1\nreplications = 4\ncontrollers = ["none"]\n')
+    subprocess.run([sys.executable, "-c", OWN_SWEEP, dask.address], cwd=tmp_path, check=True, timeout=600)
+    assert_same_results(tmp_path / "there", tmp_path / "here")
+    days = pl.read_parquet(tmp_path / "there" / "replications.parquet")
+    assert days.filter(controller="pause")["holding_s"].min() > 7

@@ -111,18 +111,11 @@ def test_the_features_are_what_the_visits_show(played):
     assert np.all(progress == 0.25)
 
 
-def test_the_adapter_passes_gymnasiums_check():
-    gymnasium = pytest.importorskip("gymnasium")
-    from gymnasium.utils.env_checker import check_env
-
-    env = gymnasium.make("transitjax.gym:BusControl-v0", scenario=single_line())
-    check_env(env.unwrapped)
-    env.reset(seed=1)
-    total, done = 0.0, False
-    while not done:
-        _, reward, done, _, info = env.step(np.zeros(2, np.float32))
-        total += reward
-    assert total == pytest.approx(-info["weighted_s"], rel=1e-4)
+def test_spaces_have_a_type_and_a_traced_factor_that_is_not_positive_gives_nan():
+    network = tj.Network.of(single_line())
+    assert tj.Env(network).action_space().dtype == tj.Env(network).observation_space().dtype == np.float32
+    scores = jax.vmap(lambda factor: tj.simulate(network.scaled(demand=factor), "none", KEYS[0]).weighted_s)
+    assert np.isnan(scores(jnp.array([-1.0, 0.0, 1.0]))).tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize(

@@ -108,9 +108,13 @@ def test_visits_noted_side_by_side_give_the_reports_of_noting_them_in_turn(monke
     room, tracker = adviser.room, adviser.tracker
     network, fleet = room._today(adviser.buses(), np.ones(2), 0, 0), room._fleet(adviser.buses(), tracker.origin)
     visits = room._agenda.stages(fleet, [Question(1, 0, 5)], tracker.now - tracker.origin)[0].visits
-    together = room._note(network, no_reports(network), fleet, visits)
+
+    def noted():
+        return room._note(network, (no_reports(network), None), adviser.buses(), fleet, visits)[0]
+
+    together = noted()
     monkeypatch.setattr(room._agenda, "rounds", lambda visits, lanes: np.arange(len(visits))[:, None].repeat(lanes, 1))
-    jax.tree.map(np.testing.assert_array_equal, together, room._note(network, no_reports(network), fleet, visits))
+    jax.tree.map(np.testing.assert_array_equal, together, noted())
     assert together.riders[..., -8:].sum() > 0 and together.stops.all.alighted.any()
 
 

@@ -80,7 +80,7 @@ import itertools, os, signal, sys
 import transitjax as tj
 
 writes = itertools.count()
-os.fsync = lambda file: next(writes) == 8 and os.kill(os.getpid(), signal.SIGKILL)
+os.fsync = lambda file: next(writes) == 9 and os.kill(os.getpid(), signal.SIGKILL)
 tj.configure(cores=2)
 tj.sweep(*sys.argv[1:])
 """
@@ -113,7 +113,7 @@ def test_a_full_disk_keeps_the_finished_chunks(whole, copied, cli, monkeypatch, 
         patch.setattr(os, "fsync", fsync)
         code, _, error = cli("sweep", study, "--out", out)
     assert code == 2 and "No space left" in error and f"{kept} of {CHUNKS} chunks are kept" in error
-    assert len(list(out.glob("chunks/*"))) == kept and {file.name for file in out.iterdir()} == {"chunks", "sweep.json"}
+    assert len(list(out.glob("chunks/*"))) == kept and set(os.listdir(out)) == {"chunks", "settings.toml", "sweep.json"}
     tj.sweep(study, out)
     assert_same_results(out, whole[0])
 
@@ -281,3 +281,13 @@ def test_the_report_in_a_browser(whole, tmp_path, browser):  # noqa: F811
     assert (len(requests), errors, overflow(page)) == (1, [], 0)
     assert page.locator("#cases tbody tr").count() == 8
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
+
+
+def test_own_controllers_join_a_study_and_a_changed_one_is_not_resumed(tmp_path):
+    study = write_study(tmp_path, HEAD)
+    tj.sweep(study, tmp_path / "out", controllers={"mine": tj.EvenHeadway(alpha=0.0)})
+    days = pl.read_parquet(tmp_path / "out" / "replications.parquet").filter(controller="mine")
+    expected = networks.run(networks.two_lines(), {"mine": tj.EvenHeadway(alpha=0.0)}).daily("mine")[:4]
+    np.testing.assert_allclose(days["weighted_s"], expected, rtol=1e-4)
+    with pytest.raises(tj.InputError, match="overwrite"):
+        tj.sweep(study, tmp_path / "out", controllers={"mine": tj.EvenHeadway(alpha=0.5)})

@@ -282,7 +282,7 @@ def test_a_file_of_format_1_opens():
     ("text", "message"),
     [
         ('controller = "mpc"', "format"),
-        ('format = 3\ncontroller = "mpc"', "newer than this release"),
+        ('format = 4\ncontroller = "mpc"', "newer than this release"),
         ('format = 1\ncontroller = "policy"', "parameter first is in only one"),
         ('format = 2\ncontroller = "schedule"\nlines = 3', "number of stops"),
         ('format = 2\ncontroller = "schedule"\nparameters = 3', "no table"),

@@ -55,8 +55,8 @@ def _checked_order(order: Any, who: str) -> Order:
 
 
 def _checked_memory(new: Any, old: Any, who: str) -> Any:
-    found, wanted = map(jax.tree.structure, (new, old))
-    if found != wanted:
+    found: object = jax.tree.structure(new)
+    if found != (wanted := jax.tree.structure(old)):
         raise InputError(
             f"{who} returned a memory that is built as {found!s:.200}; "
             f"build it as initial_memory does, as {wanted!s:.200}"

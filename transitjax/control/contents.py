@@ -59,7 +59,8 @@ def _is_record(node: Any) -> bool:
 def _children(node: Any) -> dict[str, Any] | None:
     """By name, with a module's static fields. It is None for what has no insides that could be stored."""
     if _is_record(node):
-        return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
+        names = [field.name for field in dataclasses.fields(node)]
+        return {name: getattr(node, name) for name in names if not (type(node) in _CLASSES and name.startswith("_"))}
     found = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
     if found and not found[0][0]:
         return None
@@ -89,6 +90,8 @@ def walk(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
 
 def is_opaque(node: Any) -> bool:
     """Whether it may hold values that can be neither stored nor told from others."""
+    if eqx.is_array(node):
+        return not _is_key(node) and np.iscomplexobj(node)
     plain = _is_value(node) or _children(node) is not None or callable(node)
     return not plain and type(node).__repr__ is object.__repr__
 
@@ -130,7 +133,12 @@ def _filled(like: Any, path: str, left: Contents) -> Any:
 def _with_children(like: Any, path: str, left: Contents) -> Any:
     if (children := _children(like)) is None:
         return like
-    new = {name: _filled(child, _joined(path, name), left) for name, child in children.items()}
+    new = {}
+    for name, child in children.items():
+        inner = _joined(path, name)
+        # A file from an earlier release lacks the options that our classes have gained since.
+        is_newer = type(like) in _CLASSES and inner not in left.values and inner not in left.parts
+        new[name] = getattr(type(like)(), name) if is_newer else _filled(child, inner, left)
     if not _is_record(like):
         return jax.tree.unflatten(jax.tree.structure(like, is_leaf=lambda child: child is not like), new.values())
     # Not through the constructor, whose arguments need not be the fields.

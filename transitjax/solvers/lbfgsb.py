@@ -125,7 +125,9 @@ def _learn(state: _State, problem: Problem, value: Array, gradient: Vector) -> _
     change = jnp.where(finite & (problem.upper > problem.lower), gradient - state.gradient, 0)
     curvature, moved, rise = dot(step, change), dot(step, step), value - state.value
     # Where rounding hides the change of value, the gradients at the step's two ends still tell it.
-    hidden = jnp.maximum(jnp.abs(rise), jnp.abs(state.slope)) < 4 * _rounding(state.value)
+    # They are not believed if the step is that small only because the values refused longer ones.
+    changes = jnp.maximum(jnp.abs(state.slope), jnp.abs(state.promise) / _MUCH_MORE)
+    hidden = jnp.maximum(jnp.abs(rise), changes) < 4 * _rounding(state.value)
     rise = jnp.where(hidden, state.slope + curvature / 2, rise)
     taken = first | (~state.done & finite & (rise <= _SUFFICIENT_DECREASE * jnp.minimum(state.slope, 0)))
     # A step into a steep wall says nothing of the curvature here, and would make every later step tiny.

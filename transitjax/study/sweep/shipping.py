@@ -29,7 +29,8 @@ def _is_users(module: str | None) -> bool:
 
 
 def _new_class(name: str, bases: tuple[type, ...], module: str, fields: dict[str, Any], has_init: bool) -> type:
-    namespace: dict[str, Any] = dict(__module__=module, __qualname__=name, __annotations__=dict.fromkeys(fields, Any))
+    namespace: dict[str, Any] = {"__module__": module, "__qualname__": name}
+    namespace["__annotations__"] = dict.fromkeys(fields, Any)
     namespace |= {field: dataclasses.field(**options) for field, options in fields.items()}
     # Its own constructor takes the place of this one, once the class that it may refer to exists.
     namespace |= {"__init__": lambda self: None} if has_init else {}
