@@ -9,7 +9,7 @@ import transitjax as tj
 
 def hold_for_a_gap(observation, leader, gain):
     short = observation.planned_headway - (observation.arrival - leader)
-    return tj.Order(hold_s=jnp.where(observation.trip > 0, gain * short + 10, 0))
+    return tj.Order(hold_s=jnp.clip(gain * short + 10, 0, 200))
 
 
 class AsksForTheLeader(tj.Controller):

@@ -111,6 +111,21 @@ def test_the_features_are_what_the_visits_show(played):
     assert np.all(progress == 0.25)
 
 
+@pytest.mark.slow
+def test_a_step_has_a_gradient_where_nobody_changes_lines():
+    env = tj.Env(single_line())
+
+    def rewards(hold):
+        def step(state, _):
+            return env.step(None, state, jnp.stack([hold, 0.0]))[1:3]
+
+        return jax.vmap(lambda key: jax.lax.scan(step, env.reset(key)[1], length=env.max_steps)[1].sum())(KEYS).mean()
+
+    value_and_slope = jax.jit(jax.value_and_grad(rewards))
+    (low, _), (_, slope), (high, _) = map(value_and_slope, (0.3, 0.5, 0.7))
+    assert float(slope) == pytest.approx(float(high - low) / 0.4, rel=0.15) and slope < -1
+
+
 def test_spaces_have_a_type_and_a_traced_factor_that_is_not_positive_gives_nan():
     network = tj.Network.of(single_line())
     assert tj.Env(network).action_space().dtype == tj.Env(network).observation_space().dtype == np.float32

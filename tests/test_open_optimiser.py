@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import polars as pl
 import pytest
 
 import transitjax as tj
@@ -21,7 +22,7 @@ def test_a_cost_of_zero_changes_nothing_and_a_high_price_holds_no_bus():
     # A different program rounds differently, and a solve of a few steps can magnify that on some days.
     change = np.abs(result.daily("free") / result.daily("mpc") - 1)
     assert np.median(change) < 1e-5 and change.max() < 2e-3
-    holds = result.trajectories.group_by("controller").sum()
+    holds = result.trajectories.group_by("controller").agg(pl.col("hold_s").sum())
     assert holds.filter(controller="mpc")["hold_s"][0] > 100 and holds.filter(controller="dear")["hold_s"][0] == 0
     assert result.summary()["dear"]["holding_s"].mean == 0
 

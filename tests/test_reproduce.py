@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from polars.testing import assert_frame_equal
 
 import transitjax as tj
-from tests.networks import DAYS, run, two_lines
+from tests.networks import DAYS, run, single_line, two_lines
 from tests.own import CountsItsVisits
 
 STORED = Path(__file__).parent / "stored"
@@ -102,3 +102,8 @@ def test_a_figure_goes_on_given_axes_with_its_intervals(result):
     assert len(left.collections) == len(result.runs), "a band for each controller"
     with pytest.raises(tj.InputError, match="needs 2, one for each controller"):
         tj.plot(result, "time-space", ax=left)
+
+
+def test_the_axes_of_a_line_without_transfers_fill_the_figure():
+    box = tj.plot(run(single_line()), "headway").axes[0].get_position()
+    assert box.x0 < 0.12 and box.y0 < 0.25

@@ -6,6 +6,7 @@ functions here change no value. In the GPU's form they do nothing, since its com
 """
 
 import collections
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -170,3 +171,23 @@ def batched_like(leader: Array, values: Tree) -> Tree:
 @batched_like.def_vmap
 def _(size: int, batched: list[Any], leader: Array, values: Tree) -> tuple[Tree, Any]:
     return with_batch(all_batched(size, batched[1], values))
+
+
+Step = Callable[[Any, Any], tuple[Any, Any]]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_one_function(step: Step, state: Any, given: Any) -> tuple[Any, Any]:
+    """The new state and the results of `step(state, given)`, as a loop that runs once.
+
+    A CPU makes a loop into one function, and calls any other kernels one by one, which costs more than they do. It
+    cannot do that for a user's loop around this if that holds a matrix product.
+    """
+    step = jax.jit(step, inline=True)
+    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(step, state, given)[1])
+    # Without the barrier, XLA would see that there is one turn, and take the loop away.
+    start = jax.lax.optimization_barrier(jnp.asarray(True)), (state, blank)
+    return jax.lax.while_loop(lambda now: now[0], lambda now: (jnp.asarray(False), step(now[1][0], given)), start)[1]
+
+
+as_one_function.defjvp(jax.jvp)

@@ -159,7 +159,9 @@ def _along(axes: Axes, scenario: Scenario, line: Line, label: str) -> None:
     flows = [flow for flow in scenario.demand if flow.to_line is not None and flow.per_hour > 0]
     hubs = {flow.destination for flow in flows if flow.line == line.line}
     hubs |= {flow.to_origin for flow in flows if flow.to_line == line.line and flow.to_origin}
-    foot = axes.get_xaxis_transform()
-    axes.plot(sorted(hubs), [0] * len(hubs), "^", color=MUTED, markersize=5, transform=foot, clip_on=False)
+    # An empty line that is not clipped would count as lying in the figure's corner, and push the axes away from it.
+    if hubs:
+        foot = axes.get_xaxis_transform()
+        axes.plot(sorted(hubs), [0] * len(hubs), "^", color=MUTED, markersize=5, transform=foot, clip_on=False)
     axes.xaxis.set_major_locator(MaxNLocator(9, integer=True, steps=[1, 2, 5, 10]))
     axes.set(xlim=(0.4, len(line.stops) + 0.6), xlabel="Stop (▲ transfers)" if hubs else "Stop", ylabel=label)

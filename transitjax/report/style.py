@@ -3,6 +3,7 @@
 Build and save a figure inside `with styled():`, and pass every name that a user chose through `plain`.
 """
 
+import io
 import os
 import re
 import unicodedata
@@ -73,6 +74,11 @@ class PaperFigure(Figure):
             options["metadata"] = {_DATES[form]: None, **(options.get("metadata") or {})}
         with matplotlib.rc_context(_FOR_FILES):
             super().savefig(fname, **options)
+
+    def _repr_png_(self) -> bytes:
+        """A notebook shows this, even if pyplot has not been imported."""
+        self.savefig(picture := io.BytesIO(), format="png")
+        return picture.getvalue()
 
 
 def settled(figure: Figure) -> Figure:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from transitjax.control.learned.features import LARGEST, NAMES, features
 from transitjax.control.orders import Order
 from transitjax.errors import InputError
 from transitjax.numerics.indexing import NEVER, as_index, take
-from transitjax.numerics.kernels import in_any
+from transitjax.numerics.kernels import as_one_function, in_any
 from transitjax.scenario.schema.description import Scenario
 from transitjax.simulator.day import end_day
 from transitjax.simulator.draws import Luck
@@ -71,7 +71,7 @@ class Env:
 
     def __init__(self, scenario: Scenario | Network | str | Path) -> None:
         self.default_params: Network = scenario if isinstance(scenario, Network) else Network.of(scenario)
-        self.max_steps: int = self.default_params._steps
+        self.max_steps: int = self.default_params._decisions
         """No day has more."""
 
     def action_space(self, params: Network | None = None) -> Box:
@@ -121,28 +121,48 @@ def _until_next_decision(setting: Setting, luck: Luck, state: State, action: Arr
     """Carry out an action, and close any doors that close before the next. Also give the weighted seconds settled."""
     network = setting.network
 
-    def take_event(state: State, cost: Array, is_first: Array) -> tuple[State, Array, Array]:
+    def take_event(state: State, cost: Array, *, closing: bool) -> tuple[State, Array]:
         event = select(network, state, NEVER)
-        event = event._replace(real=event.real & (is_first | event.is_closing))
+        # With the kind of event known as it is compiled, each does only its own share of the work.
+        known: dict[str, Any] = {"is_closing": np.bool_(closing)} | ({"is_call": np.False_} if closing else {})
+        event = event._replace(real=event.real & (event.is_closing == closing), **known)
         observation = observe(setting, state, event)
-        state, added = carry_out(setting, luck, state, event, observation, _order(action, observation))
-        return state, cost + jnp.where(event.is_visit, added.seconds.weighted(network.weights), 0), jnp.asarray(False)
+        order = Order() if closing else _order(action, observation)
+        state, added = carry_out(setting, luck, state, event, observation, order)
+        return state, cost + jnp.where(event.is_visit, added.seconds.weighted(network.weights), 0)
 
-    def goes_on(carry: tuple[State, Array, Array]) -> Array:
+    def doors_close(carry: tuple[State, Array]) -> Array:
         event = select(network, carry[0], NEVER)
-        return carry[2] | in_any(event.real & event.is_closing)
+        return in_any(event.real & event.is_closing)
 
-    start = state, jnp.zeros(()), jnp.asarray(True)
+    decided = take_event(state, jnp.zeros(()), closing=False)
     if setting.world.passengers.transfers is None:
-        return take_event(*start)[:2]
-    return jax.lax.while_loop(goes_on, lambda carry: take_event(*carry), start)[:2]
+        return decided
+    return jax.lax.while_loop(doors_close, lambda carry: take_event(*carry, closing=True), decided)
+
+
+class _Next(NamedTuple):
+    """What a step has settled, and the decision that it has come to."""
+
+    cost: Array
+    features: Array
+    line: Array
+    stop: Array
+    time_s: Array
+
+
+def _advance(state: State, given: tuple[Setting, Luck, Array]) -> tuple[State, _Next]:
+    setting, luck, action = given
+    state, cost = _until_next_decision(setting, luck, state, action)
+    seen = observe(setting, state, select(setting.network, state, NEVER))
+    return state, _Next(cost=cost, features=features(seen), line=seen.line, stop=seen.stop, time_s=seen.now)
 
 
 @jax.jit
 def _step(
     setting: Setting, before: EnvState, action: Array, is_void: Array
 ) -> tuple[Array, EnvState, Array, Array, dict[str, Array]]:
-    state, cost = _until_next_decision(setting, before._luck, before._state, action)
+    state, found = as_one_function(_advance, before._state, (setting, before._luck, action))
     was_done, done = (~each.agenda.is_due_by(NEVER) for each in (before._state, state))
     ends = done & ~was_done
     score = jax.lax.cond(
@@ -150,11 +170,10 @@ def _step(
     )
     score = jnp.where(ends, score, before._score)
     # The last reward also holds those whom no bus took, and what the day's own number of passengers changes.
-    reward = jnp.where(ends, -score - before._paid, -cost / before._expected)
+    reward = jnp.where(ends, -score - before._paid, -found.cost / before._expected)
     after = dataclasses.replace(
         before, time=before.time + ~was_done, _state=state, _paid=before._paid + reward, _score=score
     )
-    seen = observe(setting, state, select(setting.network, state, NEVER))
     reward, score = voided((reward, score), is_void)
-    info = {"weighted_s": score, "line": seen.line, "stop": seen.stop, "time_s": seen.now}
-    return jnp.where(done, 0, features(seen)), after, reward, done, info
+    info = {"weighted_s": score, "line": found.line, "stop": found.stop, "time_s": found.time_s}
+    return jnp.where(done, 0, found.features), after, reward, done, info

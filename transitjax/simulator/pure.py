@@ -24,7 +24,7 @@ from transitjax.scenario.storage.folder import as_scenario
 from transitjax.simulator.day import Reversal, whole_day
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.figures import Day, figures, voided
-from transitjax.simulator.setting import Setting
+from transitjax.simulator.setting import Setting, in_steps
 
 # A gradient keeps what every event read only for days up to this long, whose events read little.
 _MOST_EVENTS_KEPT = 2_000
@@ -43,6 +43,7 @@ class Network(eqx.Module):
     _sources: Sources
     _has_stop: Bool[Array, "line longest"]
     _steps: int = eqx.field(static=True)
+    _decisions: int = eqx.field(static=True)
     _is_void: Bool[ArrayLike, ""] = np.False_
 
     @classmethod
@@ -54,7 +55,8 @@ class Network(eqx.Module):
         usual = Setting.built_by(builder)
         roomy = usual.with_room(buses=room * usual.network.buses, walking_groups=room * usual.walking_groups)
         lengths = np.array([[len(line.stops)] for line in builder.scenario.lines])
-        return jax.device_put(cls(roomy, builder.sources(), jnp.arange(lengths.max()) < lengths, usual.steps))
+        has_stop, decisions = jnp.arange(lengths.max()) < lengths, in_steps(builder.most_decisions)
+        return jax.device_put(cls(roomy, builder.sources(), has_stop, usual.steps, decisions))
 
     def scaled(
         self,

@@ -78,8 +78,7 @@ class Setting(NamedTuple):
 
     @property
     def steps(self) -> int:
-        """`most_events`, rounded up as other sizes are, so that similar scenarios share a program."""
-        return -(-int(self.most_events) // 64) * 64
+        return in_steps(self.most_events)
 
     @property
     def walking_groups(self) -> int:
@@ -118,3 +117,8 @@ def _layout(scenario: Scenario) -> object:
         (flow.line, flow.destination, flow.to_line, flow.to_origin) for flow in scenario.demand if flow.to_line
     }
     return scenario.start, [(line.line, len(line.stops)) for line in scenario.lines], transfers
+
+
+def in_steps(events: int) -> int:
+    """A loop's length, rounded up as other sizes are, so that similar scenarios share a program."""
+    return -(-int(events) // 64) * 64

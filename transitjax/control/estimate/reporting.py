@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from transitjax.control.estimate.observation import Observation
@@ -32,6 +33,14 @@ def send_reports(reports: Reports, observation: Observation, happened: Happened,
     network, visit, here = observation.network, observation.visit, observation.here
     assert observation._own is not None and observation._at_stop is not None
     last_here, is_new = latest(observation._at_stop, NEVER), where & ~jnp.asarray(happened.correction)
+
+    corrected = (
+        observation.last_own_report._replace(departure=happened.departure),
+        last_here._replace(departure=later(last_here.departure, happened.departure)),
+    )
+    if happened.correction is np.True_:
+        # This is known as the program is traced, so none of the rest need be in it.
+        return _with_reports(reports, observation, *corrected, where=where)
 
     usual_departure = observation.usual_departure + happened.told.hold(observation.usual_departure)
     expected_departure, riders, left_behind, alighted = usual_departure, None, jnp.zeros(()), jnp.zeros(())
@@ -64,7 +73,7 @@ def send_reports(reports: Reports, observation: Observation, happened: Happened,
         number=next_number(observation._at_stop, observation.seen_by),
         time=visit.arrival,
         lateness=observation.lateness,
-        departure=later(last_here.departure, happened.departure),
+        departure=corrected[1].departure,
         usual_departure=later(last_here.usual_departure, usual_departure),
         expected_departure=later(last_here.expected_departure, expected_departure),
         left_behind=left_behind,
@@ -73,10 +82,6 @@ def send_reports(reports: Reports, observation: Observation, happened: Happened,
         alighted_before=last_here.alighted,
     )
     if happened.correction is not False:
-        corrected = (
-            observation.last_own_report._replace(departure=bus.departure),
-            last_here._replace(departure=stop.departure),
-        )
         bus, stop = jax.tree.map(lambda old, new: jnp.where(happened.correction, old, new), corrected, (bus, stop))
 
     version = network.version_of(bus.number)
@@ -89,11 +94,19 @@ def send_reports(reports: Reports, observation: Observation, happened: Happened,
             StartReport(time=visit.arrival, start=start),
             where=is_new & (block.next_line < NOWHERE),
         )
-    return Reports(
-        buses=reports.buses.set_item((visit.line, version, visit.bus), bus, where=where),
-        stops=reports.stops.set((visit.line, visit.stop, network.version_of(stop.number)), stop, where=where),
+    return _with_reports(reports, observation, bus, stop, where=where)._replace(
         starts=starts,
         riders=None
         if riders is None
         else to_write(reports.riders, (visit.line, visit.bus, version), riders, where=is_new),  # type: ignore[arg-type]
+    )
+
+
+def _with_reports(
+    reports: Reports, observation: Observation, bus: BusReport, stop: StopReport, *, where: ArrayLike
+) -> Reports:
+    version_of, visit = observation.network.version_of, observation.visit
+    return reports._replace(
+        buses=reports.buses.set_item((visit.line, version_of(bus.number), visit.bus), bus, where=where),
+        stops=reports.stops.set((visit.line, visit.stop, version_of(stop.number)), stop, where=where),
     )

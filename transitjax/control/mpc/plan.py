@@ -110,7 +110,8 @@ class OwnCost(NamedTuple):
         kinds = {"active": bool, "deciding": bool, "line": np.int32, "stop": np.int32}
         blank = {name: jnp.zeros(frame.deciding.shape, kinds.get(name, float)) for name in Plan.__annotations__}
         # This finds every number that the function reads, in a module's fields or in a closure.
-        return cls(frame, eqx.filter_closure_convert(price, Plan(**blank)))
+        arrays, code = eqx.partition(eqx.filter_closure_convert(price, Plan(**blank)), eqx.is_array)
+        return cls(frame, jax.tree_util.Partial(lambda arrays, plan: eqx.combine(arrays, code)(plan), arrays))
 
     def cost(self, horizon: Horizon, actions: Actions, visits: Visits) -> Array:
         def priced(price: Callable[[Plan], Array], plan: Plan) -> Array:

@@ -93,10 +93,14 @@ class Builder:
         )
 
     @property
+    def most_decisions(self) -> int:
+        """Every stop visit, and a call for each early start."""
+        return self._visits + int(self._trips_by_line.sum()) * (self.scenario.control.early_start_s > 0)
+
+    @property
     def most_events(self) -> int:
-        """Every stop visit, a second round of each that receives transfers, and a call for each early start."""
-        more_by_line = self._receives.sum(axis=1) + (self.scenario.control.early_start_s > 0)
-        return self._visits + int(self._trips_by_line @ more_by_line)
+        """Those, and a second round of each visit that receives transfers."""
+        return self.most_decisions + int(self._trips_by_line @ self._receives.sum(axis=1))
 
     def _periods(self, disrupted: bool) -> tuple[np.ndarray, np.ndarray, int]:
         """The times at which factors change, the factors by [line, stop, kind, period], and the padded periods."""
