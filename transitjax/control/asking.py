@@ -37,6 +37,13 @@ def first_memory(controller: Controller, network: NetworkArrays) -> Any:
     return jax.tree.map_with_path(as_array, controller.initial_memory(network))
 
 
+def memory_bytes(controller: Controller, network: NetworkArrays) -> int:
+    if type(controller._as_written).initial_memory is Controller.initial_memory:
+        return 0
+    memory = jax.eval_shape(lambda network: first_memory(controller.prepare(network), network), network)
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(memory))
+
+
 def ask(controller: Controller, observation: Observation, memory: Any) -> tuple[Order, Any]:
     """The order and the next memory. If the order is not needed, nothing is remembered of the question."""
     remembers = type(controller._as_written).decide_with_memory is not Controller.decide_with_memory

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from transitjax.control.asking import memory_bytes
 from transitjax.control.controller import Controller
 from transitjax.control.parameters import with_parameters
 from transitjax.control.splitting import Remainder, rejoined, split_controller
@@ -94,11 +95,13 @@ def _reversal(setting: Setting, controller: Controller, numbers: int) -> Reversa
     return Reversal.of(setting.steps, in_stretches=controller._solves or setting.steps > _MOST_EVENTS_KEPT)
 
 
-def _bytes_per_day(setting: Setting, reversal: Reversal | None, numbers: int) -> int:
+def _bytes_per_day(setting: Setting, reversal: Reversal | None, numbers: int, memory: int) -> int:
+    """A controller's `memory` may be kept whole for every event."""
+    state = state_bytes(setting) + memory
     if reversal is None:
-        return 2 * (1 + numbers) * state_bytes(setting)
-    reads = reversal.steps_in_a_stretch * (_READ_BYTES + _READ_BYTES_PER_SLOT * setting.network.buses)
-    return (4 + reversal.stretches) * state_bytes(setting) + reads
+        return 2 * (1 + numbers) * state
+    reads = reversal.steps_in_a_stretch * (_READ_BYTES + _READ_BYTES_PER_SLOT * setting.network.buses + memory)
+    return (4 + reversal.stretches) * state + reads
 
 
 def _days_at_once(place: Place, days: int, visits: int, bytes_per_day: int) -> int:
@@ -140,7 +143,7 @@ def day_gradients(
         return first + days, np.take(by_day, days, axis=0, mode="clip").astype(jnp.result_type(float))
 
     while done < replications:
-        bytes_per_day = _bytes_per_day(setting, reversal, numbers)
+        bytes_per_day = _bytes_per_day(setting, reversal, numbers, memory_bytes(controller, setting.beliefs))
         size = _days_at_once(place, replications, setting.world.visits, bytes_per_day) * len(one.devices)
         shared = one.put((setting, arrays, levers, np.uint32(seed)))
         program = compiled(run_gradients, (shared, lanes(0, size)), rest=rest, reversal=reversal, place=one)

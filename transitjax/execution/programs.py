@@ -28,7 +28,7 @@ from jax.experimental import serialize_executable
 
 from transitjax.errors import InputError
 from transitjax.execution.runtime import prune_cache, release_memory
-from transitjax.execution.threads import awaited, in_background
+from transitjax.execution.threads import awaited, giving_way, in_background
 from transitjax.files.output import new_file
 from transitjax.installation import PACKAGE
 from transitjax.numerics.compiler import compiler_options
@@ -134,9 +134,14 @@ def _past_jaxs_cache() -> Iterator[None]:
                 jax.config.update(setting, usual)
 
 
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    """XLA's first thread hands out kernels faster than the others compile them, and each that waits holds 1 MB."""
+    return giving_way(lowered.compile, options)
+
+
 def _compile_and_keep(lowered: Any, options: dict[str, Any], path: Path) -> Any:
     with _past_jaxs_cache():
-        program = lowered.compile(options | {"xla_embed_ir_in_executable": False})
+        program = _compile(lowered, options | {"xla_embed_ir_in_executable": False})
     code, _, results = serialize_executable.serialize(program)
     # Equinox's tree structures do not survive pickling, but a tree of that structure does.
     stored = pickle.dumps((code, results.unflatten([0] * results.num_leaves)))
@@ -159,7 +164,7 @@ def compiling(function: Any, arguments: tuple[Any, ...], **static: Any) -> Futur
     # JAX's cache may be a bucket's address.
     keeps = folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]
     if static["rest"].code or not keeps:
-        return in_background(function.lower(*arguments, **static).compile, options)
+        return in_background(_compile, function.lower(*arguments, **static), options)
     path = Path(folder, _name(function, arguments, static))
     key = path, place.devices
     if key not in _IN_MEMORY or (_IN_MEMORY[key].done() and _IN_MEMORY[key].exception()):

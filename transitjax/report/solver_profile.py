@@ -19,7 +19,7 @@ def profile(axes: Axes, counts: pl.DataFrame) -> None:
         shares = 100 * np.searchsorted(ratios, places, "right") / problems
         axes.step(places, shares, where="post", color=colour(i), linestyle=dashes(i), label=plain(solver))
     axes.set_xscale("log")
-    ticks = [tick for tick in (1, 2, 3, 5, 10, 20, 50, 100, 1000, 10_000) if tick <= end]
+    ticks = [tick for tick in (1, 2, 3, 5, 10, 20, 50, 100, 300, 1000, 10_000) if tick <= end]
     axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
     axes.xaxis.set_minor_locator(NullLocator())
     axes.set(xlim=(1, end), ylim=(0, 103), xlabel="Evaluations, as a multiple of the fewest")
