@@ -85,7 +85,7 @@ def env_speed(name: str) -> None:
         seconds = pl.DataFrame([{way: timed() for way, timed in ways.items()} for _ in range(5)]).median().row(0)
         rows.append([title, *(BATCH * env.max_steps / each for each in seconds)])
     print_table(
-        f"{name}: events a CPU-second, {BATCH} days at once", pl.DataFrame(rows, ["control", *ways], orient="row")
+        f"{name}: steps a CPU-second, {BATCH} days at once", pl.DataFrame(rows, ["control", *ways], orient="row")
     )
 
 

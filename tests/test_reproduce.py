@@ -104,6 +104,11 @@ def test_a_figure_goes_on_given_axes_with_its_intervals(result):
         tj.plot(result, "time-space", ax=left)
 
 
-def test_the_axes_of_a_line_without_transfers_fill_the_figure():
-    box = tj.plot(run(single_line()), "headway").axes[0].get_position()
+def test_the_axes_fill_the_figure_and_make_room_for_a_title():
+    figure = tj.plot(run(single_line()), "headway")
+    saved(figure, "png")
+    box = figure.axes[0].get_position()
     assert box.x0 < 0.12 and box.y0 < 0.25
+    figure.suptitle("A title")
+    saved(figure, "png")
+    assert figure.axes[0].get_position().y1 < box.y1 - 0.03

@@ -78,6 +78,7 @@ def test_every_built_in_controller_loads_equal_in_every_value(name, solver, tmp_
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the scenario has no timepoints")
 @pytest.mark.parametrize(
     ("name", "solver"),
     [(name, None) for name, solver in CASES if solver is None]

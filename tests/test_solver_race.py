@@ -54,7 +54,9 @@ def test_an_added_solver_is_batched_if_it_can_be():
     solvers = {"descent": [Descent(0.01, steps=2), Descent(1.0, steps=2)], "in Python": tj.ScipyLBFGSB()}
     race = tj.benchmark_solvers(single_line(), solvers, problems=32, peers=False)
     runs = dict(race.solvers.select("solver", "run").rows())
-    assert runs["descent"] == runs["lbfgsb, batched"] != runs["in Python"]
+    assert (
+        "at once" in runs["lbfgsb, batched"] and "at once" in runs["descent"] and "one at a time" in runs["in Python"]
+    )
     assert race.solvers.filter(solver="in Python")["reaches_bar"].all()
     with pytest.raises(tj.InputError, match="standard=True"):
         tj.plot(race, "profile")

@@ -112,7 +112,9 @@ def filled(like: Any, stored: Contents) -> Any:
     left = Contents(dict(stored.values), dict(stored.parts))
     result = _with_children(like, "", left)
     for path in sorted({*left.values, *left.parts}):
-        raise InputError(f"{path:.60} is in the file, but not in `like`; pass one that is built as the saved one was")
+        raise InputError(
+            f"{path:.60} is in the file, but has no place in the controller; any `like` must be built alike"
+        )
     return result
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from transitjax.errors import InputError
-from transitjax.report.style import PaperFigure, settled
+from transitjax.report.style import PaperFigure
 
 
 class Canvas:
@@ -20,7 +20,7 @@ class Canvas:
             raise InputError(f"ax is {given!r:.60}; give Matplotlib's axes, as subplots returns them")
 
     @property
-    def _figure(self) -> Figure:
+    def figure(self) -> Figure:
         figure = self._axes[0].get_figure(root=True)
         assert figure is not None
         return figure
@@ -45,13 +45,10 @@ class Canvas:
         keys, labels = self._axes[0].get_legend_handles_labels()
         if labels and self._is_ours:
             columns = min(4, max(1, 80 // (max(map(len, labels)) + 6)))
-            self._figure.legend(keys, labels, loc="outside lower center", ncols=columns, title=title)
+            self.figure.legend(keys, labels, loc="outside lower center", ncols=columns, title=title)
         elif labels:
             self._axes[0].legend(keys, labels, title=title)
 
     def add_caption(self, text: str) -> None:
         if self._is_ours:
-            self._figure.supxlabel(text, fontsize=9)
-
-    def finished(self) -> Figure:
-        return settled(self._figure) if self._is_ours else self._figure
+            self.figure.supxlabel(text, fontsize=9)

@@ -69,7 +69,7 @@ def plot(
             canvas.add_legend()
         else:
             _draw(canvas, result, kind, line, replication)
-        return canvas.finished()
+        return canvas.figure
 
 
 def _draw(canvas: Canvas, result: Comparison, kind: str, line: str | None, replication: int) -> None:

@@ -7,7 +7,6 @@ import io
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -72,6 +71,10 @@ class PaperFigure(Figure):
         form = str(options.get("format") or named or matplotlib.rcParams["savefig.format"]).lower()
         if form in _DATES:
             options["metadata"] = {_DATES[form]: None, **(options.get("metadata") or {})}
+        # The layout starts from where the axes are, and so would move them a little further at every save.
+        for axes in self.axes if self.get_constrained_layout() else ():
+            if axes.get_in_layout() and (place := axes.get_subplotspec()) is not None:
+                axes.set_subplotspec(place)
         with matplotlib.rc_context(_FOR_FILES):
             super().savefig(fname, **options)
 
@@ -79,16 +82,6 @@ class PaperFigure(Figure):
         """A notebook shows this, even if pyplot has not been imported."""
         self.savefig(picture := io.BytesIO(), format="png")
         return picture.getvalue()
-
-
-def settled(figure: Figure) -> Figure:
-    """The figure with its layout worked out and fixed. Matplotlib would move it a little at every save."""
-    with warnings.catch_warnings():
-        # Saving gives this warning again, where it matters.
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        figure.draw_without_rendering()
-    figure.set_layout_engine("none")
-    return figure
 
 
 def colour(index: int) -> str:

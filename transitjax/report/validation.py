@@ -88,7 +88,7 @@ class Validation:
         """A row of charts for each line, or for the busiest where there are many."""
         from matplotlib.ticker import MaxNLocator
 
-        from transitjax.report.style import INK, PaperFigure, colour, plain, settled, styled
+        from transitjax.report.style import INK, PaperFigure, colour, plain, styled
 
         busiest = self.lines.top_k(MAX_DRAWN_LINES, by="simulated_boardings")["line"].to_list()
         lines = [line for line in self.lines["line"] if line in busiest]
@@ -112,7 +112,7 @@ class Validation:
             cut = f"; the {len(lines)} busiest lines" if len(lines) < self.lines.height else ""
             figure.suptitle(plain(self.title + cut, 140))
             figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
-            return settled(figure)
+        return figure
 
 
 def cell(row: dict[str, float | None], key: str) -> str:

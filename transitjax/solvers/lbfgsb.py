@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from transitjax.numerics.kernels import computed_once
 from transitjax.solvers.base import Objective, Problem, Solution, Solver, Status, Vector, dot, value_and_gradient
 
 _SUFFICIENT_DECREASE = 1e-4
@@ -120,10 +121,11 @@ def _first_scale(problem: Problem, gradient: Vector) -> Array:
 def _learn(state: _State, problem: Problem, value: Array, gradient: Vector) -> _State:
     """Take or refuse the trial point, and keep what it tells of the curvature along the step."""
     first = state.evaluations == 0
-    finite = jnp.isfinite(value + dot(gradient, gradient))
-    step = jnp.where(finite, state.trial - state.x, 0)
-    change = jnp.where(finite & (problem.upper > problem.lower), gradient - state.gradient, 0)
+    step, change = state.trial - state.x, gradient - state.gradient
     curvature, moved, rise = dot(step, change), dot(step, step), value - state.value
+    # Any part of the gradient that is not finite shows in this sum, even where the step is zero.
+    finite = jnp.isfinite(value + curvature)
+    curvature = jnp.where(finite, curvature, 0)
     # Where rounding hides the change of value, the gradients at the step's two ends still tell it.
     # They are not believed if the step is that small only because the values refused longer ones.
     changes = jnp.maximum(jnp.abs(state.slope), jnp.abs(state.promise) / _MUCH_MORE)
@@ -133,6 +135,7 @@ def _learn(state: _State, problem: Problem, value: Array, gradient: Vector) -> _
     # A step into a steep wall says nothing of the curvature here, and would make every later step tiny.
     curvature_by_value = 2 * (rise - state.slope)
     trusted = taken | (finite & (curvature < _NEAR_A_PARABOLA * curvature_by_value))
+    taken, trusted = computed_once((taken, trusted))
     # Where there is no curvature to go by, stride out.
     scale = jnp.where(curvature > 0, moved / jnp.where(curvature > 0, curvature, 1), 4 * state.scale)
     scale = jnp.where(taken, scale, jnp.where(trusted, jnp.minimum(scale, state.scale), state.scale))
