@@ -72,6 +72,7 @@ class BusControl(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
+        # This refuses a fork that would hang, so it comes before any call to JAX.
         env = self._env
         features, self._state = env.reset(jax.random.key(_day(self.np_random)))
         return np.array(features, np.float32), {}

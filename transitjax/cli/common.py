@@ -57,6 +57,14 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, indent=1, allow_nan=False))
 
 
+def print_result(result: Any, *, as_json: bool) -> None:
+    """Print a result as it shows itself, or else what its `to_dict` gives."""
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        print(result)
+
+
 class _Notes(logging.Handler):
     """Prints each note once."""
 

@@ -14,7 +14,7 @@ from transitjax.cli.common import (
     ScenarioArgument,
     Seed,
     on_time,
-    print_json,
+    print_result,
     progress_bars,
     start_jax,
 )
@@ -84,10 +84,7 @@ def command(
             )
     except Interrupted as caught:
         interruption, result = caught, caught.finished
-    if json:
-        print_json(result.to_dict())
-    else:
-        print(result)
+    print_result(result, as_json=json)
     if out is not None:
         result.save(out, overwrite=overwrite)
     if table is not None:

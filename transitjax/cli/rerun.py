@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from transitjax.cli.common import DeviceOption, Json, Overwrite, print_json, progress_bars, start_jax
+from transitjax.cli.common import DeviceOption, Json, Overwrite, print_result, progress_bars, start_jax
 
 
 def command(
@@ -28,10 +28,7 @@ def command(
     start_jax(device)
     with progress_bars(saved.days) as progress:
         result = rerun(saved, progress=progress, device=device)  # type: ignore[arg-type]
-    if json:
-        print_json(result.to_dict())
-    else:
-        print(result)
+    print_result(result, as_json=json)
     if out is not None:
         result.save(out, overwrite=overwrite)
     change = largest_change_pct(saved, result)

@@ -10,7 +10,7 @@ from transitjax.cli.common import (
     ScenarioArgument,
     Seed,
     Spec,
-    print_json,
+    print_result,
     progress_bars,
     start_jax,
 )
@@ -61,9 +61,6 @@ def command(
             device=device,  # type: ignore[arg-type]
         )
     result.save(out, overwrite=overwrite)
-    if json:
-        print_json(result.to_dict())
-    else:
-        print(result)
+    print_result(result, as_json=json)
     write_report(result, report, overwrite=overwrite)
     typer.echo(f"Open {report} in a browser.", err=True)

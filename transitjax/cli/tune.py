@@ -10,7 +10,7 @@ from transitjax.cli.common import (
     ScenarioArgument,
     Seed,
     Spec,
-    print_json,
+    print_result,
     progress_bars,
     start_jax,
 )
@@ -78,7 +78,4 @@ def command(
         raise typer.Exit(130) from None
     result.save(out, overwrite=overwrite)
     checkpoint.unlink(missing_ok=True)
-    if json:
-        print_json(result.to_dict())
-    else:
-        print(result)
+    print_result(result, as_json=json)

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from transitjax.cli.common import Json, Overwrite, ScenarioArgument, Seed, Spec, print_json, progress_bars, start_jax
+from transitjax.cli.common import Json, Overwrite, ScenarioArgument, Seed, Spec, print_result, progress_bars, start_jax
 
 
 def command(
@@ -36,7 +36,4 @@ def command(
             progress=progress,
         )
     plan.save(out, overwrite=overwrite)
-    if json:
-        print_json(plan.to_dict())
-    else:
-        print(plan)
+    print_result(plan, as_json=json)

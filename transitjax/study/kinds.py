@@ -3,14 +3,13 @@
 import dataclasses
 
 from transitjax.control.controller import Controller
-from transitjax.control.local import Local
 from transitjax.control.spec import CONTROLLERS, describe
 from transitjax.scenario.schema.description import Scenario
 
 
 def kind_of(controller: Controller) -> str:
     """A built-in one's name, with the switches that are not at their defaults. Empty for a user's own."""
-    if not (known := describe(controller.shared if isinstance(controller, Local) else controller)):
+    if not (known := describe(controller._as_written)):
         return ""
     name, options = known
     defaults = {field.name: field.default for field in dataclasses.fields(CONTROLLERS[name][0])}
