@@ -1,6 +1,7 @@
 """What a controller is."""
 
 import dataclasses
+import enum
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,17 @@ from transitjax.control.orders import Order
 from transitjax.errors import InputError
 from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.scenario.schema.description import Scenario
+
+
+class Hearing(enum.Enum):
+    """Whose reports a controller reads, on a network without latency. Events that it cannot hear may share a step."""
+
+    OWN_STOP = enum.auto()
+    COMPANIONS = enum.auto()
+    """Those of its own line, and of the lines that share its passengers or its vehicles."""
+    PARTNERS = enum.auto()
+    """Those, and the lines to and from which its passengers change."""
+    ALL = enum.auto()
 
 
 class Controller(eqx.Module):
@@ -54,6 +66,11 @@ class Controller(eqx.Module):
         values = [getattr(self, field.name) for field in dataclasses.fields(self)]
         plain = all(isinstance(value, int | float | str | None) or eqx.is_array(value) for value in values)
         return plain and type(self).__module__.startswith(f"{__package__}.")
+
+    @property
+    def _hearing(self) -> Hearing:
+        """What a user's own code reads cannot be known."""
+        return Hearing.COMPANIONS if self._is_ours else Hearing.ALL
 
     @property
     def _scales(self) -> dict[str, float]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from transitjax.control.controller import Controller
+from transitjax.control.controller import Controller, Hearing
 from transitjax.control.estimate.observation import Observation
 from transitjax.control.orders import Order
 from transitjax.control.parameters import parameters, with_parameters
@@ -63,6 +63,10 @@ class Local(Controller):
     @property
     def _is_ours(self) -> bool:
         return self.shared._is_ours
+
+    @property
+    def _hearing(self) -> Hearing:
+        return self.shared._hearing
 
     @property
     def _scales(self) -> dict[str, float]:

@@ -139,19 +139,20 @@ def commit(tree: Tree) -> Tree:
     )
 
 
-def side_by_side(function: Callable[[Any], Tree], items: Any) -> Tree:
-    """Map a function that returns writes over the first axis of `items`, so that one `commit` carries all of them out.
+def side_by_side(function: Callable[[Any], tuple[Tree, Any]], items: Any) -> tuple[Tree, Any]:
+    """Map a function over the first axis of `items`, so that one `commit` carries out all of its writes.
 
-    Whatever else the function returns must be the same for every item.
+    It returns a tree with writes, whose other leaves must be the same for every item, and any results of its own.
     """
     layout: list[Any] = []
 
-    def parts(item: Any) -> list[Array]:
-        layout[:] = jax.tree.flatten(function(item), is_leaf=lambda leaf: isinstance(leaf, _Write))
-        return _computed_parts(layout[0])
+    def parts(item: Any) -> tuple[list[Array], Any]:
+        tree, own = function(item)
+        layout[:] = jax.tree.flatten(tree, is_leaf=lambda leaf: isinstance(leaf, _Write))
+        return _computed_parts(layout[0]), own
 
-    mapped = jax.vmap(parts)(items)
-    return layout[1].unflatten(_with_parts(layout[0], mapped))
+    mapped, own = jax.vmap(parts)(items)
+    return layout[1].unflatten(_with_parts(layout[0], mapped)), own
 
 
 def _computed_parts(leaves: list[Any]) -> list[Array]:

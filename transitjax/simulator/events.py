@@ -52,24 +52,46 @@ class Event(NamedTuple):
     def ends_trip(self) -> Array:
         return self.is_visit & (self.stop >= self.here.last_stop)
 
+    @property
+    def hands_over(self) -> Array:
+        """Whether the vehicle goes on to another trip now."""
+        return self.ends_trip & (self.planned.next_line < NOWHERE)
 
-def select(network: NetworkArrays, state: State, until: Array | float) -> Event:
-    """The next event, if it is due by a time. Of several at once, the first line's and then the first trip's is taken.
+
+class Due(NamedTuple):
+    """A trip whose next event is to be taken."""
+
+    real: Array
+    line: Array
+    trip: Array
+
+
+def first_due(network: NetworkArrays, agenda: Agenda, until: Array | float) -> Due:
+    """The earliest, if it is due by a time. Of several at once, the first line's and then the first trip's is taken.
 
     No tie is broken by a slot, so the number of slots changes no day.
     """
-    agenda = state.agenda
     time = computed_once(agenda.next_time)
     line = computed_once(place_of(time, agenda.line_times))
     upcoming = agenda.slots[line]
     trip = computed_once(as_index(jnp.where(upcoming.time == time, upcoming.trip, network.no_trip).min()))
+    return Due(real=time <= jnp.minimum(until, NEVER / 2), line=line, trip=trip)
+
+
+def select(network: NetworkArrays, state: State, until: Array | float) -> Event:
+    """The next event, if it is due by a time."""
+    return event_of(network, state, first_due(network, state.agenda, until))
+
+
+def event_of(network: NetworkArrays, state: State, due: Due) -> Event:
+    line, trip = due.line, due.trip
     planned = state.plan[line, trip]
     bus = as_index(planned.slot)
     vehicle = state.vehicles[line, bus]
     waiting, (first_time, called) = vehicle.phase == WAITING, planned.first_event(network.limits)
     stop = as_index(vehicle.stop)
     return Event(
-        real=time <= jnp.minimum(until, NEVER / 2),
+        real=due.real,
         line=line,
         trip=trip,
         bus=bus,
@@ -115,32 +137,44 @@ class Scheduled(NamedTuple):
     """Whether that trip was due before the slot was free."""
 
 
-def schedule(network: NetworkArrays, state: State, event: Event, next_time: Array) -> Scheduled:
-    """Put the slot's next event on the agenda. At a trip's end, the slot and the vehicle each go to their next trip."""
-    planned, plan, has_blocks = event.planned, state.plan, network.blocks is not None
-    # The first of each pair is the slot's next trip, and the second the vehicle's.
+class Handover(NamedTuple):
+    """The trip that would take the slot if an event ended its trip; and with blocks, the one that takes the vehicle."""
+
+    lines: Array
+    trips: Array
+    planned: PlannedTrip
+    starts: Array
+    """The times of their first events."""
+
+
+def handover(network: NetworkArrays, state: State, event: Event) -> Handover:
+    planned, has_blocks = event.planned, network.blocks is not None
     lines, trips = (
         along_days(as_index(jnp.stack(pair[: 1 + has_blocks])))
         for pair in ((event.line, planned.next_line), (planned.successor, planned.next_trip))
     )
     following = state.plan[lines, trips]
     if has_blocks:
-        hands_over, free = event.ends_trip & (planned.next_line < NOWHERE), event.time + planned.layover
-        gets_vehicle = hands_over & (lines == lines[1]) & (trips == trips[1])
-        following = following._replace(free=jnp.where(gets_vehicle, free, following.free))
-        plan = plan.set_field((lines[1], trips[1]), "free", free, where=hands_over)
+        gets_vehicle = event.hands_over & (lines == lines[1]) & (trips == trips[1])
+        following = following._replace(free=jnp.where(gets_vehicle, event.time + planned.layover, following.free))
     starts = along_days(stop_gradient(following.first_event(network.limits)[0]))
+    return Handover(lines=lines, trips=trips, planned=following, starts=starts)
 
+
+def schedule(network: NetworkArrays, state: State, event: Event, next_time: Array) -> Scheduled:
+    """Put the slot's next event on the agenda. At a trip's end, the slot and the vehicle each go to their next trip."""
+    (lines, trips, following, starts), plan = handover(network, state, event), state.plan
     own = jnp.arange(len(lines)) == 0
     goes_on = own & ~event.ends_trip
     rows = Upcoming(
         time=jnp.where(goes_on, stop_gradient(next_time), starts), trip=jnp.where(goes_on, event.trip, trips)
     )
     buses, real = jnp.where(own, event.bus, as_index(following.slot)), event.real[None]
-    if has_blocks:
+    if network.blocks is not None:
+        plan = plan.set_field((lines[1], trips[1]), "free", event.time + event.planned.layover, where=event.hands_over)
         # A trip that has no slot yet will find its vehicle in the plan when it gets one.
         seated = state.agenda.slots.item((lines[1], buses[1])).trip == trips[1]
-        real = jnp.where(own, event.real, hands_over & seated)
+        real = jnp.where(own, event.real, event.hands_over & seated)
     return Scheduled(
         plan=plan,
         slots=state.agenda.slots.set_item((lines, buses), rows, where=real),

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from transitjax.errors import InputError
 from transitjax.scenario.arrays.build import Builder
+from transitjax.scenario.arrays.claims import Width, claim_table
 from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.scenario.arrays.padding import padded_network, padded_world
 from transitjax.scenario.arrays.trips import warn_of_lines_without_trips
@@ -35,6 +36,8 @@ class Setting(NamedTuple):
     """`breaks` and `factors` without the disruptions."""
     most_events: Any
     """No day has more."""
+    width: Width | None = None
+    """It is None where a step takes one event."""
 
     @classmethod
     def of(cls, scenario: Scenario, beliefs: Scenario | None = None, trip_keys: list[list[int]] | None = None) -> Self:
@@ -89,6 +92,13 @@ class Setting(NamedTuple):
         """In sizes that many scenarios share."""
         setting = self.with_networks(lambda network: padded_network(network, spare_lines=spare_lines))
         return setting._replace(world=padded_world(self.world, like=setting.network))
+
+    def widened(self, events: int, *, at_once: int | None = None) -> Self:
+        """With up to so many events in a step, which changes no result. It is done on the host, after any padding."""
+        if events == 1:
+            return self._replace(width=None)
+        claims = claim_table(self.network, self.world, self.beliefs)
+        return self._replace(width=Width(claims, events=events, at_once=min(at_once or events, events)))
 
     def with_room(self, *, buses: int = 0, walking_groups: int = 0) -> Self:
         """With at least this many slots and groups. Neither changes a result."""

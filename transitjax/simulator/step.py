@@ -1,7 +1,9 @@
-"""One step of a day: select an event, observe, decide, comply, visit, and commit."""
+"""One step of a day: select events, and for each of them observe, decide, comply, visit, and commit."""
 
 import contextlib
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +15,61 @@ from transitjax.control.estimate.observation import Observation, Visit
 from transitjax.control.estimate.reporting import Happened, send_reports
 from transitjax.control.estimate.reports import Detail, NotKept
 from transitjax.control.orders import Order, permitted
-from transitjax.numerics.indexing import NEVER, commit
+from transitjax.numerics.indexing import NEVER, commit, side_by_side, take
+from transitjax.numerics.kernels import in_any
 from transitjax.simulator.draws import Luck
-from transitjax.simulator.events import Event, moved_on, schedule, select, with_line_times
+from transitjax.simulator.events import Due, Event, event_of, first_due, moved_on, schedule, select, with_line_times
+from transitjax.simulator.independent import independent_events
 from transitjax.simulator.setting import Setting
 from transitjax.simulator.state import State, begin_day
-from transitjax.simulator.tally import Facts, add_up
+from transitjax.simulator.tally import Facts, add_up, count
 from transitjax.simulator.totals import Tally
 from transitjax.simulator.visit import comply, visit
 
 
+class _Effects(NamedTuple):
+    """What an event comes to, besides its writes."""
+
+    added: Tally
+    counts: Array
+    lines: Array
+    """Those whose earliest time may have changed."""
+
+
 def step(setting: Setting, controller: Controller, luck: Luck, state: State, until: Array | float = NEVER) -> State:
-    """The state after the next event, if that is due by `until`, and otherwise the same state."""
-    event = select(setting.network, state, until)
-    observation = observe(setting, state, event)
-    order, memory = ask(controller, observation, state.memory)
-    state = state._replace(memory=memory)
-    return carry_out(setting, luck, state, event, observation, order, keeps_timetable=controller._keeps_timetable)[0]
+    """The state after the next events that are due by `until`. If none is, it is the same state."""
+
+    def work_out(state: State, due: Due) -> tuple[State, _Effects]:
+        event = event_of(setting.network, state, due)
+        observation = observe(setting, state, event)
+        order, memory = ask(controller, observation, state.memory)
+        state = state._replace(memory=memory)
+        return _changes(setting, luck, state, event, observation, order, controller._keeps_timetable)
+
+    # Each decision of a controller with a memory depends on the one before, so those are taken one by one.
+    if (width := setting.width) is None or jax.tree.leaves(state.memory):
+        return _settled(*work_out(state, first_due(setting.network, state.agenda, until)))
+
+    def take_together(state: State, lanes: Due) -> State:
+        state, effects = side_by_side(functools.partial(work_out, state), lanes)
+        return _settled(state, effects._replace(counts=effects.counts.sum(axis=0, dtype=jnp.int32)))
+
+    due, steps = independent_events(setting, width, controller._hearing, luck, state, until), state.totals.counters.steps
+    state = _in_turns(take_together, state, due, width.at_once)
+    counts = jnp.stack(state.totals.counters._replace(steps=steps + due.real[0]))
+    return state._replace(totals=state.totals._replace(counts=counts))
+
+
+def _in_turns(take_together: Callable[[State, Due], State], state: State, due: Due, at_once: int) -> State:
+    """Take some lanes at a time, for as long as there are real events in them."""
+    if at_once >= len(due.real):
+        return take_together(state, due)
+    turns = jax.tree.map(lambda field: jnp.pad(field, (0, -len(field) % at_once + at_once)).reshape(-1, at_once), due)
+    return jax.lax.while_loop(
+        lambda carry: in_any(take(turns.real, (carry[0], 0))),
+        lambda carry: (carry[0] + 1, take_together(carry[1], jax.tree.map(lambda rows: take(rows, carry[0]), turns))),
+        (0, state),
+    )[1]
 
 
 def observe(setting: Setting, state: State, event: Event) -> Observation:
@@ -51,16 +91,23 @@ def observe(setting: Setting, state: State, event: Event) -> Observation:
 
 
 def carry_out(
+    setting: Setting, luck: Luck, state: State, event: Event, observation: Observation, order: Order
+) -> tuple[State, Tally]:
+    """The state after an event under this order, and what the event adds to the totals of its stop."""
+    changed, effects = _changes(setting, luck, state, event, observation, order, keeps_timetable=False)
+    return _settled(changed, effects), effects.added
+
+
+def _changes(
     setting: Setting,
     luck: Luck,
     state: State,
     event: Event,
     observation: Observation,
     order: Order,
-    *,
-    keeps_timetable: ArrayLike = False,
-) -> tuple[State, Tally]:
-    """The state after an event under this order, and what the event adds to the totals of its stop."""
+    keeps_timetable: ArrayLike,
+) -> tuple[State, _Effects]:
+    """The state holds the event's writes, which are still to be committed."""
     facts = Facts.of(setting, event)
     draws = luck.at_visit(facts.trip.key, facts.stop.key, event.is_closing)
     allowed = permitted(order, observation)
@@ -79,29 +126,27 @@ def carry_out(
         next_start=scheduled.successor_start,
         correction=setting.world.passengers.transfers is not None and event.is_closing,
     )
-    totals, added = add_up(
-        setting,
-        state.totals,
-        event,
-        facts,
-        visited,
-        instruction,
-        status=allowed.status,
-        slot_came_late=scheduled.slot_came_late,
+    totals, added = add_up(setting, state.totals, event, facts, visited, instruction)
+    counts = count(event, visited, status=allowed.status, slot_came_late=scheduled.slot_came_late)
+    return State(
+        plan=scheduled.plan,
+        agenda=state.agenda._replace(slots=scheduled.slots),
+        vehicles=state.vehicles.set((event.line, event.bus), vehicle, where=event.real),
+        road=visited.road,
+        crowd=visited.crowd,
+        reports=state.reports and send_reports(state.reports, observation, happened, where=event.is_visit),
+        totals=totals,
+        memory=state.memory,
+    ), _Effects(added=added, counts=counts, lines=scheduled.lines)
+
+
+def _settled(changed: State, effects: _Effects) -> State:
+    """The state once the writes have been committed, and what follows from them brought up to date."""
+    state = commit(changed)
+    return state._replace(
+        agenda=with_line_times(state.agenda, effects.lines),
+        totals=state.totals._replace(counts=state.totals.counts + effects.counts),
     )
-    state = commit(
-        State(
-            plan=scheduled.plan,
-            agenda=state.agenda._replace(slots=scheduled.slots),
-            vehicles=state.vehicles.set((event.line, event.bus), vehicle, where=event.real),
-            road=visited.road,
-            crowd=visited.crowd,
-            reports=state.reports and send_reports(state.reports, observation, happened, where=event.is_visit),
-            totals=totals,
-            memory=state.memory,
-        )
-    )
-    return state._replace(agenda=with_line_times(state.agenda, scheduled.lines)), added
 
 
 def detail_read_by(controller: Controller, setting: Setting, memory: Any) -> Detail:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from transitjax.control.orders import Instruction
 from transitjax.numerics.indexing import NEVER, NOWHERE, as_index
@@ -42,9 +42,6 @@ def add_up(
     facts: Facts,
     visited: Visited,
     instruction: Instruction,
-    *,
-    status: Array,
-    slot_came_late: Array,
 ) -> tuple[Totals, Tally]:
     """The totals after an event, once `commit` has been called on them; and what the event adds at its stop."""
     trip = setting.network.trips[event.line, event.trip]
@@ -52,6 +49,17 @@ def add_up(
     added = tally(
         event, facts.trip, visited, instruction, trip.planned, setting.network.due[number], setting.network.limits
     )
+    return Totals(
+        stops=totals.stops.add((event.line, event.stop), added, where=event.is_visit),
+        shared=totals.shared and _with_shared_gap(totals.shared, event, facts),
+        counts=totals.counts,
+        visits=totals.visits
+        and totals.visits.add(number, _visit_row(event, visited, instruction), where=event.is_visit),
+    ), added
+
+
+def count(event: Event, visited: Visited, *, status: Array, slot_came_late: Array) -> Int[Array, " counter"]:
+    """What an event adds to the fields of `Counters`, if it has a step to itself."""
     decided = event.real & ~event.is_closing
     counted = Counters(
         steps=event.real,
@@ -62,13 +70,7 @@ def add_up(
         late_slots=slot_came_late,
         merged_groups=event.is_visit & visited.served.too_few_groups,
     )
-    return Totals(
-        stops=totals.stops.add((event.line, event.stop), added, where=event.is_visit),
-        shared=totals.shared and _with_shared_gap(totals.shared, event, facts),
-        counts=totals.counts + computed_once(jnp.stack([as_index(flag) for flag in counted])),
-        visits=totals.visits
-        and totals.visits.add(number, _visit_row(event, visited, instruction), where=event.is_visit),
-    ), added
+    return computed_once(jnp.stack([as_index(flag) for flag in counted]))
 
 
 def tally(

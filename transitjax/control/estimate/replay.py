@@ -76,7 +76,8 @@ def reports_of(network: NetworkArrays, reports: Reports, entry: Entry) -> Report
 @jax.jit
 def _replay_page(network: NetworkArrays, reports: Reports, entries: Array, count: Array) -> Reports:
     def one_round(i: Array, reports: Reports) -> Reports:
-        return commit(side_by_side(lambda row: reports_of(network, reports, Entry(*row)), take(entries, i)))
+        sent, _ = side_by_side(lambda row: (reports_of(network, reports, Entry(*row)), None), take(entries, i))
+        return commit(sent)
 
     return jax.lax.fori_loop(0, count, one_round, reports)
 

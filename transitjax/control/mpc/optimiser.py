@@ -12,7 +12,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike
 
-from transitjax.control.controller import Controller, count, parameter
+from transitjax.control.controller import Controller, Hearing, count, parameter
 from transitjax.control.estimate.observation import Observation
 from transitjax.control.mpc.cost import objective
 from transitjax.control.mpc.forecast import bounds, forecast
@@ -140,6 +140,12 @@ class MPC(Controller):
     @property
     def _solves(self) -> bool:
         return True
+
+    @property
+    def _hearing(self) -> Hearing:
+        # A solver is handed a problem, and no observation, so a user's own reads nothing more.
+        is_ours = type(self).__module__.startswith("transitjax.") and self.running_time is None
+        return Hearing.PARTNERS if is_ours else Hearing.ALL
 
     def _fixed_structure(self) -> "MPC":
         return self.with_weights(Components._make([_SCENARIOS_OWN] * len(Components._fields)))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from transitjax.control.controller import Controller, parameter, switch
+from transitjax.control.controller import Controller, Hearing, parameter, switch
 from transitjax.control.estimate.neighbours import among_all_lines
 from transitjax.control.estimate.observation import Observation
 from transitjax.control.orders import Order, slower_by
@@ -129,6 +129,10 @@ class ForwardHeadway(GapRule):
     alpha: float = parameter(0.4, 0, 2)
     slack_s: float = parameter(30.0, -120, 600)
 
+    @property
+    def _hearing(self) -> Hearing:
+        return Hearing.OWN_STOP if self._is_ours and not self.all_lines else super()._hearing
+
     def law(self, observation: Observation) -> Order:
         spacing = self.spacing(observation)
         shortfall = spacing.headway - (observation.arrival - spacing.leader)
@@ -158,6 +162,10 @@ class SimpleControl(Rule):
 
     f0: float = parameter(0.2, 0, 1)
     slack_s: float = parameter(10.0, -120, 600)
+
+    @property
+    def _hearing(self) -> Hearing:
+        return Hearing.OWN_STOP if self._is_ours else super()._hearing
 
     def law(self, observation: Observation) -> Order:
         slack_so_far = self.slack_s * observation.stop

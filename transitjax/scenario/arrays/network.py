@@ -266,6 +266,13 @@ class NetworkArrays(eqx.Module):
         rows = take(self.factors, (line, stop, self.period_at(time)))
         return Factors(*fields_along_days(rows))
 
+    def running_factor_range(self, line: Array, stop: Array) -> tuple[Array, Array]:
+        """The least and the greatest factor that a link's running time has at any time of day."""
+        if not self.has_periods:
+            return jnp.ones(()), jnp.ones(())
+        factors = take(self.factors, (line, stop))[..., Factors._fields.index("running")]
+        return factors.min(axis=-1), factors.max(axis=-1)
+
     def slowed_at(self, line: Array, stop: Array, time: Array) -> Array:
         """`Factors.slowed` alone, which is far cheaper to look up for each bus of a fleet."""
         if not self.has_periods:

@@ -1,0 +1,118 @@
+"""Which calls touch the same things, and which lines hear of each other. A step needs both to take several events."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from transitjax.numerics.indexing import NOWHERE
+from transitjax.numerics.table import Table
+from transitjax.scenario.arrays.network import NetworkArrays
+from transitjax.scenario.arrays.world import WorldArrays
+
+# A table holds floats, in which so many bits are exact. In a larger cluster, calls that share a bit wait for each other.
+_BITS = 24
+
+
+class ClaimRow(NamedTuple):
+    """Two calls are rivals if they touch the same queue, connection, shared link or vehicle. Each is its own rival."""
+
+    cluster: Any
+    """A number that rivals share, and so the rivals of rivals too."""
+    bit: Any
+    """The power of two that stands for this call in its cluster."""
+    rivals: Any
+    """The sum of its rivals' bits."""
+    companions: Any
+    """A number that lines share if passengers' choices or vehicles join them, directly or through others."""
+    partners: Any
+    """The same, if transfers count too."""
+
+
+class Width(eqx.Module):
+    """How many events a step may take."""
+
+    claims: Table[ClaimRow]  # line stop
+    events: int = eqx.field(static=True)
+    at_once: int = eqx.field(static=True)
+    """How many of them are worked out side by side. If they are fewer, a loop takes as many turns as are needed."""
+
+
+def claim_table(network: NetworkArrays, world: WorldArrays, beliefs: NetworkArrays) -> Table[ClaimRow]:
+    """On the host."""
+    # SciPy is slow to import, and a small network's run never comes here.
+    from scipy.sparse import coo_array
+
+    lines, stops = network.shape
+    calls, things = _things_touched(network, world)
+    touches = coo_array((np.ones(len(calls)), (calls, things)), shape=(lines * stops, things.max() + 1)).tocsr()
+    call, rival = (touches @ touches.T).nonzero()
+    cluster = _groups(call, rival, lines * stops)
+    in_order = np.argsort(cluster, kind="stable")
+    place = np.argsort(in_order) - np.searchsorted(cluster[in_order], cluster)
+    bit, rivals = 1 << place % _BITS, np.zeros(lines * stops, int)
+    np.bitwise_or.at(rivals, call, bit[rival])
+    companions, partners = _lines_in_touch(beliefs)
+    rows = ClaimRow(
+        cluster=cluster.reshape(lines, stops),
+        bit=bit.reshape(lines, stops),
+        rivals=rivals.reshape(lines, stops),
+        companions=companions[:, None],
+        partners=partners[:, None],
+    )
+    table = Table.of(rows)
+    return table.with_data(table.data.astype(network.stops.data.dtype))
+
+
+def _groups(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
+    """For each of `count` items, a number that it shares with all those to which these pairs join it."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    return connected_components(coo_array((np.ones(len(first)), (first, second)), shape=(count, count)))[1]
+
+
+def _handovers(network: NetworkArrays) -> np.ndarray:
+    """By [2, pair], the lines from which and to which some vehicle goes."""
+    if network.blocks is None:
+        return np.zeros((2, 0), int)
+    next_line = np.asarray(network.blocks.all.next_line, int)
+    return np.unique([np.nonzero(next_line < NOWHERE)[0], next_line[next_line < NOWHERE]], axis=1)
+
+
+def _things_touched(network: NetworkArrays, world: WorldArrays) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a call, numbered line by line, and the number of a thing that its events read or write."""
+    (lines, stops), passengers = network.shape, world.passengers
+    call = np.arange(lines * stops).reshape(lines, stops)
+    queue, link = np.asarray(passengers.members.all.queue, int), np.asarray(world.stops.all.shared_link, int)
+    kinds = [
+        (call, call, True),
+        (call[..., None], queue, np.asarray(passengers.queues.all.headway)[queue] > 0),
+        (call, link, link < NOWHERE),
+    ]
+    if (transfers := passengers.transfers) is not None:
+        rows = transfers.by_call.with_data(np.asarray(transfers.by_call.data)[transfers.rows]).all
+        kinds.append((call[..., None], rows.connection.astype(int), rows.queue >= 0))
+    # A trip's end hands its slot on within its line, and its vehicle to any line. The thing is that line's trips.
+    ends = call[:, 0] + np.asarray(network.stops.all.last_stop[:, 0], int)
+    giver, taker = _handovers(network)
+    kinds.append((np.concatenate([ends, ends[giver]]), np.concatenate([np.arange(lines), taker]), True))
+
+    calls, things, so_far = [], [], 0
+    for who, what, real in (np.broadcast_arrays(*kind) for kind in kinds):
+        calls.append(who[real])
+        things.append(so_far + what[real])
+        so_far += what[real].max(initial=0) + 1
+    return np.concatenate(calls), np.concatenate(things)
+
+
+def _lines_in_touch(beliefs: NetworkArrays) -> tuple[np.ndarray, np.ndarray]:
+    """By line, `ClaimRow.companions` and `ClaimRow.partners`."""
+    lines, near = beliefs.shape[0], _handovers(beliefs)
+    if (companions := beliefs.companions) is not None:
+        line, place = np.nonzero(np.any(np.asarray(companions.stops) >= 0, axis=1))
+        near = np.concatenate([near, [line, np.asarray(companions.lines)[line, place]]], axis=1)
+    partners = beliefs.partners.all
+    exists = np.asarray(partners.exists) > 0
+    far = np.concatenate([near, [np.nonzero(exists)[0], np.asarray(partners.line, int)[exists]]], axis=1)
+    return _groups(near[0], near[1], lines), _groups(far[0], far[1], lines)

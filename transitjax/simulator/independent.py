@@ -1,0 +1,132 @@
+"""The next events that cannot affect each other, so that one step may take them all.
+
+The candidates are the earliest on the agenda. One of them has to wait for a later step if
+
+- an earlier one touches the same queue, connection, shared link or vehicle;
+- an earlier one could bring a bus to another stop before it; or
+- its controller could hear of an earlier one, or it would overwrite a report that an earlier one may still hear.
+
+An event that waits keeps its claims, so those behind it wait too. The first event never waits.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from transitjax.control.controller import Hearing
+from transitjax.control.estimate.reports import Reports
+from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, as_read, take
+from transitjax.numerics.kernels import along_days, computed_once
+from transitjax.numerics.packing import first_true, limit_of_few
+from transitjax.numerics.vectors import least, smallest
+from transitjax.scenario.arrays.claims import ClaimRow, Width
+from transitjax.scenario.arrays.network import NetworkArrays
+from transitjax.scenario.arrays.timing import SAME_INSTANT, running_time
+from transitjax.simulator.draws import Luck
+from transitjax.simulator.events import Due, Event, event_of, first_due, handover
+from transitjax.simulator.setting import Setting
+from transitjax.simulator.state import Agenda, State
+
+# Seconds. No step looks further ahead than this.
+_LONGEST_STEP = 128.0
+# Seconds by which every bound is kept short. That covers rounding, and the instant between a departure and its closing.
+_MARGIN = 2 * SAME_INSTANT
+
+
+class _Candidate(NamedTuple):
+    time: Array
+    """It is NEVER if there is no such event."""
+    rank: Array
+    """The lower goes first in a tie."""
+    claims: ClaimRow
+    moves_on: Array
+    """No event at another stop follows from it before this time."""
+    keeps_reports: Array
+    """Whether the reports that it would overwrite are out of date for everyone."""
+
+
+def independent_events(
+    setting: Setting, width: Width, hearing: Hearing, luck: Luck, state: State, until: Array | float
+) -> Due:
+    """By lane, the events of one step. The real ones come first."""
+    setting, state = jax.lax.stop_gradient((setting, state))
+    beliefs, now = setting.beliefs, state.agenda.next_time
+    hears_late = state.reports is not None and beliefs.has_latency
+    span = jnp.clip(beliefs.limits.latency - _MARGIN, 0, _LONGEST_STEP) if hears_late else _LONGEST_STEP
+    due, time = _earliest(setting.network, state.agenda, width.events, span=span, until=until)
+
+    def candidate(due: Due, time: Array) -> _Candidate:
+        event, keeps_reports = event_of(setting.network, state, due), jnp.asarray(True)
+        if hears_late and state.reports is not None:
+            keeps_reports = (time == now) | (_overwritten_until(state.reports, event) <= beliefs.seen_by(now))
+        return _Candidate(
+            time=jnp.where(due.real, time, NEVER),
+            rank=due.line * (setting.network.no_trip + 1) + due.trip,
+            claims=width.claims[event.line, event.stop],
+            moves_on=jnp.where(due.real, _moves_on(setting, luck, state, event, time) - _MARGIN, NEVER),
+            keeps_reports=keeps_reports,
+        )
+
+    found = computed_once(jax.vmap(candidate)(due, time))
+    heard_at_once = Hearing.OWN_STOP if state.reports is None or beliefs.has_latency else hearing
+    free = ~_has_earlier_rival(found, heard_at_once) & (found.time < found.moves_on.min()) & found.keeps_reports
+    lanes = first_true(due.real & (free | (np.arange(width.events) == 0)), width.events)
+    chosen = Due(real=lanes < width.events, line=take(due.line, lanes), trip=take(due.trip, lanes))
+    # A gradient keeps the choice, and so need not keep the whole agenda from which it was made.
+    return jax.tree.map(as_read, computed_once(chosen))
+
+
+def _earliest(
+    network: NetworkArrays, agenda: Agenda, count: int, *, span: Array | float, until: Array | float
+) -> tuple[Due, Array]:
+    """The first event and some that follow it within `span`, with their times. None that comes between is left out."""
+    first, now, upcoming = first_due(network, agenda, until), agenda.next_time, agenda.slots.all
+    times = computed_once(upcoming.time.ravel())
+    limit = jnp.minimum(limit_of_few(times, count, least=now, span=span), jnp.minimum(until, NEVER / 2))
+    is_first = (np.arange(len(upcoming.time))[:, None] == first.line) & (upcoming.trip == first.trip)
+    places = first_true((times <= limit) & ~is_first.ravel(), count)
+    line, bus = jnp.divmod(places, network.buses)
+    others = agenda.slots.item((line[:-1], bus[:-1]))
+    # The last place is only filled if too many events tie. They go line by line, so the lines before it are whole.
+    real = line[:-1] < jnp.minimum(line[-1], len(upcoming.time))
+    due = Due(real=real, line=jnp.where(real, line[:-1], 0), trip=as_index(others.trip))
+    return computed_once(jax.tree.map(jnp.append, (first, now), (due, others.time)))
+
+
+def _has_earlier_rival(events: _Candidate, hearing: Hearing) -> Bool[Array, " event"]:
+    """`hearing` is what a controller learns with no delay."""
+    time, rank, claims = events.time, events.rank, events.claims
+    earlier = (time < time[:, None]) | ((time == time[:, None]) & (rank < rank[:, None]))
+    bit, rivals = computed_once((as_index(claims.bit), as_index(claims.rivals)))
+    rival = (claims.cluster == claims.cluster[:, None]) & (bit & rivals[:, None] != 0)
+    if hearing is not Hearing.OWN_STOP:
+        groups = {Hearing.COMPANIONS: claims.companions, Hearing.PARTNERS: claims.partners}
+        group = groups.get(hearing, jnp.zeros_like(time))
+        rival |= group == group[:, None]
+    return computed_once(jnp.where(earlier & rival, 1, 0).max(axis=1)) > 0
+
+
+def _moves_on(setting: Setting, luck: Luck, state: State, event: Event, time: Array) -> Array:
+    """The soonest that the bus could be at its next stop, whatever its order; or that a trip could start after it."""
+    network, here = setting.network, event.here
+    lowest, highest = network.running_factor_range(event.line, event.stop)
+    # A keyed draw is known in advance. The fastest bus has the least mean, and the widest spread for its mean.
+    mean = running_time(here, lowest, here.faster_kmh)
+    spread = here.run_sd * highest / running_time(here, highest, here.faster_kmh)
+    keys = setting.world.trips[event.line, event.trip].key, setting.world.stops[event.line, event.stop].key
+    draw = luck.at_visit(*keys, event.is_closing).running
+    link = jnp.minimum(mean, luck.lognormal(mean, spread * mean, draw))
+    at_next_stop = time + jnp.where(event.is_closing, -SAME_INSTANT, network.dwell.door) + link
+    following = handover(network, state, event)
+    next_start = least(jnp.where(following.lines < NOWHERE, following.starts, NEVER))
+    return along_days(jnp.where(event.ends_trip, next_start, at_next_stop))
+
+
+def _overwritten_until(reports: Reports, event: Event) -> Array:
+    """Up to when the oldest report of this bus, or of this stop, was its latest. A visit overwrites those two."""
+    versions = np.arange(reports.buses.data.shape[1])
+    of_bus, of_stop = reports.buses.item((event.line, versions, event.bus)), reports.stops[event.line, event.stop]
+    return jnp.maximum(smallest(of_bus.time, 2)[1], smallest(of_stop.time, 2)[1])
