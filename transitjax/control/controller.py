@@ -6,12 +6,12 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from transitjax.control.estimate.observation import Observation
 from transitjax.control.orders import Order
 from transitjax.errors import InputError
-from transitjax.scenario.arrays.network import NetworkArrays
+from transitjax.scenario.arrays.network import NetworkArrays, StopRow
 from transitjax.scenario.schema.description import Scenario
 
 
@@ -76,6 +76,10 @@ class Controller(eqx.Module):
     def _scales(self) -> dict[str, float]:
         """By parameter, the size of a large change, where its value and range would be a poor guide."""
         return {}
+
+    def _has_lever(self, here: StopRow) -> Array:
+        """Whether any order that it might give at these stops could change what a driver does."""
+        return here.allows_hold | here.allows_speed
 
     def _check_fits(self, scenario: Scenario) -> None:
         """Raises if it was made for another network."""

@@ -14,7 +14,7 @@ from transitjax.control.orders import Order
 from transitjax.control.parameters import parameters, with_parameters
 from transitjax.errors import InputError
 from transitjax.numerics.indexing import take
-from transitjax.scenario.arrays.network import NetworkArrays
+from transitjax.scenario.arrays.network import NetworkArrays, StopRow
 from transitjax.scenario.schema.description import Scenario
 
 By = Literal["line", "stop"]
@@ -75,6 +75,9 @@ class Local(Controller):
             f"{field}.{name}": share * scales[name] for field, share in _SHARES.items() for name in getattr(self, field)
         }
         return own | {f"shared.{name}": scale for name, scale in scales.items()}
+
+    def _has_lever(self, here: StopRow) -> Array:
+        return self.shared._has_lever(here)
 
     def _fixed_structure(self) -> "Local":
         return Local(self.shared._fixed_structure(), self.by_line, self.by_stop, self.layout)

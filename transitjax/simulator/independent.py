@@ -22,9 +22,10 @@ from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, as_read, take
 from transitjax.numerics.kernels import along_days, computed_once
 from transitjax.numerics.packing import first_true, limit_of_few
 from transitjax.numerics.vectors import least, smallest
-from transitjax.scenario.arrays.claims import ClaimRow, Width
+from transitjax.scenario.arrays.claims import ClaimRow
 from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.scenario.arrays.timing import SAME_INSTANT, running_time
+from transitjax.scenario.arrays.width import Width
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.events import Due, Event, event_of, first_due, handover
 from transitjax.simulator.setting import Setting
@@ -51,7 +52,7 @@ class _Candidate(NamedTuple):
 def independent_events(
     setting: Setting, width: Width, hearing: Hearing, luck: Luck, state: State, until: Array | float
 ) -> Due:
-    """By lane, the events of one step. The real ones come first."""
+    """By lane, the events of one step. The first lane is real if any is."""
     setting, state = jax.lax.stop_gradient((setting, state))
     beliefs, now = setting.beliefs, state.agenda.next_time
     hears_late = state.reports is not None and beliefs.has_latency
@@ -73,8 +74,7 @@ def independent_events(
     found = computed_once(jax.vmap(candidate)(due, time))
     heard_at_once = Hearing.OWN_STOP if state.reports is None or beliefs.has_latency else hearing
     free = ~_has_earlier_rival(found, heard_at_once) & (found.time < found.moves_on.min()) & found.keeps_reports
-    lanes = first_true(due.real & (free | (np.arange(width.events) == 0)), width.events)
-    chosen = Due(real=lanes < width.events, line=take(due.line, lanes), trip=take(due.trip, lanes))
+    chosen = due._replace(real=due.real & (free | (np.arange(width.events) == 0)))
     # A gradient keeps the choice, and so need not keep the whole agenda from which it was made.
     return jax.tree.map(as_read, computed_once(chosen))
 

@@ -9,10 +9,11 @@ from jaxtyping import Array
 
 from transitjax.errors import InputError
 from transitjax.scenario.arrays.build import Builder
-from transitjax.scenario.arrays.claims import Width, claim_table
+from transitjax.scenario.arrays.claims import claim_table
 from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.scenario.arrays.padding import padded_network, padded_world
 from transitjax.scenario.arrays.trips import warn_of_lines_without_trips
+from transitjax.scenario.arrays.width import Size, Width, smaller_sizes
 from transitjax.scenario.arrays.world import WorldArrays
 from transitjax.scenario.schema.description import Scenario
 
@@ -93,12 +94,23 @@ class Setting(NamedTuple):
         setting = self.with_networks(lambda network: padded_network(network, spare_lines=spare_lines))
         return setting._replace(world=padded_world(self.world, like=setting.network))
 
-    def widened(self, events: int, *, at_once: int | None = None) -> Self:
-        """With up to so many events in a step, which changes no result. It is done on the host, after any padding."""
+    def widened(self, events: int, *, at_once: int | None = None, by_size: bool = False) -> Self:
+        """With up to so many events in a step, which changes no result. It is done on the host, after any padding.
+
+        A step works out `at_once` of them side by side, or by default all. If they take turns, `by_size` gives small
+        stops cheaper turns, which takes longer to compile.
+        """
         if events == 1:
             return self._replace(width=None)
+        at_once, sizes, kinds = min(at_once or events, events), (), np.zeros(self.network.shape, np.int32)
+        if by_size and at_once < events:
+            sizes, kinds = smaller_sizes(self.network, self.world.passengers)
         claims = claim_table(self.network, self.world, self.beliefs)
-        return self._replace(width=Width(claims, events=events, at_once=min(at_once or events, events)))
+        return self._replace(width=Width(claims, smaller_sizes=sizes, kinds=kinds, events=events, at_once=at_once))
+
+    def cut_to(self, size: Size) -> Self:
+        """For the events of calls that fit this size."""
+        return self._replace(world=dataclasses.replace(self.world, passengers=size.cut(self.world.passengers)))
 
     def with_room(self, *, buses: int = 0, walking_groups: int = 0) -> Self:
         """With at least this many slots and groups. Neither changes a result."""

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +14,7 @@ from transitjax.control.estimate.observation import Observation, Visit
 from transitjax.control.estimate.reporting import Happened, send_reports
 from transitjax.control.estimate.reports import Detail, NotKept
 from transitjax.control.orders import Order, permitted
-from transitjax.numerics.indexing import NEVER, commit, side_by_side, take
-from transitjax.numerics.kernels import in_any
+from transitjax.numerics.indexing import NEVER, as_index, commit, side_by_side, take
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.events import Due, Event, event_of, first_due, moved_on, schedule, select, with_line_times
 from transitjax.simulator.independent import independent_events
@@ -24,7 +22,9 @@ from transitjax.simulator.setting import Setting
 from transitjax.simulator.state import State, begin_day
 from transitjax.simulator.tally import Facts, add_up, count
 from transitjax.simulator.totals import Tally
+from transitjax.simulator.turns import in_turns
 from transitjax.simulator.visit import comply, visit
+from transitjax.solvers.base import Status
 
 
 class _Effects(NamedTuple):
@@ -38,42 +38,55 @@ class _Effects(NamedTuple):
 
 def step(setting: Setting, controller: Controller, luck: Luck, state: State, until: Array | float = NEVER) -> State:
     """The state after the next events that are due by `until`. If none is, it is the same state."""
-
-    def work_out(state: State, due: Due) -> tuple[State, _Effects]:
-        event = event_of(setting.network, state, due)
-        observation = observe(setting, state, event)
-        order, memory = ask(controller, observation, state.memory)
-        state = state._replace(memory=memory)
-        return _changes(setting, luck, state, event, observation, order, controller._keeps_timetable)
-
     # Each decision of a controller with a memory depends on the one before, so those are taken one by one.
     if (width := setting.width) is None or jax.tree.leaves(state.memory):
-        return _settled(*work_out(state, first_due(setting.network, state.agenda, until)))
-
-    def take_together(state: State, lanes: Due) -> State:
-        state, effects = side_by_side(functools.partial(work_out, state), lanes)
-        return _settled(state, effects._replace(counts=effects.counts.sum(axis=0, dtype=jnp.int32)))
+        return _settled(*_work_out(setting, controller, luck, state, first_due(setting.network, state.agenda, until)))
 
     due, steps = independent_events(setting, width, controller._hearing, luck, state, until), state.totals.counters.steps
-    state = _in_turns(take_together, state, due, width.at_once)
+    if width.at_once == width.events:
+        state = _take_together(setting, controller, luck, state, due)
+    else:
+        events = jax.vmap(functools.partial(event_of, setting.network, state))(due)
+        ways = [(setting, controller), *((setting.cut_to(size), controller) for size in width.smaller_sizes)]
+        kinds = take(width.kinds, (events.line, events.stop))
+        if controller._solves:
+            # A solve costs far more than any stop does, so what matters is whether one is needed.
+            ways, kinds = [(setting, controller), (setting, _Unasked())], as_index(~_can_order(controller, events))
+        turns = [functools.partial(_take_together, *way, luck) for way in ways]
+        state = in_turns(turns, state, due, kinds, at_once=width.at_once)
     counts = jnp.stack(state.totals.counters._replace(steps=steps + due.real[0]))
     return state._replace(totals=state.totals._replace(counts=counts))
 
 
-def _in_turns(take_together: Callable[[State, Due], State], state: State, due: Due, at_once: int) -> State:
-    """Take some lanes at a time, for as long as there are real events in them."""
-    if at_once >= len(due.real):
-        return take_together(state, due)
-    turns = jax.tree.map(lambda field: jnp.pad(field, (0, -len(field) % at_once + at_once)).reshape(-1, at_once), due)
-    return jax.lax.while_loop(
-        lambda carry: in_any(take(turns.real, (carry[0], 0))),
-        lambda carry: (carry[0] + 1, take_together(carry[1], jax.tree.map(lambda rows: take(rows, carry[0]), turns))),
-        (0, state),
-    )[1]
+def _work_out(setting: Setting, controller: Controller, luck: Luck, state: State, due: Due) -> tuple[State, _Effects]:
+    """One event. The state holds its writes, which are still to be committed."""
+    event = event_of(setting.network, state, due)
+    wanted = _can_order(controller, event) if controller._solves and not jax.tree.leaves(state.memory) else True
+    observation = observe(setting, state, event, wanted=wanted)
+    order, memory = ask(controller, observation, state.memory)
+    state = state._replace(memory=memory)
+    return _changes(setting, luck, state, event, observation, order, controller._keeps_timetable)
 
 
-def observe(setting: Setting, state: State, event: Event) -> Observation:
-    """What the control room knows as the bus enters its stop, or is called."""
+def _take_together(setting: Setting, controller: Controller, luck: Luck, state: State, due: Due) -> State:
+    """The state after some events that cannot affect each other."""
+    state, effects = side_by_side(functools.partial(_work_out, setting, controller, luck, state), due)
+    return _settled(state, effects._replace(counts=effects.counts.sum(axis=0, dtype=jnp.int32)))
+
+
+def _can_order(controller: Controller, event: Event) -> Array:
+    return ~event.is_closing & controller._has_lever(event.here)
+
+
+class _Unasked(Controller):
+    """It stands in for an optimiser at the events where that could give no order."""
+
+    def decide(self, observation: Observation) -> Order:
+        return Order(status=int(Status.CONVERGED))
+
+
+def observe(setting: Setting, state: State, event: Event, *, wanted: ArrayLike = True) -> Observation:
+    """What the control room knows as the bus enters its stop, or is called. `wanted` is whether an order is."""
     # A trip that is called is shown as planned, since its dispatch error is still to come.
     arrival = jnp.where(event.is_call, event.planned.planned, event.time)
     seen = Visit(
@@ -85,7 +98,7 @@ def observe(setting: Setting, state: State, event: Event) -> Observation:
         held=event.vehicle.held,
         early=arrival - event.time,
         counted_load=jnp.where(setting.beliefs.passenger_counts, event.vehicle.standing.load, -1),
-        needs_order=event.real & ~event.is_closing,
+        needs_order=event.real & ~event.is_closing & wanted,
     )
     return Observation.of(setting.beliefs, event.time, seen, state.reports)
 

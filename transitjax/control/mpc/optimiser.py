@@ -27,7 +27,7 @@ from transitjax.errors import InputError
 from transitjax.numerics.forms import Form, current_form
 from transitjax.numerics.indexing import take
 from transitjax.numerics.returned import as_numbers
-from transitjax.scenario.arrays.network import Components, NetworkArrays
+from transitjax.scenario.arrays.network import Components, NetworkArrays, StopRow
 from transitjax.scenario.arrays.timing import speed_change_for
 from transitjax.solvers.base import Problem, Solution, Solver, Status, Vector, solve
 from transitjax.solvers.batching import solve_in_batch
@@ -142,10 +142,18 @@ class MPC(Controller):
         return True
 
     @property
+    def _is_users_subclass(self) -> bool:
+        return not type(self).__module__.startswith("transitjax.")
+
+    @property
     def _hearing(self) -> Hearing:
-        # A solver is handed a problem, and no observation, so a user's own reads nothing more.
-        is_ours = type(self).__module__.startswith("transitjax.") and self.running_time is None
-        return Hearing.PARTNERS if is_ours else Hearing.ALL
+        # A solver and an extra cost are handed no observation, so a user's own read nothing more.
+        return Hearing.ALL if self._is_users_subclass or self.running_time is not None else Hearing.PARTNERS
+
+    def _has_lever(self, here: StopRow) -> Array:
+        if self._is_users_subclass:
+            return super()._has_lever(here)
+        return (here.allows_hold & self.hold) | (here.allows_speed & self.speed)
 
     def _fixed_structure(self) -> "MPC":
         return self.with_weights(Components._make([_SCENARIOS_OWN] * len(Components._fields)))

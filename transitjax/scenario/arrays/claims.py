@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 
 from transitjax.numerics.indexing import NOWHERE
@@ -27,15 +26,6 @@ class ClaimRow(NamedTuple):
     """A number that lines share if passengers' choices or vehicles join them, directly or through others."""
     partners: Any
     """The same, if transfers count too."""
-
-
-class Width(eqx.Module):
-    """How many events a step may take."""
-
-    claims: Table[ClaimRow]  # line stop
-    events: int = eqx.field(static=True)
-    at_once: int = eqx.field(static=True)
-    """How many of them are worked out side by side. If they are fewer, a loop takes as many turns as are needed."""
 
 
 def claim_table(network: NetworkArrays, world: WorldArrays, beliefs: NetworkArrays) -> Table[ClaimRow]:

@@ -95,6 +95,15 @@ class StopRow(NamedTuple):
     def usual_dwell(self) -> Array:
         return self.departure - self.arrival
 
+    @property
+    def allows_hold(self) -> Array:
+        """A bus may always wait at a timepoint for its time."""
+        return (self.can_hold > 0) | (self.timepoint > 0)
+
+    @property
+    def allows_speed(self) -> Array:
+        return (self.slower_kmh > 0) | (self.faster_kmh > 0)
+
 
 class TripRow(NamedTuple):
     planned: Array

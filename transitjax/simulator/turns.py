@@ -1,0 +1,42 @@
+"""A step's events, taken a few at a time. Each turn is only as much work as the largest of its events needs."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from transitjax.numerics.indexing import take
+from transitjax.numerics.kernels import computed_once, in_any
+from transitjax.numerics.packing import first_true
+from transitjax.simulator.events import Due
+from transitjax.simulator.state import State
+
+Turn = Callable[[State, Due], State]
+
+
+def in_turns(ways: Sequence[Turn], state: State, due: Due, kinds: Int[Array, " event"], *, at_once: int) -> State:
+    """The state after all the real events, which cannot affect each other.
+
+    There is a way to take a turn for each kind of event, from the dearest to the cheapest. Each also serves the kinds
+    after its own, so those fill up its last turn.
+    """
+    events, turns = len(kinds), -(-len(kinds) // at_once) + 1
+    by_kind = due.real & (kinds == np.arange(len(ways))[:, None])
+    kind, lane = jnp.divmod(first_true(by_kind.ravel(), turns * at_once).reshape(turns, at_once), events)
+    queue = computed_once(Due(real=kind < len(ways), line=take(due.line, lane), trip=take(due.trip, lane)))
+    first_kinds = computed_once(kind[:, 0])
+
+    def is_wanted(number: int, carry: tuple[Array, State]) -> Array:
+        return in_any(take(first_kinds, carry[0]) <= number)
+
+    def take_turn(way: Turn, carry: tuple[Array, State]) -> tuple[Array, State]:
+        turn, state = carry
+        return turn + 1, way(state, computed_once(jax.tree.map(lambda rows: take(rows, turn), queue)))
+
+    carry = jnp.zeros((), jnp.int32), state
+    for number, way in enumerate(ways):
+        carry = jax.lax.while_loop(functools.partial(is_wanted, number), functools.partial(take_turn, way), carry)
+    return carry[1]
