@@ -10,7 +10,7 @@ import pytest
 import transitjax as tj
 from tests import networks, service, test_service
 from tests.test_batch import assert_same_days
-from transitjax.execution import batch, devices, gradient
+from transitjax.execution import devices, gradient, layout
 from transitjax.execution.devices import Place
 from transitjax.numerics.forms import Form
 from transitjax.simulator.setting import Setting
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*still waiting after the last b
 
 
 def force_gpu_form(monkeypatch, cards=1):
-    for module in (batch, gradient):
+    for module in (layout, gradient):
         monkeypatch.setattr(module, "choose_place", lambda *_, **__: Place(Form.GPU, devices.cpus()[:cards]))
 
 

@@ -38,6 +38,9 @@ def command(
     trajectories: Annotated[int, typer.Option(help="Keep every stop visit of this many days, for --out.")] = 0,
     noise: Annotated[bool, typer.Option(help="Without noise, every draw takes its mean.")] = True,
     chunk: Annotated[int | None, typer.Option(help="Replications to run at a time. It changes no result.")] = None,
+    events_per_step: Annotated[
+        int | None, typer.Option(metavar="N", help="The most events that one step may take. It changes no result.")
+    ] = None,
     what_ifs: Annotated[
         bool | None, typer.Option(help="Run the best controller again with drivers who do less. --report implies it.")
     ] = None,
@@ -78,6 +81,7 @@ def command(
                 trajectories=trajectories or int(report is not None),
                 noise=noise,
                 chunk=chunk,
+                events_per_step=events_per_step,
                 progress=progress,
                 device=device,  # type: ignore[arg-type]
                 what_ifs=report is not None if what_ifs is None else what_ifs,

@@ -16,9 +16,11 @@ from transitjax.scenario.schema.description import Scenario
 
 
 class Hearing(enum.Enum):
-    """Whose reports a controller reads, on a network without latency. Events that it cannot hear may share a step."""
+    """Whose reports a controller reads. Events of which it cannot hear may share a step."""
 
+    NOTHING = enum.auto()
     OWN_STOP = enum.auto()
+    """Under latency it is more, since a leader that has not been reported here is forecast from further back."""
     COMPANIONS = enum.auto()
     """Those of its own line, and of the lines that share its passengers or its vehicles."""
     PARTNERS = enum.auto()

@@ -19,31 +19,21 @@ from transitjax.control.parameters import parameters, with_parameters
 from transitjax.control.rules.simple_rules import in_common_form
 from transitjax.control.splitting import Remainder, rejoined, split_controller, traceable
 from transitjax.errors import check_count
-from transitjax.execution.devices import Device, Place, choose_place, days_at_once_on_gpu
+from transitjax.execution.devices import Device, Place
+from transitjax.execution.layout import SHORT_DAY, lay_out
 from transitjax.execution.programs import compiling, finished
 from transitjax.execution.threads import awaited, in_background, in_order
 from transitjax.numerics.forms import Form, in_form
 from transitjax.numerics.indexing import NEVER
-from transitjax.numerics.sizes import step_up
+from transitjax.scenario.arrays.width import MAX_WIDTH
 from transitjax.simulator.day import whole_day
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.readings import STOP_FIELDS, by_stop, on_shared_links, second_moments
 from transitjax.simulator.setting import Setting, Shortage
-from transitjax.simulator.state import state_bytes
 from transitjax.simulator.totals import Counters
 
 MAX_REPLICATIONS = 1_000_000
 MAX_SEED = 2**32 - 1
-LANES = 16
-"""The days that one core runs side by side: as many as the widest vector holds. More would miss the cache."""
-# The paper's optimiser packs the days that need a large solve into groups, which are fuller in a larger batch.
-_LANES_IN_LONG_SOLVES = 64
-# Each visit then reads several times the reports, and a rule does little else, so the cache is outgrown sooner.
-_LANES_UNDER_LATENCY = 8
-# It bounds the memory that a core's days take.
-_VISITS_PER_CORE = 2**22
-# The events in a day, and in a run, up to which compiling takes longer than a program made to measure would save.
-_SHORT_DAY, _SHORT_RUN = 2**15, 2**23
 # One part in so many of a long day is run first, to time it.
 _TRIAL = 40
 
@@ -139,44 +129,6 @@ def run_days(shared: Shared, lanes: Lanes, *, rest: Remainder, place: Place, kee
     return days._replace(stops=days.stops.sum(axis=0), moments=second_moments(days.stops))
 
 
-class Layout(NamedTuple):
-    """How a batch is laid on its device."""
-
-    place: Place
-    size: int
-    """The days in one call of the program."""
-    workers: int
-    """The calls that run at a time."""
-    keep_visits: bool
-    pad: bool
-    """Whether sizes are padded, so that edits and small networks share a program."""
-
-
-def _lay_out(
-    setting: Setting, controller: Controller, place: Place, days: int, chunk: int | None, visits: bool
-) -> Layout:
-    devices, events = len(place.devices), int(setting.most_events)
-    if place.form is Form.GPU:
-        # The end of a day needs about as much again as its state, for a moment.
-        bytes_per_day = 2 * state_bytes(setting, keep_visits=visits)
-        each = days_at_once_on_gpu(place, min(days, chunk or days), bytes_per_day)
-        return Layout(place=place, size=each * devices, workers=1, keep_visits=visits, pad=False)
-    follows_transfers = getattr(controller, "partners", 0) and setting.network.most_partners
-    most = _LANES_IN_LONG_SOLVES if follows_transfers and days * events > _SHORT_RUN else LANES
-    if setting.network.has_latency and not controller._solves:
-        most = _LANES_UNDER_LATENCY
-    most = min(most, 2 ** max((_VISITS_PER_CORE // setting.world.visits).bit_length() - 1, 1))
-    workers = min(devices, chunk or days)
-    if chunk is not None:
-        size = math.ceil(min(chunk, days) / workers)
-    else:
-        size = most if events <= _SHORT_DAY else min(most, step_up(math.ceil(days / workers), 2, most))
-    # In step, all cores would wait for the slowest. So each runs the first device's program, whenever it is free.
-    # A short day's rows cost little, and always keeping them spares a report a program of its own.
-    one = place._replace(devices=place.devices[:1])
-    return Layout(place=one, size=size, workers=workers, keep_visits=visits or events <= _SHORT_DAY, pad=True)
-
-
 class Batch:
     """Days `first`, `first + 1` and so on under one controller. Its program compiles from the moment it is made.
 
@@ -198,18 +150,27 @@ class Batch:
         trajectories: int = 0,
         variants: Mapping[str, np.ndarray] | None = None,
         device: Device = "auto",
+        events_per_step: int | None = None,
     ) -> None:
         check_count("replications", replications, 1, MAX_REPLICATIONS)
         check_count("seed", seed, 0, MAX_SEED)
         if chunk is not None:
             check_count("chunk", chunk, 1, MAX_REPLICATIONS)
+        if events_per_step is not None:
+            check_count("events_per_step", events_per_step, 1, MAX_WIDTH)
         self._numbers = np.arange(first, first + replications, dtype=np.int32)
         if variants:
             self._numbers = self._numbers.repeat(next(iter(variants.values())).shape[1])
-        days, events = len(self._numbers), int(setting.most_events)
-        place = choose_place(device, days=days, events=events, solves=controller._solves)
-        self._layout = _lay_out(setting, controller, place, days, chunk, visits=trajectories > 0)
-        if place.form is Form.CPU and events <= _SHORT_DAY and days * events <= _SHORT_RUN and not variants:
+        self._layout = lay_out(
+            setting,
+            controller,
+            days=len(self._numbers),
+            device=device,
+            chunk=chunk,
+            events_per_step=events_per_step,
+            keep_visits=trajectories > 0,
+        )
+        if self._layout.common_rules and not variants:
             controller = in_common_form(controller)
         self._arrays, self._rest = split_controller(controller)
         # An optimiser's numbers are always by day, so that trying variants needs no other program.
@@ -225,6 +186,7 @@ class Batch:
         setting, controller = self._setting, self._controller
         if self._layout.pad:
             setting = setting.padded(spare_lines=controller._is_ours and not isinstance(controller, Local))
+        setting = setting.widened(self._layout.width, at_once=self._layout.at_once)
         until = np.asarray(NEVER, jnp.result_type(float))
         return self._layout.place.put(Shared(setting, self._arrays, self._seed, self._random, until))
 
@@ -275,15 +237,15 @@ class Batch:
         planned = np.sort(self._setting.network.trips.all.planned, axis=None)
         until, began = planned[np.sum(planned < NEVER / 2) // _TRIAL], time.perf_counter()
         start = shared._replace(until=self._layout.place.put(until))
-        steps = int(awaited(in_background(self._simulate, program, start, 0)).counters.steps.max())
+        visits = int(awaited(in_background(self._simulate, program, start, 0)).counters.visits.max())
         calls = math.ceil(len(self._numbers) / (self._layout.size * self._layout.workers))
-        minutes = (time.perf_counter() - began) * int(self._setting.most_events) / max(steps, 1) * calls / 60
+        minutes = (time.perf_counter() - began) * self._setting.world.visits / max(visits, 1) * calls / 60
         logging.getLogger(__name__).info(f"these days will take about {max(minutes, 1):,.0f} min")
 
     def run(self, stats: RunStats) -> Iterator[Days]:
         """Yield the days, a few at a time, and add what they took to `stats`."""
         first, end, stranded, layout = 0, len(self._numbers), 0.0, self._layout
-        is_long = self._controller._solves and self._setting.most_events > _SHORT_DAY
+        is_long = self._controller._solves and self._setting.most_events > SHORT_DAY
         stats.device = layout.place.name
         while first < end:
             program, shared = self.ready(), self._shared()

@@ -20,8 +20,8 @@ Device = Literal["auto", "cpu", "gpu"]
 _CPU_EVENT_S = {False: 1e-6, True: 2e-5}
 _GPU_STEP_S = {False: 1.5e-4, True: 2.5e-3}
 _GPU_START_S = 15.0
-# A step of this many days keeps a large card busy, so that a wider one takes longer in proportion.
-_DAYS_THAT_FILL_A_GPU = 2**14
+# A step of this many events, over all its days, keeps a large card busy. A wider one takes longer in proportion.
+_EVENTS_THAT_FILL_A_GPU = 2**14
 # The share of the memory that a batch may take, and what to assume of a device that does not tell its size.
 _MEMORY_SHARE, _UNKNOWN_BYTES = 0.6, 4 * 2**30
 
@@ -44,7 +44,13 @@ class Place(NamedTuple):
 
     def over_days(self, day: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         """`day(shared, own)` for a leading axis of `own`: side by side on each device, and split over the devices."""
-        function = jax.vmap(day, in_axes=(None, 0))
+
+        def function(shared: Any, own: Any) -> Any:
+            if len(jax.tree.leaves(own)[0]) > 1:
+                return jax.vmap(day, in_axes=(None, 0))(shared, own)
+            # A day that runs alone is traced sooner, and its tables are indexed faster, without the axis.
+            return jax.tree.map(lambda leaf: leaf[None], day(shared, jax.tree.map(lambda leaf: leaf[0], own)))
+
         if len(self.devices) == 1:
             return function
         split = PartitionSpec("day")
@@ -84,13 +90,18 @@ def check_device(device: str, *, here: bool = True) -> None:
         )
 
 
-def choose_place(device: Device, *, days: int, events: int, solves: bool) -> Place:
-    """`auto` takes whichever is expected to finish these days first. The choice is logged."""
+def choose_place(
+    device: Device, *, days: int, events: int, solves: bool, together: Callable[[], float] = lambda: 1
+) -> Place:
+    """`auto` takes whichever is expected to finish these days first. The choice is logged.
+
+    `together` tells how many of a day's events a step could take. It is only asked where there is a GPU.
+    """
     check_device(device)
-    if device == "auto":
+    if device == "auto" and gpus():
         on_cpu = days * events * _CPU_EVENT_S[solves] / len(cpus())
-        on_gpu = _GPU_START_S + events * _GPU_STEP_S[solves] * max(days / _DAYS_THAT_FILL_A_GPU, 1)
-        device = "gpu" if on_gpu < on_cpu and gpus() else "cpu"
+        on_gpu = _GPU_START_S + events * _GPU_STEP_S[solves] * max(days / _EVENTS_THAT_FILL_A_GPU, 1 / together())
+        device = "gpu" if on_gpu < on_cpu else "cpu"
     place = Place(Form.GPU, gpus()) if device == "gpu" else Place(Form.CPU, cpus())
     kind = f"the GPU ({place.devices[0].device_kind})" if device == "gpu" else "the CPU"
     logging.getLogger(__name__).info(f"running on {kind}")
@@ -107,8 +118,13 @@ def days_that_fit(place: Place, bytes_per_day: int) -> int:
     return max(int(_MEMORY_SHARE * limit // bytes_per_day), 1)
 
 
+def room_on_gpu(place: Place, days: int) -> int:
+    """How many events of each day a step could take before it would last longer."""
+    return _EVENTS_THAT_FILL_A_GPU * len(place.devices) // days
+
+
 def days_at_once_on_gpu(place: Place, days: int, bytes_per_day: int) -> int:
     """How many days each device takes at a time: equal batches, as few as its memory allows."""
-    most = min(days_that_fit(place, bytes_per_day), _DAYS_THAT_FILL_A_GPU)
+    most = min(days_that_fit(place, bytes_per_day), _EVENTS_THAT_FILL_A_GPU)
     each = math.ceil(days / len(place.devices))
     return min(round_up(math.ceil(each / math.ceil(each / most))), most)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +15,11 @@ from transitjax.control.asking import memory_bytes
 from transitjax.control.controller import Controller
 from transitjax.control.parameters import with_parameters
 from transitjax.control.splitting import Remainder, rejoined, split_controller
-from transitjax.execution.devices import Device, Place, choose_place, days_at_once_on_gpu, days_that_fit
+from transitjax.execution.devices import Device, Place, choose_place, days_at_once_on_gpu, days_that_fit, room_on_gpu
+from transitjax.execution.layout import LANES
 from transitjax.execution.programs import compiled
 from transitjax.execution.threads import in_order
+from transitjax.execution.width import events_together, width_for
 from transitjax.numerics.forms import Form, in_form
 from transitjax.numerics.kernels import VECTOR
 from transitjax.numerics.sizes import step_up
@@ -27,7 +29,7 @@ from transitjax.scenario.arrays.traced import Shifts, multiplied, shifted_networ
 from transitjax.simulator.day import Reversal, whole_day
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.figures import FIGURES, by_name, figures
-from transitjax.simulator.setting import Setting, Shortage
+from transitjax.simulator.setting import Setting, Shortage, in_steps
 from transitjax.simulator.state import state_bytes
 
 # The backward pass keeps far more per day than a simulation does.
@@ -36,6 +38,8 @@ _LANES, _VISITS_PER_CORE = 32, 2**17
 _MOST_FORWARD = 6
 # Under a rule, what every event read is kept for days up to this long.
 _MOST_EVENTS_KEPT = 40_000
+# A day of wide steps gets room for this many times as many as it is expected to take, and more if that is too few.
+_SPARE = 3
 # Generous bytes for what one event reads: some rows, and several lines' reports from each slot.
 _READ_BYTES, _READ_BYTES_PER_SLOT = 4096, 256
 
@@ -89,10 +93,19 @@ def run_gradients(shared: Any, lanes: Any, *, rest: Remainder, reversal: Reversa
         return place.over_days(one_day)(shared, lanes)
 
 
-def _reversal(setting: Setting, controller: Controller, numbers: int) -> Reversal | None:
+def _width(place: Place, days: int, together: Callable[[], float]) -> int:
+    """A step takes several events where the days alone would leave lanes empty."""
+    if place.form is Form.GPU:
+        return width_for(together(), room=room_on_gpu(place, days))
+    room = LANES * len(place.devices) // days
+    # On a CPU an empty lane costs what a full one does, so the step is kept narrow enough to be full.
+    return width_for(together() / 2, room=room) if room >= VECTOR else 1
+
+
+def _reversal(setting: Setting, controller: Controller, numbers: int, steps: int) -> Reversal | None:
     if numbers <= _MOST_FORWARD:
         return None
-    return Reversal.of(setting.steps, in_stretches=controller._solves or setting.steps > _MOST_EVENTS_KEPT)
+    return Reversal.of(steps, in_stretches=controller._solves or steps > _MOST_EVENTS_KEPT or setting.width is not None)
 
 
 def _bytes_per_day(setting: Setting, reversal: Reversal | None, numbers: int, memory: int) -> int:
@@ -100,15 +113,18 @@ def _bytes_per_day(setting: Setting, reversal: Reversal | None, numbers: int, me
     state = state_bytes(setting) + memory
     if reversal is None:
         return 2 * (1 + numbers) * state
-    reads = reversal.steps_in_a_stretch * (_READ_BYTES + _READ_BYTES_PER_SLOT * setting.network.buses + memory)
+    events = reversal.steps_in_a_stretch * (setting.width.events if setting.width else 1)
+    reads = events * (_READ_BYTES + _READ_BYTES_PER_SLOT * setting.network.buses + memory)
     return (4 + reversal.stretches) * state + reads
 
 
-def _days_at_once(place: Place, days: int, visits: int, bytes_per_day: int) -> int:
+def _days_at_once(place: Place, days: int, setting: Setting, bytes_per_day: int) -> int:
     """On each device."""
     if place.form is Form.GPU:
         return days_at_once_on_gpu(place, days, bytes_per_day)
-    most = int(np.clip(_VISITS_PER_CORE // visits // VECTOR * VECTOR, VECTOR, _LANES))
+    if setting.width is not None:
+        return 1
+    most = int(np.clip(_VISITS_PER_CORE // setting.world.visits // VECTOR * VECTOR, VECTOR, _LANES))
     return min(most, step_up(math.ceil(days / len(place.devices)), 2, _LANES), days_that_fit(place, bytes_per_day))
 
 
@@ -130,9 +146,14 @@ def day_gradients(
     arrays, rest = split_controller(controller)
     levers = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), levers)
     by_day = np.stack([np.broadcast_to(prices.get(name, 0), replications) for name in FIGURES], axis=1)
-    place = choose_place(device, days=replications, events=setting.steps, solves=controller._solves)
+    together = functools.cache(lambda: events_together(setting, controller))
+    place = choose_place(device, days=replications, events=setting.steps, solves=controller._solves, together=together)
+    width = _width(place, replications, together)
+    steps = (
+        setting.steps if width == 1 else min(in_steps(_SPARE * setting.steps // min(width, together())), setting.steps)
+    )
     numbers = sum(leaf.size for leaf in jax.tree.leaves(levers))
-    reversal, done, parts = _reversal(setting, controller, numbers), 0, []
+    done, parts = 0, []
     # As in a `Batch`, each core runs the first device's program whenever it is free.
     one, workers = (
         (place, 1) if place.form is Form.GPU else (place._replace(devices=place.devices[:1]), len(place.devices))
@@ -143,12 +164,17 @@ def day_gradients(
         return first + days, np.take(by_day, days, axis=0, mode="clip").astype(jnp.result_type(float))
 
     while done < replications:
-        bytes_per_day = _bytes_per_day(setting, reversal, numbers, memory_bytes(controller, setting.beliefs))
-        size = _days_at_once(place, replications, setting.world.visits, bytes_per_day) * len(one.devices)
-        shared = one.put((setting, arrays, levers, np.uint32(seed)))
+        wide = setting.widened(width)
+        reversal = _reversal(wide, controller, numbers, steps)
+        bytes_per_day = _bytes_per_day(wide, reversal, numbers, memory_bytes(controller, setting.beliefs))
+        size = _days_at_once(place, replications, wide, bytes_per_day) * len(one.devices)
+        shared = one.put((wide, arrays, levers, np.uint32(seed)))
         program = compiled(run_gradients, (shared, lanes(0, size)), rest=rest, reversal=reversal, place=one)
         batches = [lanes(start, size) for start in range(done, replications, size)]
         for gradients, (found, shortage) in in_order(functools.partial(_run, program, shared), batches, workers):
+            if np.any(shortage.unfinished) and reversal is not None and steps < setting.steps:
+                steps = min(2 * steps, setting.steps)
+                break
             if np.any(shortage):
                 setting = setting.grown(shortage)
                 break

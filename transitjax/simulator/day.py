@@ -29,7 +29,7 @@ class Reversal(NamedTuple):
     """
 
     steps: int
-    """No fewer than the day's events. Steps after the last change nothing."""
+    """No fewer than the day takes. Steps after the last change nothing."""
     stretches: int = 1
 
     @classmethod
@@ -68,8 +68,14 @@ def run_reversibly(setting: Setting, controller: Controller, luck: Luck, state: 
     keep = jax.checkpoint_policies.save_only_these_names
     each = jax.checkpoint(event, policy=keep(READ, SOLUTION), prevent_cse=False)
 
+    def steps(state: State) -> State:
+        return jax.lax.scan(each, state, length=reversal.steps_in_a_stretch)[0]
+
     def stretch(state: State, _: None) -> tuple[State, None]:
-        return jax.lax.scan(each, state, length=reversal.steps_in_a_stretch)
+        if setting.width is None:
+            return steps(state), None
+        # How many wide steps a day takes is not known beforehand, so there are spare stretches, which are skipped.
+        return jax.lax.cond(in_any(state.agenda.is_due_by(NEVER)), steps, lambda state: state, state), None
 
     if reversal.stretches == 1:
         return stretch(state, None)[0]

@@ -4,7 +4,7 @@ The candidates are the earliest on the agenda. One of them has to wait for a lat
 
 - an earlier one touches the same queue, connection, shared link or vehicle;
 - an earlier one could bring a bus to another stop before it; or
-- its controller could hear of an earlier one, or it would overwrite a report that an earlier one may still hear.
+- its controller could hear of an earlier one, or either would displace a report that the other may hear.
 
 An event that waits keeps its claims, so those behind it wait too. The first event never waits.
 """
@@ -14,11 +14,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from transitjax.control.controller import Hearing
 from transitjax.control.estimate.reports import Reports
-from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, as_read, take
+from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, as_read
 from transitjax.numerics.kernels import along_days, computed_once
 from transitjax.numerics.packing import first_true, limit_of_few
 from transitjax.numerics.vectors import least, smallest
@@ -37,16 +37,24 @@ _LONGEST_STEP = 128.0
 _MARGIN = 2 * SAME_INSTANT
 
 
+class _Overwriting(NamedTuple):
+    """Few reports are kept, so a visit's new ones displace others."""
+
+    harmless: ArrayLike = True
+    """Whether those are out of date for every earlier event."""
+    due_by: ArrayLike = NEVER
+    """From this time on, an event that went before it could hear a report that should be gone."""
+
+
 class _Candidate(NamedTuple):
     time: Array
     """It is NEVER if there is no such event."""
     rank: Array
     """The lower goes first in a tie."""
     claims: ClaimRow
-    moves_on: Array
-    """No event at another stop follows from it before this time."""
-    keeps_reports: Array
-    """Whether the reports that it would overwrite are out of date for everyone."""
+    horizon: Array
+    """Before this time, nothing at another stop can depend on it."""
+    may_go_early: ArrayLike
 
 
 def independent_events(
@@ -60,20 +68,21 @@ def independent_events(
     due, time = _earliest(setting.network, state.agenda, width.events, span=span, until=until)
 
     def candidate(due: Due, time: Array) -> _Candidate:
-        event, keeps_reports = event_of(setting.network, state, due), jnp.asarray(True)
+        event, overwriting = event_of(setting.network, state, due), _Overwriting()
         if hears_late and state.reports is not None:
-            keeps_reports = (time == now) | (_overwritten_until(state.reports, event) <= beliefs.seen_by(now))
+            overwriting = _overwriting(beliefs, state.reports, event, time, now=now)
+        horizon = jnp.minimum(_moves_on(setting, luck, state, event, time), overwriting.due_by)
         return _Candidate(
             time=jnp.where(due.real, time, NEVER),
             rank=due.line * (setting.network.no_trip + 1) + due.trip,
             claims=width.claims[event.line, event.stop],
-            moves_on=jnp.where(due.real, _moves_on(setting, luck, state, event, time) - _MARGIN, NEVER),
-            keeps_reports=keeps_reports,
+            horizon=jnp.where(due.real, horizon - _MARGIN, NEVER),
+            may_go_early=overwriting.harmless,
         )
 
     found = computed_once(jax.vmap(candidate)(due, time))
-    heard_at_once = Hearing.OWN_STOP if state.reports is None or beliefs.has_latency else hearing
-    free = ~_has_earlier_rival(found, heard_at_once) & (found.time < found.moves_on.min()) & found.keeps_reports
+    heard_at_once = Hearing.NOTHING if state.reports is None or beliefs.has_latency else hearing
+    free = ~_has_earlier_rival(found, heard_at_once) & (found.time < found.horizon.min()) & found.may_go_early
     chosen = due._replace(real=due.real & (free | (np.arange(width.events) == 0)))
     # A gradient keeps the choice, and so need not keep the whole agenda from which it was made.
     return jax.tree.map(as_read, computed_once(chosen))
@@ -102,7 +111,7 @@ def _has_earlier_rival(events: _Candidate, hearing: Hearing) -> Bool[Array, " ev
     earlier = (time < time[:, None]) | ((time == time[:, None]) & (rank < rank[:, None]))
     bit, rivals = computed_once((as_index(claims.bit), as_index(claims.rivals)))
     rival = (claims.cluster == claims.cluster[:, None]) & (bit & rivals[:, None] != 0)
-    if hearing is not Hearing.OWN_STOP:
+    if hearing not in (Hearing.NOTHING, Hearing.OWN_STOP):
         groups = {Hearing.COMPANIONS: claims.companions, Hearing.PARTNERS: claims.partners}
         group = groups.get(hearing, jnp.zeros_like(time))
         rival |= group == group[:, None]
@@ -125,8 +134,14 @@ def _moves_on(setting: Setting, luck: Luck, state: State, event: Event, time: Ar
     return along_days(jnp.where(event.ends_trip, next_start, at_next_stop))
 
 
-def _overwritten_until(reports: Reports, event: Event) -> Array:
-    """Up to when the oldest report of this bus, or of this stop, was its latest. A visit overwrites those two."""
-    versions = np.arange(reports.buses.data.shape[1])
+def _overwriting(beliefs: NetworkArrays, reports: Reports, event: Event, time: Array, *, now: Array) -> _Overwriting:
+    """A visit's reports take the places of the oldest, or of the newest if the others are still on their way."""
+    versions = np.arange(beliefs.reports_kept)
     of_bus, of_stop = reports.buses.item((event.line, versions, event.bus)), reports.stops[event.line, event.stop]
-    return jnp.maximum(smallest(of_bus.time, 2)[1], smallest(of_stop.time, 2)[1])
+    sent = jnp.stack([of_bus.time, of_stop.time])
+    second_oldest = smallest(sent, 2)[1]
+    has_room = second_oldest <= beliefs.seen_by(time)
+    return _Overwriting(
+        harmless=(time == now) | (second_oldest.max() <= beliefs.seen_by(now)),
+        due_by=jnp.where(has_room, NEVER, sent.max(axis=1) + beliefs.limits.latency).min(),
+    )

@@ -19,6 +19,7 @@ from transitjax.numerics.forms import by_platform
 from transitjax.scenario.arrays.build import Builder
 from transitjax.scenario.arrays.traced import Scaling, Sources, scaled_network, scaled_passengers
 from transitjax.scenario.arrays.trips import warn_of_lines_without_trips
+from transitjax.scenario.arrays.width import MAX_WIDTH
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario
 from transitjax.simulator.day import Reversal, whole_day
@@ -47,16 +48,21 @@ class Network(eqx.Module):
     _is_void: Bool[ArrayLike, ""] = np.False_
 
     @classmethod
-    def of(cls, scenario: Scenario | str | Path, *, room: int = 2) -> Self:
-        """`room` multiplies the buffers for buses on the road, and for passengers who are changing lines."""
+    def of(cls, scenario: Scenario | str | Path, *, room: int = 2, events_per_step: int = 1) -> Self:
+        """`room` multiplies the buffers for buses on the road, and for passengers who are changing lines.
+
+        `events_per_step` is the most that a step of `simulate` may take. More than one is faster for a few days at a
+        time, above all on a GPU. Neither changes a result beyond rounding.
+        """
         check_count("room", room, 1, 64)
+        check_count("events_per_step", events_per_step, 1, MAX_WIDTH)
         builder = Builder(as_scenario(scenario))
         warn_of_lines_without_trips(builder.scenario, builder.starts)
         usual = Setting.built_by(builder)
         roomy = usual.with_room(buses=room * usual.network.buses, walking_groups=room * usual.walking_groups)
         lengths = np.array([[len(line.stops)] for line in builder.scenario.lines])
         has_stop, decisions = jnp.arange(lengths.max()) < lengths, in_steps(builder.most_decisions)
-        return jax.device_put(cls(roomy, builder.sources(), has_stop, usual.steps, decisions))
+        return jax.device_put(cls(roomy.widened(events_per_step), builder.sources(), has_stop, usual.steps, decisions))
 
     def scaled(
         self,
@@ -127,6 +133,6 @@ def simulate(network: Network, controller: Controller | str, key: Array) -> Day:
     controller, setting = as_controller(controller), network._setting
     arrays, rest = split_controller(controller)
     # Users map this over many days at once, so it keeps little for each.
-    reads_much = controller._solves or setting.network.has_latency
+    reads_much = controller._solves or setting.network.has_latency or setting.width is not None
     reversal = Reversal.of(network._steps, in_stretches=reads_much or network._steps > _MOST_EVENTS_KEPT)
     return _simulate(setting, arrays, key, network._is_void, rest=rest, reversal=reversal)

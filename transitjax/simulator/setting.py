@@ -94,16 +94,16 @@ class Setting(NamedTuple):
         setting = self.with_networks(lambda network: padded_network(network, spare_lines=spare_lines))
         return setting._replace(world=padded_world(self.world, like=setting.network))
 
-    def widened(self, events: int, *, at_once: int | None = None, by_size: bool = False) -> Self:
+    def widened(self, events: int, *, at_once: int | None = None) -> Self:
         """With up to so many events in a step, which changes no result. It is done on the host, after any padding.
 
-        A step works out `at_once` of them side by side, or by default all. If they take turns, `by_size` gives small
-        stops cheaper turns, which takes longer to compile.
+        A step works out `at_once` of them side by side, or by default all.
         """
         if events == 1:
             return self._replace(width=None)
-        at_once, sizes, kinds = min(at_once or events, events), (), np.zeros(self.network.shape, np.int32)
-        if by_size and at_once < events:
+        sizes: tuple[Size, ...] = ()
+        at_once, kinds = min(at_once or events, events), np.zeros(self.network.shape, np.int32)
+        if at_once < events:
             sizes, kinds = smaller_sizes(self.network, self.world.passengers)
         claims = claim_table(self.network, self.world, self.beliefs)
         return self._replace(width=Width(claims, smaller_sizes=sizes, kinds=kinds, events=events, at_once=at_once))
@@ -141,6 +141,6 @@ def _layout(scenario: Scenario) -> object:
     return scenario.start, [(line.line, len(line.stops)) for line in scenario.lines], transfers
 
 
-def in_steps(events: int) -> int:
+def in_steps(events: float) -> int:
     """A loop's length, rounded up as other sizes are, so that similar scenarios share a program."""
     return -(-int(events) // 64) * 64

@@ -42,7 +42,10 @@ def step(setting: Setting, controller: Controller, luck: Luck, state: State, unt
     if (width := setting.width) is None or jax.tree.leaves(state.memory):
         return _settled(*_work_out(setting, controller, luck, state, first_due(setting.network, state.agenda, until)))
 
-    due, steps = independent_events(setting, width, controller._hearing, luck, state, until), state.totals.counters.steps
+    due, steps = (
+        independent_events(setting, width, controller._hearing, luck, state, until),
+        state.totals.counters.steps,
+    )
     if width.at_once == width.events:
         state = _take_together(setting, controller, luck, state, due)
     else:

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,6 +22,10 @@ class NoControl(Controller):
 
     fastest: bool = False
 
+    @property
+    def _hearing(self) -> Hearing:
+        return Hearing.NOTHING if self._is_ours else Hearing.ALL
+
     def decide(self, observation: Observation) -> Order:
         return Order(speed_change_kmh=jnp.where(self.fastest, observation.speed_range[1], 0))
 
@@ -39,6 +43,7 @@ class Rule(Controller):
     """Start early where the law asks for less than no hold, if the scenario allows."""
     timepoints: bool = False
     """Never leave a timepoint before the published time, whatever the law or the driver."""
+    _law_hears: ClassVar[Hearing] = Hearing.COMPANIONS
 
     @abc.abstractmethod
     def law(self, observation: Observation) -> Order: ...
@@ -46,6 +51,10 @@ class Rule(Controller):
     @property
     def _keeps_timetable(self) -> ArrayLike:
         return self.timepoints
+
+    @property
+    def _hearing(self) -> Hearing:
+        return self._law_hears if self._is_ours and not getattr(self, "all_lines", False) else super()._hearing
 
     def decide(self, observation: Observation) -> Order:
         order, ready = self.law(observation), observation.usual_departure
@@ -100,6 +109,8 @@ def _depart_at(time: Array) -> Order:
 class Timetable(Rule):
     """Never leave a timepoint before its published time, and do nothing else: what agencies do today."""
 
+    _law_hears = Hearing.NOTHING
+
     def law(self, observation: Observation) -> Order:
         return Order(hold_s=jnp.where(observation.at_timepoint, NEVER, 0), until=observation.published_departure)
 
@@ -108,6 +119,7 @@ class Schedule(Rule):
     """Never leave any stop before the published time, which gains `slack_s` at every stop after the first."""
 
     slack_s: float = parameter(5.0, -120, 600)
+    _law_hears = Hearing.NOTHING
 
     def law(self, observation: Observation) -> Order:
         return _depart_at(observation.published_departure + self.slack_s * observation.stop)
@@ -128,10 +140,7 @@ class ForwardHeadway(GapRule):
 
     alpha: float = parameter(0.4, 0, 2)
     slack_s: float = parameter(30.0, -120, 600)
-
-    @property
-    def _hearing(self) -> Hearing:
-        return Hearing.OWN_STOP if self._is_ours and not self.all_lines else super()._hearing
+    _law_hears = Hearing.OWN_STOP
 
     def law(self, observation: Observation) -> Order:
         spacing = self.spacing(observation)
@@ -162,10 +171,7 @@ class SimpleControl(Rule):
 
     f0: float = parameter(0.2, 0, 1)
     slack_s: float = parameter(10.0, -120, 600)
-
-    @property
-    def _hearing(self) -> Hearing:
-        return Hearing.OWN_STOP if self._is_ours else super()._hearing
+    _law_hears = Hearing.OWN_STOP
 
     def law(self, observation: Observation) -> Order:
         slack_so_far = self.slack_s * observation.stop

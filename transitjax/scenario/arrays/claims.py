@@ -9,7 +9,7 @@ from transitjax.numerics.table import Table
 from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.scenario.arrays.world import WorldArrays
 
-# A table holds floats, in which so many bits are exact. In a larger cluster, calls that share a bit wait for each other.
+# A table holds floats, in which so many bits are exact. In a larger cluster, some calls wait needlessly.
 _BITS = 24
 
 
@@ -31,18 +31,22 @@ class ClaimRow(NamedTuple):
 def claim_table(network: NetworkArrays, world: WorldArrays, beliefs: NetworkArrays) -> Table[ClaimRow]:
     """On the host."""
     # SciPy is slow to import, and a small network's run never comes here.
-    from scipy.sparse import coo_array
+    from scipy.sparse import coo_array, hstack
 
     lines, stops = network.shape
-    calls, things = _things_touched(network, world)
-    touches = coo_array((np.ones(len(calls)), (calls, things)), shape=(lines * stops, things.max() + 1)).tocsr()
+    touches = hstack(
+        [
+            coo_array((np.ones(len(calls)), (calls, things)), shape=(lines * stops, things.max(initial=0) + 1))
+            for calls, things in things_touched(network, world).values()
+        ]
+    )
     call, rival = (touches @ touches.T).nonzero()
     cluster = _groups(call, rival, lines * stops)
     in_order = np.argsort(cluster, kind="stable")
     place = np.argsort(in_order) - np.searchsorted(cluster[in_order], cluster)
     bit, rivals = 1 << place % _BITS, np.zeros(lines * stops, int)
     np.bitwise_or.at(rivals, call, bit[rival])
-    companions, partners = _lines_in_touch(beliefs)
+    companions, partners = lines_in_touch(beliefs)
     rows = ClaimRow(
         cluster=cluster.reshape(lines, stops),
         bit=bit.reshape(lines, stops),
@@ -70,33 +74,31 @@ def _handovers(network: NetworkArrays) -> np.ndarray:
     return np.unique([np.nonzero(next_line < NOWHERE)[0], next_line[next_line < NOWHERE]], axis=1)
 
 
-def _things_touched(network: NetworkArrays, world: WorldArrays) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a call, numbered line by line, and the number of a thing that its events read or write."""
+def things_touched(network: NetworkArrays, world: WorldArrays) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """For each kind of thing, pairs of a call and a thing that its events read or write. Calls go line by line."""
+
+    def pairs(call: np.ndarray, thing: Any, *, where: Any = True) -> tuple[np.ndarray, np.ndarray]:
+        call, thing, where = np.broadcast_arrays(call, np.asarray(thing, int), where)
+        return call[where], thing[where]
+
     (lines, stops), passengers = network.shape, world.passengers
     call = np.arange(lines * stops).reshape(lines, stops)
-    queue, link = np.asarray(passengers.members.all.queue, int), np.asarray(world.stops.all.shared_link, int)
-    kinds = [
-        (call, call, True),
-        (call[..., None], queue, np.asarray(passengers.queues.all.headway)[queue] > 0),
-        (call, link, link < NOWHERE),
-    ]
+    queue, link = np.asarray(passengers.members.all.queue, int), world.stops.all.shared_link
+    ends, (giver, taker) = call[:, 0] + np.asarray(network.stops.all.last_stop[:, 0], int), _handovers(network)
+    found = {
+        "own stop": pairs(call, call),
+        "queue": pairs(call[..., None], queue, where=passengers.queues.all.headway[queue] > 0),
+        "shared link": pairs(call, link, where=link < NOWHERE),
+        # A trip's end gives its slot to a trip of its own line, and its vehicle to a trip of any line.
+        "line's next trips": pairs(np.append(ends, ends[giver]), np.append(np.arange(lines), taker)),
+    }
     if (transfers := passengers.transfers) is not None:
-        rows = transfers.by_call.with_data(np.asarray(transfers.by_call.data)[transfers.rows]).all
-        kinds.append((call[..., None], rows.connection.astype(int), rows.queue >= 0))
-    # A trip's end hands its slot on within its line, and its vehicle to any line. The thing is that line's trips.
-    ends = call[:, 0] + np.asarray(network.stops.all.last_stop[:, 0], int)
-    giver, taker = _handovers(network)
-    kinds.append((np.concatenate([ends, ends[giver]]), np.concatenate([np.arange(lines), taker]), True))
-
-    calls, things, so_far = [], [], 0
-    for who, what, real in (np.broadcast_arrays(*kind) for kind in kinds):
-        calls.append(who[real])
-        things.append(so_far + what[real])
-        so_far += what[real].max(initial=0) + 1
-    return np.concatenate(calls), np.concatenate(things)
+        rows = transfers.by_call.with_data(transfers.by_call.data[transfers.rows]).all
+        found["connection"] = pairs(call[..., None], rows.connection, where=rows.queue >= 0)
+    return found
 
 
-def _lines_in_touch(beliefs: NetworkArrays) -> tuple[np.ndarray, np.ndarray]:
+def lines_in_touch(beliefs: NetworkArrays) -> tuple[np.ndarray, np.ndarray]:
     """By line, `ClaimRow.companions` and `ClaimRow.partners`."""
     lines, near = beliefs.shape[0], _handovers(beliefs)
     if (companions := beliefs.companions) is not None:

@@ -18,6 +18,7 @@ from transitjax.scenario.arrays.claims import ClaimRow
 from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.scenario.arrays.passengers import MemberRow, PassengerArrays, TransferRow
 
+MAX_WIDTH = 4096
 # Roughly what an event costs a CPU, in any unit: by itself, for each queue, for having connections, and for each.
 _EVENT, _QUEUE, _CHANGING, _CONNECTION = 1.3, 0.25, 0.4, 0.05
 _CONNECTIONS = (0, 2, 4, 8, 16, 32, 64)

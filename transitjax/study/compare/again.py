@@ -51,6 +51,9 @@ def rerun(
 
 
 def largest_change_pct(saved: Comparison, again: Comparison) -> float:
-    """How far apart the two runs are on any day's weighted time."""
-    changes = [100 * np.abs(again.daily(name) / saved.daily(name) - 1) for name in saved.runs]
-    return float(np.nan_to_num(changes).max())
+    """How far apart the two runs are on any day's weighted time. It is infinite if only one of them has a figure."""
+    old, new = (np.stack([each.daily(name) for name in saved.runs]) for each in (saved, again))
+    differ = (old != new) & ~(np.isnan(old) & np.isnan(new))
+    with np.errstate(divide="ignore"):
+        changes = 100 * np.abs(new[differ] / old[differ] - 1)
+    return float(np.where(np.isnan(changes), np.inf, changes).max(initial=0))

@@ -62,6 +62,7 @@ def compare(
     progress: Callable[[str, int], None] | None = None,
     what_ifs: bool = False,
     device: Device = "auto",
+    events_per_step: int | None = None,
 ) -> Comparison:
     """Simulate each controller on the same days. The first is the baseline.
 
@@ -71,6 +72,7 @@ def compare(
     a time, and changes no result. `progress` is called with a controller's name and its finished days.
     `what_ifs` runs the best controller up to three times more, with drivers who do less, for the report.
     `device` is `cpu`, `gpu`, or `auto` for whichever is expected to finish first.
+    `events_per_step` is the most events that a step of the simulator may take, and changes no result beyond rounding.
     After Ctrl-C, the `KeyboardInterrupt` has the comparison so far as `finished`, if any controller had ended.
     """
     check_device(device)
@@ -94,6 +96,7 @@ def compare(
     unusual = [text for text in unusual if text not in scenario.assumptions]
     scenario = scenario.replace(assumptions=(*scenario.assumptions, *unusual)) if unusual else scenario
     options: dict[str, Any] = {"replications": replications, "seed": seed, "chunk": chunk, "device": device}
+    options["events_per_step"] = events_per_step
 
     def rerun(name: str, case: str) -> Comparison:
         world, believed = under(case, scenario), beliefs and under(case, beliefs)
