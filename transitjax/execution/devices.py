@@ -24,6 +24,7 @@ _GPU_START_S = 15.0
 _EVENTS_THAT_FILL_A_GPU = 2**14
 # The share of the memory that a batch may take, and what to assume of a device that does not tell its size.
 _MEMORY_SHARE, _UNKNOWN_BYTES = 0.6, 4 * 2**30
+_LARGE_BYTES, _ALIGNMENT = 2**22, 64
 
 
 class Place(NamedTuple):
@@ -39,7 +40,8 @@ class Place(NamedTuple):
     def put(self, tree: Any) -> Any:
         """Arrays that every device needs whole."""
         if len(self.devices) == 1:
-            return jax.device_put(tree, self.devices[0])
+            tree = jax.tree.map(_on_large_pages, tree) if self.form is Form.CPU else tree
+            return jax.device_put(tree, self.devices[0], may_alias=True)
         return jax.device_put(tree, NamedSharding(self._mesh, PartitionSpec()))
 
     def over_days(self, day: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -61,6 +63,19 @@ class Place(NamedTuple):
     @property
     def _mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), ("day",))
+
+
+def _on_large_pages(leaf: Any) -> Any:
+    """A large table in memory that NumPy owns, and aligned so that JAX uses it where it lies.
+
+    NumPy asks Linux for large pages and JAX does not. Without them, finding a row's address is slow in a city's tables.
+    """
+    if not isinstance(leaf, np.ndarray) or leaf.nbytes < _LARGE_BYTES:
+        return leaf
+    room = np.empty(leaf.nbytes + _ALIGNMENT, np.uint8)
+    aligned = room[-room.ctypes.data % _ALIGNMENT :][: leaf.nbytes].view(leaf.dtype).reshape(leaf.shape)
+    aligned[...] = leaf
+    return aligned
 
 
 def _devices(kind: str) -> tuple[Any, ...]:

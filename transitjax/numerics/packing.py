@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from transitjax.numerics.forms import short_scan
 from transitjax.numerics.indexing import as_index, take
 from transitjax.numerics.kernels import computed_once
+from transitjax.numerics.vectors import total
 
 _BITS = np.arange(32, dtype=np.uint32)
 _HALVINGS = 8
@@ -20,12 +21,21 @@ def first_true(flags: Bool[Array, " item"], count: int) -> Int[Array, " count"]:
     """
     rows = jnp.pad(flags, (0, -len(flags) % len(_BITS))).reshape(-1, len(_BITS))
     words = computed_once(jnp.where(rows, np.uint32(1) << _BITS, 0).sum(axis=1, dtype=jnp.uint32))
-    in_word = as_index(jax.lax.population_count(words))
-    through, wanted = computed_once(jnp.cumsum(in_word)), np.arange(count, dtype=np.int32)
-    word = computed_once(jnp.sum(through <= wanted[:, None], axis=1, dtype=jnp.int32))
+    in_word, wanted = as_index(jax.lax.population_count(words)), np.arange(count, dtype=np.int32)
+    through = computed_once(jnp.cumsum(in_word))
+    word = _how_many_within(through, wanted)
     bits, rank = computed_once((take(words, word), wanted - take(through - in_word, word)))
-    up_to_bit = as_index(jax.lax.population_count(bits[:, None] << _BITS))
-    return computed_once(word * len(_BITS) + jnp.sum(up_to_bit <= rank[:, None], axis=1, dtype=jnp.int32))
+    up_to_bit = as_index(jax.lax.population_count(bits << _BITS[:, None]))
+    return computed_once(word * len(_BITS) + total(as_index(up_to_bit <= rank)))
+
+
+def _how_many_within(ascending: Int[Array, " item"], limits: np.ndarray) -> Array:
+    """By halving, written out so that there is no loop."""
+    found = jnp.zeros(len(limits), jnp.int32)
+    for level in reversed(range(len(ascending).bit_length())):
+        more = found + 2**level
+        found = computed_once(jnp.where((more <= len(ascending)) & (take(ascending, more - 1) <= limits), more, found))
+    return found
 
 
 def limit_of_few(values: Float[Array, " item"], count: int, *, least: Array, span: ArrayLike) -> Array:
