@@ -1,9 +1,9 @@
 """Large and small runs on a GPU, beside their targets for an H100 or H200. Times leave compiling out.
 
-    python -m benchmarks.gpu
+    python -m benchmarks.gpu [CITY]
 
-Each run has a process of its own, so that the card's peak of memory is its own too. It exits with 1 if a target is
-missed, or if the first days' mean score is not the CPU's.
+CITY is Mexico City as docs/performance.md imports it. Each run has a process of its own, so that the card's peak
+of memory is its own too. It exits with 1 if a target is missed, or if the first days' mean score is not the CPU's.
 """
 
 import sys
@@ -35,7 +35,9 @@ RUNS = (
     Run("metronit", "even-headway", 32_768, target_s=5, target_gb=8),
     Run("town", "mpc-terminal", 32, target_s=4),
     Run("metronit", "mpc", 4096, target_s=40),
+    Run("metronit", "timetable", 32, target_s=0.3),
 )
+CITY_TARGETS_S = {"timetable": 5, "mpc-terminal": 60}
 
 
 def measure(run: Run) -> dict[str, Any]:
@@ -48,6 +50,7 @@ def measure(run: Run) -> dict[str, Any]:
     peak_gb = card.memory_stats()["peak_bytes_in_use"] / 1e9
     met = stats.wall_s <= run.target_s and peak_gb <= (run.target_gb or peak_gb) and abs(off_pct) <= _SAME_PCT
     found = {"wall_s": stats.wall_s, "peak_gb": peak_gb, "compile_s": stats.compile_s, "off_the_cpu_pct": off_pct}
+    found["steps"] = stats.steps
     return run._asdict() | found | {"card": card.device_kind, "met": bool(met)}
 
 
@@ -62,14 +65,21 @@ def gradient_s(spec: str, days: int = 256, device: str = "gpu") -> float:
     return time.perf_counter() - began
 
 
+def solves() -> pl.DataFrame | None:
+    tj.configure(cores=1)
+    return tj.benchmark_solvers(peers=False, device="gpu").gpu
+
+
 def main() -> None:
+    cities = [Run(city, spec, 32, target_s) for city in sys.argv[1:] for spec, target_s in CITY_TARGETS_S.items()]
     try:
-        table = pl.DataFrame([apart(measure, run) for run in RUNS])
+        table = pl.DataFrame([apart(measure, run) for run in (*RUNS, *cities)])
     except tj.InputError as error:
         sys.exit(str(error))
     print_table("on a GPU", table)
     gradients = [{"controller": spec, "wall_s": apart(gradient_s, spec)} for spec in ("linear", "mpc-terminal")]
     print_table("the gradient of 256 Metronit days", pl.DataFrame(gradients))
+    print_table("solves", apart(solves))
     sys.exit(not table["met"].all())
 
 

@@ -96,7 +96,8 @@ def test_a_batch_fits_the_cards_memory(bytes_per_day, days, batch_size):
 
 
 @pytest.mark.parametrize(
-    "command", [["compare"], ["tune", "-c", "linear", "--out", "x.toml"], ["retime", "--out", "x"]]
+    "command",
+    [["compare"], ["tune", "-c", "linear", "--out", "x.toml"], ["retime", "--out", "x"]],
 )
 def test_asking_for_a_gpu_where_there_is_none_is_one_clear_error(cli, monkeypatch, tmp_path, command):
     monkeypatch.setattr(devices, "gpus", tuple)
@@ -104,6 +105,12 @@ def test_asking_for_a_gpu_where_there_is_none_is_one_clear_error(cli, monkeypatc
     code, out, err = cli(command[0], "town", *command[1:], "--device", "gpu")
     assert code and not out and not list(tmp_path.iterdir())
     assert len(err.strip().splitlines()) == 1 and "JAX finds none" in err and "transitjax[cuda]" in err
+
+
+def test_a_race_on_a_gpu_that_is_not_there_is_refused_before_it_starts(monkeypatch):
+    monkeypatch.setattr(devices, "gpus", tuple)
+    with pytest.raises(tj.InputError, match="JAX finds none"):
+        tj.benchmark_solvers("no such scenario", device="gpu")
 
 
 def test_the_command_says_which_device_it_took(cli, tmp_path):

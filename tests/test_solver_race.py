@@ -9,6 +9,8 @@ import pytest
 import transitjax as tj
 from tests.networks import single_line
 from tests.own import Descent
+from transitjax.execution import devices
+from transitjax.study.solver_race import on_gpu, run
 from transitjax.study.solver_race.counting import count_evaluations
 from transitjax.study.solver_race.standard import STANDARD
 
@@ -60,3 +62,14 @@ def test_an_added_solver_is_batched_if_it_can_be():
     assert race.solvers.filter(solver="in Python")["reaches_bar"].all()
     with pytest.raises(tj.InputError, match="standard=True"):
         tj.plot(race, "profile")
+
+
+@pytest.mark.slow
+def test_a_gpu_is_timed_by_the_size_of_the_batch(monkeypatch):
+    for module in (devices, run):
+        monkeypatch.setattr(module, "gpus", lambda: devices.cpus()[:1])
+    monkeypatch.setattr(on_gpu, "BATCHES", (2, 256))
+    race = tj.benchmark_solvers(single_line(), problems=32, peers=False, device="gpu")
+    assert race.gpu["batch"].to_list() == [2, 256] and "## gpu" in repr(race)
+    on_cpu = race.gpu["us_per_solve"] * race.gpu["times_one_core"]
+    assert on_cpu.to_list() == pytest.approx(2 * race.solvers["us_per_solve"].to_list())

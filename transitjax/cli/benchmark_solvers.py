@@ -19,6 +19,9 @@ def command(
     profile: Annotated[
         Path | None, typer.Option(metavar="FILE.pdf|.png|.svg", help="Draw a performance profile on those.")
     ] = None,
+    device: Annotated[
+        str, typer.Option(metavar="auto|cpu|gpu", help="A GPU adds a table of its times by the size of the batch.")
+    ] = "cpu",
     json: Json = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -35,7 +38,7 @@ def command(
     if add:
         sys.path.append("")
     solvers, standard = named_solvers(add or ()), standard or profile is not None
-    race = benchmark_solvers(scenario, solvers, problems=problems, peers=peers, standard=standard)
+    race = benchmark_solvers(scenario, solvers, problems=problems, peers=peers, standard=standard, device=device)  # type: ignore[arg-type]
     if json:
         print_json({title: table.fill_nan(None).to_dicts() for title, table in race.tables().items()})
     else:

@@ -72,7 +72,7 @@ def lay_out(
     # A small network's days fill a core's vectors as well as its events would, and need no choosing.
     is_short, workers = events <= SHORT_DAY, min(devices, chunk or days)
     width = events_per_step or (1 if is_short or together() < LANES else width_for(together()))
-    at_once = min(width, LANES if controller._solves else VECTOR)
+    at_once = min(width, VECTOR)
     most = _days_on_a_core(setting, controller, days) if width == 1 else max(VECTOR // width, 1)
     if chunk is not None:
         size = math.ceil(at_a_time / workers)

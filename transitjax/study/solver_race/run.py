@@ -9,12 +9,15 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import polars as pl
 
 from transitjax.control.mpc.optimiser import MPC, SOLVERS, horizon_cost
 from transitjax.errors import InputError, check_count
+from transitjax.execution.devices import Device, Place, check_device, cpus, gpus
 from transitjax.files.markdown import frame_as_markdown
+from transitjax.numerics.forms import Form
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario
 from transitjax.solvers.base import Problem, Solver, solve
@@ -22,6 +25,7 @@ from transitjax.solvers.batching import can_be_batched
 from transitjax.solvers.lbfgsb import LBFGSB
 from transitjax.solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
 from transitjax.study.solver_race.counting import count_evaluations
+from transitjax.study.solver_race.on_gpu import by_batch
 from transitjax.study.solver_race.problems import pick, record
 from transitjax.study.solver_race.timing import How, gradient_seconds, run
 
@@ -56,8 +60,11 @@ _REFERENCES: dict[str, Solver] = {"SciPy": ScipyLBFGSB(), "lbfgsb": LBFGSB(), "j
 """For the standard problems, each at its defaults. The first sets the value to reach."""
 
 
-def race(stacks: list[Problem], contenders: Mapping[str, Contender] = CONTENDERS) -> pl.DataFrame:
-    """A row for each contender. The best known value of a problem is the least of thorough solves and theirs."""
+def race(stacks: list[Problem], contenders: Mapping[str, Contender] = CONTENDERS) -> tuple[pl.DataFrame, list[Solver]]:
+    """A row for each contender, and the setting that it was timed at.
+
+    The best known value of a problem is the least of thorough solves and theirs.
+    """
     # Compiling takes most of the time, so it is done two at once.
     with ThreadPoolExecutor(2) as pool:
         firsts = pool.map(lambda each: run(each.settings[0], _firsts(stacks), each.batched), contenders.values())
@@ -97,7 +104,8 @@ def race(stacks: list[Problem], contenders: Mapping[str, Contender] = CONTENDERS
         p50, p99 = [None, None] if batched else np.percentile(1e3 * each, [50, 99])
         row |= {"us_per_solve": 1e6 * each.mean(), "p50_ms": p50, "p99_ms": p99}
     frame = pl.DataFrame(rows)
-    return frame.with_columns(times_the_first=pl.col("us_per_solve") / pl.col("us_per_solve").first())
+    frame = frame.with_columns(times_the_first=pl.col("us_per_solve") / pl.col("us_per_solve").first())
+    return frame, [solver for solver, _, _ in entries]
 
 
 def _firsts(stacks: list[Problem]) -> list[Problem]:
@@ -144,6 +152,8 @@ class SolverRace:
     """What the objective and its gradient alone cost."""
     standard: pl.DataFrame | None
     """A row for each standard problem and solver, if they were asked for."""
+    gpu: pl.DataFrame | None = None
+    """A row for each batched solver and size of batch, if a GPU was used."""
 
     def tables(self) -> dict[str, pl.DataFrame]:
         return {name: table for name, table in vars(self).items() if table is not None}
@@ -159,12 +169,16 @@ def benchmark_solvers(
     problems: int = 1024,
     peers: bool = True,
     standard: bool = False,
+    device: Device = "cpu",
 ) -> SolverRace:
     """Time solvers on the problems that the optimiser meets in a day, at equal quality.
 
     `solvers` are your own, by name: one, or a list from the cheapest setting to the most thorough. Without `peers`,
     they meet only our batched solver. `standard` also counts evaluations on well-known problems, at the last setting.
+    The race is on one CPU core. With the `device` "gpu", or "auto" where there is one, those that take all the problems
+    in batches are timed on it too.
     """
+    check_device(device)
     check_count("problems", problems, 1, 100_000)
     if not isinstance(solvers := {} if solvers is None else solvers, Mapping):
         raise InputError('give solvers by name, such as {"mine": solver}')
@@ -172,10 +186,17 @@ def benchmark_solvers(
     scenario, collecting = as_scenario(scenario), gc.isenabled()
     gc.disable()  # Its pauses would slow compiling, and the solvers that loop in Python.
     try:
-        stacks = record(scenario, MPC(), problems)
         contenders = dict(list(CONTENDERS.items())[: None if peers else 1])
-        table = race(stacks, contenders | {name: _entered(settings, stacks) for name, settings in added.items()})
-        floor = 1e6 * gradient_seconds(stacks)
+        with jax.default_device(cpus()[0]):
+            stacks = record(scenario, MPC(), problems)
+            contenders |= {name: _entered(settings, stacks) for name, settings in added.items()}
+            table, chosen = race(stacks, contenders)
+            floor = 1e6 * gradient_seconds(stacks)
+        on_gpu = None
+        if device != "cpu" and (cards := gpus()):
+            timed = zip(contenders.items(), chosen, table["us_per_solve"], strict=True)
+            batched = {name: (solver, us) for (name, each), solver, us in timed if each.batched and each.every == 1}
+            on_gpu = by_batch(Place(Form.GPU, cards[:1]), stacks, batched)
     finally:
         if collecting:
             gc.enable()
@@ -190,5 +211,9 @@ def benchmark_solvers(
     cost = {"us_per_batched_gradient": floor, "gradients_per_batched_solve": table["us_per_solve"][0] / floor}
     counted = dict(list(_REFERENCES.items())[: None if peers else 2]) | {name: each[-1] for name, each in added.items()}
     return SolverRace(
-        pl.DataFrame(sizes), table, pl.DataFrame([cost]), count_evaluations(counted) if standard else None
+        problems=pl.DataFrame(sizes),
+        solvers=table,
+        floor=pl.DataFrame([cost]),
+        standard=count_evaluations(counted) if standard else None,
+        gpu=on_gpu,
     )

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from transitjax.control.mpc.optimiser import horizon_cost
+from transitjax.execution.devices import cpus
 from transitjax.numerics.compiler import compiler_options
 from transitjax.solvers.base import Problem, Solution, Solver, solve, value_and_gradient
 from transitjax.solvers.batching import solve_side_by_side
@@ -58,7 +59,7 @@ def _calls(stacks: list[Problem], batched: bool) -> list[tuple[Problem, int]]:
             rows = np.arange(first, first + BATCH) % count if batched else first
             some = pick(stack, rows)
             some = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1).copy(), some) if batched else some
-            calls.append((jax.device_put(some), min(BATCH, count - first) if batched else 1))
+            calls.append((jax.device_put(some, cpus()[0]), min(BATCH, count - first) if batched else 1))
     return calls
 
 
@@ -76,7 +77,7 @@ def run(solver: Solver, stacks: list[Problem], batched: bool = False) -> Run:
     function: Callable[[Problem], Solution] = functools.partial(solver.minimise, horizon_cost)
     if solver.traceable:
         numbers, rest = eqx.partition(solver, functools.partial(_can_vary, solver))
-        function = functools.partial(_compiled_solve(), rest, jax.device_put(numbers))
+        function = functools.partial(_compiled_solve(), rest, jax.device_put(numbers, cpus()[0]))
     calls = _calls(stacks, batched)
     began = time.perf_counter()
     for problem in {problem.start.shape: problem for problem, _ in calls}.values():
