@@ -1,6 +1,7 @@
 """Writing results whole or not at all, and never over a user's files unasked."""
 
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from transitjax.errors import InputError
 # A spreadsheet runs a cell that starts like this as a formula. A leading apostrophe keeps it text.
 # Text that already has apostrophes before such a start gets one more, so that reading can undo it.
 FORMULA_START = r"'*[=+\-@\t\r]"
+_DRAFT = re.compile(r"\..*\.[0-9a-f]{8}\.part")
 
 
 def check_target(path: Path, *, folder: bool, overwrite: bool = False) -> None:
@@ -21,16 +23,21 @@ def check_target(path: Path, *, folder: bool, overwrite: bool = False) -> None:
     if path.exists():
         if path.is_dir() != folder:
             raise InputError(f"{path} exists and is not a {'folder' if folder else 'file'}; choose another path")
-        if not overwrite and (not folder or any(path.iterdir())):
+        if not overwrite and (not folder or not all(_DRAFT.fullmatch(each.name) for each in path.iterdir())):
             raise InputError(f"{path} already exists; choose another path, or pass --overwrite")
-    parent = next(each for each in path.absolute().parents if each.exists())
-    if not parent.is_dir() or not os.access(parent, os.W_OK):
-        raise InputError(f"{path} cannot be written: {parent} is not a writable folder; choose another path")
+    home = next(each for each in (_home(path), *path.absolute().parents) if each.exists())
+    if not home.is_dir() or not os.access(home, os.W_OK):
+        raise InputError(f"{path} cannot be written: {home} is not a writable folder; choose another path")
+
+
+def _home(path: Path) -> Path:
+    """Where a draft is made. A folder may be a volume of its own, and only within one is a move sure to succeed."""
+    return path if path.is_dir() else path.absolute().parent
 
 
 @contextmanager
 def _draft(path: Path) -> Iterator[Path]:
-    draft = path.absolute().parent / f".{path.absolute().name}.{uuid.uuid4().hex[:8]}.part"
+    draft = _home(path) / f".{path.absolute().name}.{uuid.uuid4().hex[:8]}.part"
     try:
         draft.parent.mkdir(parents=True, exist_ok=True)
         yield draft
