@@ -13,7 +13,8 @@ def command(scenario: ScenarioArgument) -> None:
     from transitjax.scenario.arrays.build import build_network
     from transitjax.scenario.arrays.timing import KMH
     from transitjax.scenario.arrays.trips import plan_trips, warn_of_lines_without_trips
-    from transitjax.scenario.storage.folder import load_scenario
+    from transitjax.scenario.schema.review import short_layovers
+    from transitjax.scenario.storage.folder import load_scenario, unused_inputs
 
     loaded = load_scenario(scenario)
     network = build_network(loaded)
@@ -39,6 +40,12 @@ def command(scenario: ScenarioArgument) -> None:
                 stacklevel=1,
             )
     warn_of_lines_without_trips(loaded, plan_trips(loaded))
+    for name, count in short_layovers(loaded).items():
+        warnings.warn(
+            f"line {name}: the timetable allows less than min_layover_s before {count:,} of its trips, so they start "
+            "late even if the bus comes in on time; lower it, or move those trips",
+            stacklevel=1,
+        )
     blocks = {trip.block for line in loaded.lines for trip in line.trips} - {None}
     first_bus = loaded.passengers.choice == "first-bus"
     features = [
@@ -48,6 +55,8 @@ def command(scenario: ScenarioArgument) -> None:
     ]
     if features := features + ["passengers take the first bus"] * first_bus:
         print("; ".join(features))
+    if unused := unused_inputs(scenario):
+        print(f"Not part of the scenario: {', '.join(unused)}")
     for text in loaded.assumptions:
         print(f"Assumed: {text}")
     for text in loaded.provenance.warnings:

@@ -29,6 +29,8 @@ class TextTable:
     headers: dict[str, str] = field(default_factory=dict)
     """Our name for each column that was found, and the file's."""
     separator: str = ","
+    unused: tuple[str, ...] = ()
+    """The headers of the file's other columns."""
 
     def with_frame(self, frame: pl.DataFrame) -> "TextTable":
         return replace(self, frame=frame)

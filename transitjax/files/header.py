@@ -1,14 +1,12 @@
 """Finding a table's header, its separator, and which of its columns are the ones we want."""
 
 import csv
-import difflib
-import re
-import unicodedata
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from transitjax.errors import InputError
+from transitjax.files.names import key, nearest_name
 
 MAX_COLUMNS = 2000
 _TITLE_ROWS = 100
@@ -23,23 +21,23 @@ class Header:
     found: dict[str, int]
     """Our name for a column, and its position."""
 
-
-def _key(name: str) -> str:
-    """What `stop_id`, `Stop ID` and `stopId` have in common."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+    @property
+    def unused(self) -> list[str]:
+        """The headers of the columns that were not asked for."""
+        return [name for place, name in enumerate(self.names) if key(name) and place not in self.found.values()]
 
 
 def find_header(name: str, text: str, wanted: Mapping[str, Sequence[str]], required: Sequence[str]) -> Header:
     """The first row with the most of the `wanted` columns, each given with the headers that it may have."""
-    keys = {ours: [_key(each) for each in theirs] for ours, theirs in wanted.items()}
+    keys = {ours: [key(each) for each in theirs] for ours, theirs in wanted.items()}
     best, best_score = None, (0, 0, 0)
     for row, line in enumerate(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS], 1):
         for separator in [each for each in _SEPARATORS if each in line] or ",":
             names = _split(line, separator)
-            places = {key: place for place, each in reversed(list(enumerate(names))) if (key := _key(each))}
+            places = {own: place for place, each in reversed(list(enumerate(names))) if (own := key(each))}
             found = {ours: hits[0] for ours in keys if (hits := [places[k] for k in keys[ours] if k in places])}
             # With nothing recognised, the header is the row with the most words.
-            words = 0 if found else sum(key[0].isalpha() for key in places)
+            words = 0 if found else sum(each[0].isalpha() for each in places)
             score = (len(found), words, bool(places))
             if score > best_score:
                 best, best_score = Header(row, separator, names, found), score
@@ -60,7 +58,7 @@ def _check(name: str, header: Header, wanted: Mapping[str, Sequence[str]], requi
     where = f"{name}, row {header.row}"
     if len(header.names) > MAX_COLUMNS:
         raise InputError(f"{where}: the header is past the limit of {MAX_COLUMNS:,} columns; drop some")
-    keys = [_key(each) for each in header.names]
+    keys = [key(each) for each in header.names]
     for place in header.found.values():
         if keys.count(keys[place]) > 1:
             raise InputError(f"{where}: there are two columns called {header.names[place]!r}; remove or rename one")
@@ -68,9 +66,11 @@ def _check(name: str, header: Header, wanted: Mapping[str, Sequence[str]], requi
         if ours not in header.found:
             has = ", ".join(f"{each!r:.40}" for each in header.names[:40])
             raise InputError(f"{where}: there is no column {wanted[ours][0]}; add it, or rename one of {has}")
-    # An optional column with a typing slip would otherwise give way to its default, unseen.
-    unused = {key: header.names[i] for i, key in enumerate(keys) if i not in header.found.values() and key.isalpha()}
-    for ours in wanted:
-        if ours not in header.found and _key(ours).isalpha():
-            for key in difflib.get_close_matches(_key(ours), unused, n=1, cutoff=0.87):
-                warnings.warn(f"{where}: column {unused[key]!r} is ignored; did you mean {ours}?", stacklevel=1)
+
+
+def warn_of_near_names(name: str, header: Header, wanted: Iterable[str], *, by_words: bool) -> None:
+    """An optional column under a slightly different name would otherwise give way to its default, unseen."""
+    lacking = [ours for ours in wanted if ours not in header.found]
+    for theirs in header.unused:
+        if ours := nearest_name(theirs, lacking, by_words=by_words):
+            warnings.warn(f"{name}, row {header.row}: column {theirs!r} is ignored; did you mean {ours}?", stacklevel=1)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from transitjax.errors import InputError
 
@@ -20,21 +20,47 @@ MAX_MEMBERS = 10_000
 BLOCK_BYTES = 4 * 2**20
 
 _SMALL_BYTES = 50 * 10**6
-_GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
+_GZIP, _ZIP, _OLD_WORKBOOK, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1\x15"
+_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".ods")
+_WORKBOOK_MEMBERS = {"[Content_Types].xml", "content.xml"}
 # zipfile raises RuntimeError for a password or an unknown packing method, and ValueError for a bad offset.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, ValueError, OverflowError)
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file, or a member of the zip at `path`. `encoding` is for text that is not Unicode."""
+    """A file, or a member of the zip at `path`. `encoding` is for text that is not Unicode, `sheet` for Excel."""
 
     path: Path
     member: str | None = None
     encoding: str | None = None
+    sheet: str | None = None
 
     def __str__(self) -> str:
-        return str(self.path) if self.member is None else f"{self.path}/{self.member}"
+        file = str(self.path) if self.member is None else f"{self.path}/{self.member}"
+        return file if self.sheet is None else f"{file}, sheet {self.sheet}"
+
+    def form(self) -> Literal["text", "workbook", "parquet"]:
+        """What the unpacked file holds. Its first bytes tell, since names are often wrong."""
+        with _reading(self):
+            _file_size(self.path)
+            if not self.path.is_file():
+                # A pipe can be read only once.
+                return "text"
+            if self.member is None and _is_workbook(self.path):
+                return "workbook"
+            start = next(self.blocks(len(_PARQUET)), b"")
+            if start.startswith(_ZIP) and (self.member or self._packed_name()).lower().endswith(_WORKBOOK_SUFFIXES):
+                return "workbook"
+        return "workbook" if start.startswith(_OLD_WORKBOOK) else "parquet" if start == _PARQUET else "text"
+
+    def is_packed(self) -> bool:
+        """Whether the file lies inside a zip or a gzip file."""
+        with _reading(self), self.path.open("rb") as file:
+            return self.member is not None or (file.read(4).startswith((_GZIP, _ZIP)) and not _is_workbook(self.path))
+
+    def _packed_name(self) -> str:
+        return _only_member(self.path) if zipfile.is_zipfile(self.path) else self.path.stem
 
     def stated_size(self) -> int:
         """In bytes, as the file system or the zip says, without reading it."""
@@ -44,7 +70,7 @@ class Source:
             with zipfile.ZipFile(self.path) as archive:
                 return archive.getinfo(self.member).file_size
 
-    def blocks(self) -> Iterator[bytes]:
+    def blocks(self, size: int | None = None) -> Iterator[bytes]:
         """The unpacked bytes, a few megabytes at a time."""
         with _reading(self), ExitStack() as stack:
             packed = _file_size(self.path)
@@ -59,7 +85,7 @@ class Source:
             if zipped:
                 stream = stack.enter_context(gzip.GzipFile(fileobj=file))
             unpacked = 0
-            while block := stream.read(BLOCK_BYTES):
+            while block := stream.read(size or BLOCK_BYTES):
                 unpacked += len(block)
                 self._check_unpacked(unpacked, min(packed, file.tell()) if zipped else unpacked)
                 yield block
@@ -82,9 +108,17 @@ def zip_members(path: Path) -> list[str]:
             names = archive.namelist()
     if len(names) > MAX_MEMBERS:
         raise InputError(f"{path}: {len(names):,} files is past the limit of {MAX_MEMBERS:,}; zip only the tables")
-    if "[Content_Types].xml" in names or "content.xml" in names:
+    if not _WORKBOOK_MEMBERS.isdisjoint(names):
         raise InputError(f"{path}: this is a spreadsheet workbook or a document, not text; save it as CSV")
     return [name for name in names if "__MACOSX" not in name and name.rpartition("/")[2][:1] not in ("", ".")]
+
+
+def _is_workbook(path: Path) -> bool:
+    with path.open("rb") as file:
+        if file.read(len(_ZIP)) != _ZIP:
+            return False
+        with zipfile.ZipFile(file) as archive:
+            return not _WORKBOOK_MEMBERS.isdisjoint(archive.namelist())
 
 
 def _only_member(path: Path) -> str:

@@ -5,7 +5,7 @@ import itertools
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from transitjax.errors import InputError
 from transitjax.files.source import Source
@@ -39,9 +39,12 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 
 def text_blocks(source: Source) -> Iterator[str]:
     """Blocks of whole lines, each ended by a line feed, with accents composed and invisible marks removed."""
-    decode = _Decoder(source)
-    for block in _whole_lines(source):
-        text = decode(block)
+    yield from cleaned(map(_Decoder(source), _whole_lines(source)))
+
+
+def cleaned(blocks: Iterable[str]) -> Iterator[str]:
+    """The same text with accents composed and invisible marks removed."""
+    for text in blocks:
         if not text.isascii() or any(mark in text for mark in "\x00\x1a\x1b"):
             text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).replace("\xa0", " ")
         if "```" in text:

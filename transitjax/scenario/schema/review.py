@@ -1,15 +1,30 @@
 """Timetables that are valid, and probably not what their author meant."""
 
+import itertools
+from collections import Counter
 from collections.abc import Iterator
 
 from transitjax.files.times import format_time
 from transitjax.scenario.schema.parts import ScenarioParts
 from transitjax.scenario.schema.record import Place
+from transitjax.scenario.schema.timetable_checks import listed_blocks
 
 BURST_S = 20 * 60
 """Trips that all leave within this time say nothing of a headway."""
 _DAY = 24 * 3600
 _HEADWAY_TOLERANCE = 1.2
+
+
+def short_layovers(scenario: ScenarioParts) -> Counter[str]:
+    """By line, the trips before which the timetable allows less than the line's `min_layover_s`."""
+    short: Counter[str] = Counter()
+    for block in listed_blocks(scenario).values():
+        trips = [(scenario.lines[i], scenario.lines[i].trips[j]) for i, j in block]
+        for (line_before, before), (line, trip) in itertools.pairwise(trips):
+            if (duration := line_before.given_times(before)[-1]) is not None:
+                layover = trip.departure - trip.deadhead_s - before.departure - duration
+                short[line.line] += layover < line.min_layover_s
+    return +short
 
 
 def timetable_doubts(scenario: ScenarioParts) -> Iterator[tuple[Place, str]]:

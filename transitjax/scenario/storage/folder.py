@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,10 @@ import tomli_w
 
 from transitjax.errors import InputError
 from transitjax.files.columns import ROW
+from transitjax.files.names import key, nearest_name
 from transitjax.files.output import new_folder, unguarded, write_csv
 from transitjax.files.settings import read_settings, take_format
-from transitjax.files.tables import read_table
+from transitjax.files.tables import read_header, read_table
 from transitjax.files.times import format_time
 from transitjax.scenario.schema import provenance
 from transitjax.scenario.schema.checks import LINK, MAX_FLOWS, MAX_VISITS
@@ -65,12 +66,13 @@ def load_scenario(source: str | Path) -> Scenario:
     version = take_format(settings, path, FORMAT)
     if version < 2 and (keys := _added_keys(settings)):
         raise InputError(f"{path}, key {keys[0]}: belongs to format 2; start the file with format = 2")
-    for key in settings.keys() & _COLUMNS.keys():
-        raise InputError(f"{path}, key {key}: belongs in {key}.csv; move it there")
+    for table in settings.keys() & _COLUMNS.keys():
+        raise InputError(f"{path}, key {table}: belongs in {table}.csv; move it there")
     # As text, so that `start = 7` is questioned rather than read as seven seconds past midnight.
     settings |= {key: str(settings[key]) for key in ("start", "end") if key in settings}
     settings["live_timetable"] = live_timetable.read_text(_file(folder, live_timetable.FILE))
     tables = {table: _read_rows(folder, table, version) for table in _COLUMNS}
+    _warn_of_misnamed_files(folder)
     _nest(folder, tables)
     attach_times(folder / "stop_times.csv", tables["stop_times"], tables["lines"])
     _review_last_links(folder, tables["lines"])
@@ -194,6 +196,33 @@ def _find(source: str | Path) -> Path:
     raise InputError(f"{source} {fault}; give a scenario folder or an example ({', '.join(example_names())})")
 
 
+def _other_files(folder: Path) -> list[Path]:
+    own = {"scenario.toml", live_timetable.FILE, provenance.FILE, *(f"{table}.csv" for table in _COLUMNS)}
+    return [path for path in sorted(folder.glob("*")) if path.name.lower() not in own and path.name[0] not in ".~"]
+
+
+def _warn_of_misnamed_files(folder: Path) -> None:
+    """An optional table under a slightly different name would otherwise be passed over, unseen."""
+    lacking = [table for table in _OPTIONAL_TABLES if not _file(folder, f"{table}.csv").exists()]
+    for path in _other_files(folder):
+        if table := nearest_name(path.name.partition(".")[0], lacking, by_words=True):
+            warnings.warn(f"{path} is not read; to use it, save it as CSV under the name {table}.csv", stacklevel=1)
+
+
+def unused_inputs(source: str | Path) -> list[str]:
+    """The files in a scenario's folder, and the columns in its tables, that are no part of the scenario."""
+    folder = _find(source)
+    unused = [path.name for path in _other_files(folder)]
+    for table in _COLUMNS:
+        if (path := _file(folder, f"{table}.csv")).exists():
+            known = [column for columns in _columns_of(table) for column in columns]
+            # Loading has warned of whatever is odd about the file, and has refused it if it had to be read.
+            with warnings.catch_warnings(action="ignore"), suppress(InputError):
+                others = [name for name in read_header(path, known) if key(name) not in ("", *map(key, known))]
+                unused += [f"column {name!r} of {path.name}" for name in others]
+    return unused
+
+
 def _ignore_in_format_1(what: str) -> None:
     warnings.warn(f"{what} is ignored in format 1; to use it, set format = 2 in scenario.toml", stacklevel=1)
 
@@ -208,7 +237,8 @@ def _read_rows(folder: Path, name: str, version: int) -> list[Row]:
     if version < 2 and name == "stop_times":
         _ignore_in_format_1(str(path))
         return []
-    table = read_table(path, required, optional, max_rows=MAX_VISITS if name == "stop_times" else MAX_FLOWS)
+    max_rows = MAX_VISITS if name == "stop_times" else MAX_FLOWS
+    table = read_table(path, required, optional, max_rows=max_rows, near_by_words=True)
     if name == "trips" and table.frame.is_empty():
         warnings.warn(
             f"{path} lists no trips, so every line runs at its headway_s; fill it in or delete it", stacklevel=1
