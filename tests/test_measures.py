@@ -55,6 +55,18 @@ def test_gaps_over_all_lines_by_arithmetic(late, wait, bunched, big):
     assert day == pytest.approx((0.75 * (wait - 150), 0.75 * bunched, big), abs=0.01)
 
 
+def test_on_time_at_timepoints_counts_their_departures_alone():
+    """A is held 200 s at its first stop. Its timetable has 200 s to spare before the third, its other timepoint."""
+    scenario = trunk()
+    stops = [
+        stop.replace(scheduled_s=due, timepoint=due in (0, 440))
+        for stop, due in zip(scenario.lines[0].stops, (0, 120, 440, 560, 680), strict=True)
+    ]
+    timed = scenario.replace(lines=[scenario.lines[0].replace(stops=stops), *scenario.lines[1:]])
+    assert without_noise(timed, [200, 0, 0]).daily("c", "on_time_timepoints_pct") == pytest.approx([50])
+    assert without_noise(scenario, [0, 0, 0]).summary()["c"]["on_time_timepoints_pct"].mean is None
+
+
 def test_a_gap_over_all_lines_is_big_past_twice_their_mean_one():
     """Without two of B's buses and the one of A's between them, 120 + 360 + 120 + 360 s become one gap of 17."""
 

@@ -28,7 +28,7 @@ _PROFILES = ("headway", "load", "speed")
 _GROUPS = {
     "Evenness, each line by itself": ("excess_wait_s", "bunched_pct", "big_gap_pct", "headway_sd_s"),
     "Over all lines, at shared stops": ("shared_excess_wait_s", "shared_bunched_pct", "shared_big_gap_pct"),
-    "Punctuality": ("on_time_pct", "early_pct", "late_pct", "start_delay_s"),
+    "Punctuality": ("on_time_pct", "on_time_timepoints_pct", "early_pct", "late_pct", "start_delay_s"),
     "Drivers and vehicles": (
         *("holds_per_trip", "hold_s_per_trip", "layover_s", "short_layover_pct", "trip_s", "vehicle_hours"),
     ),

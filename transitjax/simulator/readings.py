@@ -24,6 +24,9 @@ class Derived(NamedTuple):
     excess: Array
     """The mean wait of a passenger who comes at random, less what it is as published."""
     excess_stops: Array
+    timepoint_visits: Array
+    timepoint_misses: Array
+    """Those of them that were early or late."""
 
 
 class SharedSums(NamedTuple):
@@ -79,6 +82,8 @@ def derived(setting: Setting, outcome: Outcome) -> Derived:
         sd_stops=count >= 2,
         excess=jnp.where(seconds > 1e-4, wait - setting.world.published_wait, 0),
         excess_stops=seconds > 1e-4,
+        timepoint_visits=stops.timepoint * tally.visits,
+        timepoint_misses=stops.timepoint * (tally.early + tally.late),
     )
 
 

@@ -46,6 +46,7 @@ def by_day(days: Days, weights: Components) -> dict[str, np.ndarray]:
         "shared_excess_wait_s": per(shared.excess, shared.excess_links),
         "shared_bunched_pct": 100 * per(shared.bunched, shared.gaps),
         "shared_big_gap_pct": 100 * per(shared.big_gaps, shared.gaps),
+        "on_time_timepoints_pct": 100 - 100 * per(total["timepoint_misses"], total["timepoint_visits"]),
     }
 
 

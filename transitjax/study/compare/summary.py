@@ -37,10 +37,11 @@ MEASURES = {
     "shared_excess_wait_s": ("Shared: excess wait (s)", 1),
     "shared_bunched_pct": ("Shared: bunched (%)", 1),
     "shared_big_gap_pct": ("Shared: big gaps (%)", 1),
+    "on_time_timepoints_pct": ("On time at timepoints (%)", 1),
 }
 # Results that an earlier release stored do not have these.
 _ADDED_MEASURES = tuple(MEASURES)[list(MEASURES).index("start_delay_s") :]
-# Only networks with blocks or shared stops have these, and only they print them.
+# Only networks with blocks, shared stops or timepoints have these, and only they print them.
 OF_SOME_NETWORKS = tuple(MEASURES)[list(MEASURES).index("layover_s") :]
 # Key: the seconds per passenger, and the count of passengers, of which it is the ratio.
 _RATIOS = {"wait_per_transfer_s": ("transfer_s", "transfers"), "wait_per_denied_s": ("denied_s", "denied_passengers")}
@@ -55,7 +56,7 @@ def _column(rows: pl.DataFrame, name: str) -> np.ndarray:
 def _amounts(rows: pl.DataFrame, key: str) -> np.ndarray:
     """By day, how much happened of what a measure is about."""
     values = _column(rows, _RATIOS[key][1] if key in _RATIOS else key)
-    return np.abs(100 - values if key == "on_time_pct" else values)
+    return np.abs(100 - values if key.startswith("on_time") else values)
 
 
 def resting_on_few_days(rows: pl.DataFrame) -> list[str]:
