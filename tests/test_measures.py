@@ -67,6 +67,16 @@ def test_on_time_at_timepoints_counts_their_departures_alone():
     assert without_noise(scenario, [0, 0, 0]).summary()["c"]["on_time_timepoints_pct"].mean is None
 
 
+def test_trips_published_together_make_no_big_gap():
+    scenario = trunk()
+    pairs = [tj.Trip(departure=START + 960 * (i // 2), trip=f"t{i}") for i in range(-2, 12)]
+    together = scenario.lines[0].replace(trips=pairs, dispatch_sd_s=5)
+    days = tj.compare(
+        scenario.replace(lines=[together, *scenario.lines[1:]]), {"c": Late(np.zeros(3, np.float32))}, replications=1
+    )
+    assert days.lines.filter(line="A")["big_gap_pct"].item() == 0
+
+
 def test_a_gap_over_all_lines_is_big_past_twice_their_mean_one():
     """Without two of B's buses and the one of A's between them, 120 + 360 + 120 + 360 s become one gap of 17."""
 

@@ -101,7 +101,7 @@ def tally(
         headway_error=error,
         headway_error_squared=error**2,
         bunched=has_headway * (gap < BUNCHED * due.gap),
-        big_gaps=has_headway * (gap > BIG_GAP * due.gap),
+        big_gaps=has_headway * (due.gap > 0) * (gap > BIG_GAP * due.gap),
         early=judged * above_zero(-limits.on_time_early - lateness, _NEARLY_ON_TIME),
         late=judged * above_zero(lateness - limits.on_time_late, _NEARLY_ON_TIME),
         hold=trip.measured * served.hold,
