@@ -20,7 +20,8 @@ def shared_links(scenario: Scenario) -> dict[Link, list[Call]]:
     calls: dict[Link, list[Call]] = defaultdict(list)
     for i, line in enumerate(scenario.lines):
         for k, link in enumerate(pairwise(stop.place for stop in line.stops)):
-            calls[link].append((i, k))
+            if not line.stops[k].no_pickup:
+                calls[link].append((i, k))
     return {link: own for link, own in calls.items() if own[0][0] != own[-1][0]}
 
 

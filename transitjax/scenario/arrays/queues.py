@@ -82,9 +82,11 @@ class Queues:
             longest = self._reach[own][destination] - self._reach[own][origin] + line.headway_s / 2 + 1e-6
             here, there = (self._stops_at[line.stops[stop].place] for stop in (origin, destination))
             for other in here.keys() & there.keys():
+                stops = self._scenario.lines[other].stops
                 for start in here[other]:
                     for end in there[other][bisect.bisect(there[other], start) :][:1]:
-                        if self._reach[other][end] - self._reach[other][start] <= longest:
+                        allowed = not (stops[start].no_pickup or stops[end].no_drop_off)
+                        if allowed and self._reach[other][end] - self._reach[other][start] <= longest:
                             found.setdefault((other, start), end)
         return dict(sorted(found.items()))
 

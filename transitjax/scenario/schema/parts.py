@@ -119,6 +119,10 @@ class Stop(Record):
     timepoint: bool = _format_2(False)
     station: Id | None = _format_2(None)
     """Stops of one station are one place to passengers who take the first bus."""
+    no_pickup: bool = _format_2(False)
+    """Passengers of other lines may not take this line's bus here."""
+    no_drop_off: bool = _format_2(False)
+    """Passengers of other lines may not take this line's bus to get here."""
 
     @property
     def place(self) -> str:

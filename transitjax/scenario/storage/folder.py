@@ -41,7 +41,7 @@ _COLUMNS = {
 # Format 2 adds these optional columns, stop_times.csv, two tables of settings and these keys of [control].
 _ADDED = {
     "lines": ["timed_share", "min_layover_s", "absent_share", "whole_service"],
-    "stops": ["scheduled_s", "timepoint", "station"],
+    "stops": ["scheduled_s", "timepoint", "station", "no_pickup", "no_drop_off"],
     "trips": ["block", "deadhead_s"],
 }
 _ADDED_SETTINGS = ("passengers", "on_time")
@@ -50,8 +50,8 @@ _OPTIONAL_TABLES = ("trips", "factors", "disruptions", "stop_times")
 _IDS = {"line", "to_line", "stop", "trip", "route_id", "direction_id", "block", "station"}
 _TEXT = _IDS | {"name"}
 _TIMES = {"departure", "start", "end"}
-_FLAGS = {"overtaking", "control", "timepoint", "whole_service"}
-_ZERO_IF_EMPTY = {"timed_share", "min_layover_s", "absent_share", "whole_service", "timepoint", "deadhead_s"}
+_FLAGS = {"overtaking", "control", "timepoint", "whole_service", "no_pickup", "no_drop_off"}
+_ZERO_IF_EMPTY = {"timed_share", "min_layover_s", "absent_share", "deadhead_s"} | (_FLAGS - {"overtaking", "control"})
 
 
 def example_names() -> list[str]:
