@@ -93,7 +93,7 @@ def test_without_blocks_it_offers_to_chain_trips_at_terminals(load):
 
 
 def test_the_timed_share_follows_the_headway_unless_it_is_given(load):
-    assert [line.timed_share for line in load()[0].lines] == pytest.approx([0.23, 0.23, 0.3, 0.55], abs=0.011)
+    assert [line.timed_share for line in load()[0].lines] == pytest.approx([0.23, 0.23, 0, 0.55], abs=0.011)
     assert {line.timed_share for line in load(timed_share=0.1)[0].lines} == {0.1}
 
 

@@ -24,6 +24,9 @@ def command(
     passengers_per_hour: Annotated[
         float | None, typer.Option(help="Journeys begun on each line. Without it, 40 for every trip.")
     ] = None,
+    ridership: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Boardings by stop and route, or GTFS-ride, to use instead.")
+    ] = None,
     transfer_share: Annotated[float, typer.Option(help="Share of a line's passengers who change, if they can.")] = 0.12,
     running_cv: Annotated[float, typer.Option(help="Sd over mean of every link's running time.")] = 0.23,
     dispatch_sd_s: Annotated[float, typer.Option(help="Sd of the error on each dispatch.")] = 30,
@@ -77,6 +80,7 @@ def command(
         faster_kmh=faster_kmh,
         all_modes=all_modes,
         encoding=encoding,
+        ridership=ridership,
     )
     save_scenario(scenario, out, overwrite=overwrite)
     _print_scenario(scenario)

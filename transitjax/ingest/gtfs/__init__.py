@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from transitjax.errors import InputError
-from transitjax.ingest.gtfs.assumed import Assumed
+from transitjax.ingest.gtfs.assumed import USUAL_LAYOVER_S, Assumed
 from transitjax.ingest.gtfs.describe import describe
 from transitjax.ingest.gtfs.feed import Feed, note
 from transitjax.ingest.gtfs.patterns import Pattern
@@ -32,12 +32,13 @@ def import_gtfs(
     capacity: int = 80,
     walk_m: float = 250,
     timed_share: float | None = None,
-    min_layover_s: float = 120,
+    min_layover_s: float = USUAL_LAYOVER_S,
     chain_trips: bool = False,
     hold_everywhere: bool = False,
     faster_kmh: float = 0,
     all_modes: bool = False,
     encoding: str | None = None,
+    ridership: str | Path | None = None,
 ) -> Scenario:
     """The scenario of some `routes` (ids, short names or "all") of a GTFS zip or folder, in a window of the day.
 
@@ -45,7 +46,8 @@ def import_gtfs(
     GTFS has no demand and no spread. The options stand in for them, and the scenario's `assumptions` say so.
     `passengers_per_hour` is for each line; without it, every trip gets 40 passengers. Lines connect where their
     stops are within `walk_m`. Without a `timed_share`, it follows the headway. `chain_trips` makes blocks for trips
-    that have none. Whatever is left out is reported as a warning.
+    that have none. `ridership` is a table of boardings by stop and route, or a GTFS-ride feed, which replaces the
+    assumed passengers on the lines that it counts. Whatever is left out is reported as a warning.
     """
     when = When.parse(date, window)
     assumed = Assumed(
@@ -74,7 +76,7 @@ def import_gtfs(
             timezone=None if tables.zone is None else tables.zone.key,
             passengers=Passengers(choice="first-bus"),
             control=STREET_LIMITS.replace(faster_kmh=faster_kmh),
-            **describe(tables, chosen, service, assumed),
+            **describe(tables, chosen, service, assumed, None if ridership is None else Path(ridership)),
         )
     except RecordError as error:
         raise InputError(f"{feed}: these routes make no valid scenario: {_in_words(error, service.lines)}") from None

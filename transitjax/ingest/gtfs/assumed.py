@@ -9,6 +9,7 @@ from transitjax.scenario.schema.parts import STREET_ASSUMPTION, Demand, Dwell
 from transitjax.scenario.schema.record import Record
 
 PASSENGERS_PER_TRIP = 40
+USUAL_LAYOVER_S = 120
 # Headway in minutes: the share of timed passengers that gives the mean waits of Ingvardson et al. (2018).
 # At five minutes, timing would save 12 s, so nobody is taken to.
 _TIMED_SHARES = {5: 0, 10: 0.23, 20: 0.36, 30: 0.55, 60: 0.72}

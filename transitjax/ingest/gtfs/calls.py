@@ -4,12 +4,15 @@ import polars as pl
 
 from transitjax.errors import InputError
 from transitjax.files.columns import ROW, TextTable
+from transitjax.ingest.gtfs.distances import straight_m
 from transitjax.ingest.gtfs.feed import ID_ADVICE, Feed, among, check_known, counted, note, some
 
 _NUMBERS = "shape_dist_traveled pickup_type drop_off_type timepoint"
 _ON_DEMAND = "location_id location_group_id start_pickup_drop_off_window end_pickup_drop_off_window"
 _OPTIONAL = f"arrival_time departure_time {_NUMBERS} {_ON_DEMAND}"
 _NOT_AVAILABLE = 1
+# Two bays this near are one place. A bus that is given over a minute and a half between them is waiting there.
+_SAME_PLACE_M, _LEAST_WAIT_S, _CHANGING_BAYS_S = 50, 90, 30
 
 
 def _of(trips: pl.Series) -> pl.Expr:
@@ -42,7 +45,8 @@ def read_calls(feed: Feed, stop_times: TextTable, trips: pl.Series) -> tuple[pl.
         timepoint=table.numbers("timepoint"),
         boards=table.integers("pickup_type").ne_missing(_NOT_AVAILABLE),
         alights=table.integers("drop_off_type").ne_missing(_NOT_AVAILABLE),
-    ).filter(pl.len().over("trip_id") > 1)
+    )
+    calls = _with_waits_between_bays(_one_row_a_call(calls), stops).filter(pl.len().over("trip_id") > 1)
     if calls.is_empty() and not trips.is_empty():
         raise InputError(f"{table.name}: it has no stops for these routes' trips; check that it is whole, {ID_ADVICE}")
     accounted = pl.concat([calls["trip_id"], flexible["trip_id"]])
@@ -53,6 +57,33 @@ def read_calls(feed: Feed, stop_times: TextTable, trips: pl.Series) -> tuple[pl.
             f"check that the file is whole, {ID_ADVICE}"
         )
     return calls, stops
+
+
+def _one_row_a_call(calls: pl.DataFrame) -> pl.DataFrame:
+    """Some feeds write a wait as two rows of one stop: the first for the arrival, and the second for the departure."""
+    call = pl.struct("trip_id", "stop_id").rle_id()
+    if calls.select(call.n_unique()).item() == calls.height:
+        return calls
+    merged = calls.group_by(call.alias("call"), maintain_order=True).agg(
+        pl.first("trip_id", "stop_id", "sequence"),
+        pl.col("arrival").drop_nulls().first(),
+        pl.col("departure").drop_nulls().last(),
+        pl.first("travelled"),
+        pl.max("timepoint"),
+        pl.col("boards", "alights").any(),
+    )
+    return merged.drop("call")
+
+
+def _with_waits_between_bays(calls: pl.DataFrame, stops: pl.DataFrame) -> pl.DataFrame:
+    """Minutes between an arrival bay and the departure bay beside it are a wait at the second, and not slow driving."""
+    places = calls.select("stop_id").join(stops, on="stop_id", how="left", maintain_order="left")
+    here, before = (each.select("lat", "lon").to_numpy() for each in (places, places.shift()))
+    one_place = pl.Series(straight_m(here, before) < _SAME_PLACE_M) | (places["station"] == places["station"].shift())
+    left, trip = pl.col("departure").shift(), pl.col("trip_id")
+    mid_route = (trip == trip.shift()) & (trip == trip.shift(-1))
+    waits = mid_route & pl.lit(one_place) & (pl.col("arrival") - left >= _LEAST_WAIT_S + _CHANGING_BAYS_S)
+    return calls.with_columns(arrival=pl.when(waits).then(left + _CHANGING_BAYS_S).otherwise("arrival"))
 
 
 def _without_not_a_number(table: TextTable) -> TextTable:

@@ -1,7 +1,7 @@
 """Invented demand, since GTFS has none: boardings, alightings and loads as if every journey were equally likely."""
 
 from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -52,12 +52,17 @@ def assume_demand(
 
 
 def _journeys(boards: np.ndarray, alights: np.ndarray) -> dict[tuple[int, int], float]:
-    """Shares of journeys, at most four for each stop, with the same totals by stop as all pairs alike would have.
+    """Shares of journeys with the same totals by stop as all pairs alike would have."""
+    on = {int(stop): int((alights > stop).sum()) for stop in boards}
+    off = {int(stop): int((boards < stop).sum()) for stop in alights}
+    return few_journeys(on, off)
+
+
+def few_journeys(on: Mapping[int, int], off: Mapping[int, int]) -> dict[tuple[int, int], float]:
+    """Shares of journeys, at most four for each stop, by which so many board and alight at each stop.
 
     Half of those who alight are the longest on board, and half the last to board, which gives long rides and short.
     """
-    on = {int(stop): int((alights > stop).sum()) for stop in boards}
-    off = {int(stop): int((boards < stop).sum()) for stop in alights}
     shares: dict[tuple[int, int], float] = defaultdict(float)
     everyone = 2 * sum(on.values())
     for end in (0, -1):

@@ -1,8 +1,11 @@
 """The lengths of a line's links: as the feed states them, else along its shape, else from straight lines."""
 
+import warnings
+
 import numpy as np
 import polars as pl
 
+from transitjax.errors import InputError
 from transitjax.ingest.gtfs.feed import Feed, among
 
 DETOUR = 1.15
@@ -14,6 +17,8 @@ _UNITS_M = (1, 1000, 1609.344, 0.3048)
 # Most links are nearly straight, so the median link tells kilometres from miles where the total cannot.
 _MEDIAN_DETOUR = 1.05
 _MOST_DETOUR = 3.2
+_FEWEST_LINKS = 5
+"""A line with fewer cannot show that it has a unit of its own, since one winding road could pass for feet."""
 _OFF_SHAPE_M = 200
 _SHAPE_POINTS = 10_000
 
@@ -32,10 +37,10 @@ def in_space(positions: np.ndarray) -> np.ndarray:
     return _EARTH_RADIUS_M * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
-def stated_lengths(travelled: list[np.ndarray], straight: list[np.ndarray]) -> list[np.ndarray]:
+def stated_lengths(feed: Feed, travelled: list[np.ndarray], straight: list[np.ndarray]) -> list[np.ndarray]:
     """Each line's metres from `shape_dist_traveled` by [trip, stop]. NaN where coordinates contradict it.
 
-    The unit is the feed's secret. It is found from all lines together, since one winding road could pass for another.
+    The unit is the feed's secret. It is found from many of the feed's links, whichever routes are imported.
     """
     steps = [
         pl.DataFrame(np.diff(np.clip(own, 0, 1e12)), orient="row").fill_nan(None).median().to_numpy()[0].astype(float)
@@ -43,11 +48,33 @@ def stated_lengths(travelled: list[np.ndarray], straight: list[np.ndarray]) -> l
     ]
     pairs = list(zip(steps, straight, strict=True))
     ratios = [(own / np.maximum(direct, 1))[(own > 0) & (direct > SHORTEST_LINK_M)] for own, direct in pairs]
-    usual = _unit(np.concatenate(ratios), _UNITS_M)
-    return [
-        _believable(own * _unit(ratio, (usual,), _UNITS_M), direct)
-        for (own, direct), ratio in zip(pairs, ratios, strict=True)
-    ]
+    usual = _unit(np.concatenate([*ratios, _ratios_in_feed(feed)]), _UNITS_M) if any(map(len, ratios)) else np.nan
+    units = [_unit(ratio, (usual,), _UNITS_M) if len(ratio) >= _FEWEST_LINKS else usual for ratio in ratios]
+    return [_believable(own * unit, direct) for (own, direct), unit in zip(pairs, units, strict=True)]
+
+
+def _ratios_in_feed(feed: Feed) -> np.ndarray:
+    """Stated length over straight distance, for each different link in the first few megabytes of stop times."""
+    try:
+        # These rows are not imported, so their faults need not be told.
+        with warnings.catch_warnings(action="ignore"):
+            calls = next(feed.chunks("stop_times", "trip_id stop_id stop_sequence", "shape_dist_traveled"))
+            stops = feed.table("stops", "stop_id stop_lat stop_lon", keep=among("stop_id", calls.frame["stop_id"]))
+        places = stops.frame.select(
+            "stop_id", *(stops.numbers(name, strict=False) for name in ("stop_lat", "stop_lon"))
+        )
+        numbers = (calls.numbers(name, strict=False) for name in ("stop_sequence", "shape_dist_traveled"))
+        rows = calls.frame.select("trip_id", "stop_id", *numbers).join(places.unique("stop_id"), on="stop_id")
+    except InputError:
+        return np.empty(0)
+    rows = rows.sort("trip_id", "stop_sequence")
+    links = rows.with_columns(pl.all().shift().name.suffix("_before")).filter(
+        pl.col("trip_id") == pl.col("trip_id_before")
+    )
+    links = links.drop_nulls().unique(["stop_id", "stop_id_before"], keep="first")
+    direct = straight_m(*(links.select(f"stop_lat{end}", f"stop_lon{end}").to_numpy() for end in ("", "_before")))
+    stated = (links["shape_dist_traveled"] - links["shape_dist_traveled_before"]).to_numpy()
+    return (stated / np.maximum(direct, 1))[(stated > 0) & (direct > SHORTEST_LINK_M)]
 
 
 def _unit(ratios: np.ndarray, *choices: tuple[float, ...]) -> float:

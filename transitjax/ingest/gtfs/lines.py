@@ -56,7 +56,7 @@ def headway_of(line: Pattern) -> float:
 def link_lengths(feed: Feed, lines: list[Pattern], places: list[np.ndarray]) -> tuple[list[np.ndarray], int, Roads]:
     """Each line's links in metres, how many of them are guessed from straight lines, and the shapes of the others."""
     straight = [straight_m(own[:-1], own[1:]) for own in places]
-    lengths = stated_lengths([line.by_trip("travelled")[line.typical] for line in lines], straight)
+    lengths = stated_lengths(feed, [line.by_trip("travelled")[line.typical] for line in lines], straight)
     wanted = {i: shape for i, line in enumerate(lines) if (shape := line.trips["shape_id"][int(line.typical.argmax())])}
     try:
         shapes = read_shapes(feed, list(wanted.values()))
@@ -100,7 +100,7 @@ def make_line(
     assumed: Assumed,
 ) -> dict[str, object]:
     """Most fields of a `Line`. `links` has a row of metres and a row of running seconds."""
-    metres, seconds = links
+    (metres, seconds), place = links, pl.int_range(pl.len())
     columns = {
         "distance_m": metres,
         "run_mean_s": seconds.round(1),
@@ -115,7 +115,10 @@ def make_line(
         stop_sequence="sequence",
         station=pl.when(pl.col("station") != pl.col("stop_id")).then("station"),
         scheduled_s=times.usual,
-        timepoint=times.timepoints,
+        # Buses that run by their gaps are sent from the terminal on time, and wait for no time after that.
+        timepoint=times.timepoints & ((np.arange(stops.height) == 0) | line.keeps_times),
+        no_pickup=~pl.col("boards") & (place < pl.len() - 1),
+        no_drop_off=~pl.col("alights") & (place > 0),
         control=pl.col("boards") | pl.col("alights") if assumed.hold_everywhere else times.timepoints,
     )
     own_times = np.where(times.times == times.usual, np.nan, times.times).tolist()

@@ -23,7 +23,7 @@ class Pattern:
     direction: str | None
     stops: list[str]
     trips: pl.DataFrame
-    """`trip_id`, `shape_id`, `block` and `departure`, in and around the window, in order."""
+    """`trip_id`, `shape_id`, `block`, `departure` and whether times are `exact`, in and around the window, in order."""
     calls: pl.DataFrame
     """Trip after trip."""
     inside: np.ndarray
@@ -32,6 +32,11 @@ class Pattern:
 
     def by_trip(self, column: str) -> np.ndarray:
         return self.calls[column].to_numpy().reshape(-1, len(self.stops))
+
+    @property
+    def keeps_times(self) -> bool:
+        """False for a line of which the feed promises only the gap between buses."""
+        return bool(self.trips["exact"].to_numpy()[self.typical].any())
 
     @property
     def typical(self) -> np.ndarray:
@@ -88,7 +93,7 @@ def _pattern(trips: pl.DataFrame, calls: pl.DataFrame, when: When) -> Pattern:
     count = trips["calls"][0]
     own = calls[(trips["first_call"].to_numpy()[:, None] + np.arange(count)).ravel()]
     inside = trips.select(when.inside()).to_series().to_numpy()
-    listed = trips.select("trip_id", "shape_id", "block", "departure")
+    listed = trips.select("trip_id", "shape_id", "block", "departure", "exact")
     return Pattern(
         trips["route_id"][0], trips["direction_id"][0], own["stop_id"][:count].to_list(), listed, own, inside
     )

@@ -1,5 +1,6 @@
 """The trips of a feed that become lines, and the others that share their vehicles."""
 
+import datetime
 from typing import NamedTuple
 
 import polars as pl
@@ -21,6 +22,9 @@ class Service(NamedTuple):
     others: pl.DataFrame
     """What `follow_blocks` takes."""
     every_day: EveryDay | None
+    date: datetime.date
+    whole_day: pl.LazyFrame
+    """The routes' calls on the date at any hour, each with its trip's route, direction and `departure`."""
 
 
 def read_service(feed: Feed, routes: pl.DataFrame, when: When) -> Service:
@@ -39,6 +43,7 @@ def read_service(feed: Feed, routes: pl.DataFrame, when: When) -> Service:
     leaving = leaving.with_columns(pl.col("carries") | ~pl.col("carries").any().over("route_id"))
     for (asked,), named in routes.group_by("asked", maintain_order=True):
         check_served(feed, calendar, when, leaving.filter("carries", among("route_id", named["route_id"])), asked)
+    whole_day = _calls_of_the_day(leaving, calls)
     leaving = leaving.filter(when.inside(MARGIN)).join(routes.select("route_id").with_row_index(), on="route_id")
     leaving = leaving.sort("index", "direction_id", "departure", "trip_id")
     empty = leaving.filter(~pl.col("carries"))
@@ -54,4 +59,18 @@ def read_service(feed: Feed, routes: pl.DataFrame, when: When) -> Service:
         sharing = sharing.join(trip_ends(feed, sharing["trip_id"]), on="trip_id").drop_nulls("first_time")
         timed = sharing.with_columns(departure=pl.col("first_time") + pl.col("shift"), duration=0.0, carries=True)
         others.append(timed.filter(when.inside(MARGIN)).select(columns))
-    return Service(lines, [stops_of(line, stops) for line in lines], pl.concat(others), every_day)
+    return Service(lines, [stops_of(line, stops) for line in lines], pl.concat(others), every_day, when.date, whole_day)
+
+
+def _calls_of_the_day(leaving: pl.DataFrame, calls: pl.DataFrame) -> pl.LazyFrame:
+    """Nobody `boards` at a trip's last `place`, or `alights` at its first."""
+    place = pl.int_range(pl.len()).over("trip_id")
+    served = calls.lazy().select(
+        "trip_id",
+        "stop_id",
+        place=place,
+        boards=pl.col("boards") & (place < pl.len().over("trip_id") - 1),
+        alights=pl.col("alights") & (place > 0),
+    )
+    trips = leaving.lazy().filter("carries", pl.col("shift") == 0)
+    return trips.select("route_id", "direction_id", "trip_id", "departure").join(served, on="trip_id")

@@ -17,6 +17,7 @@ MARGIN = 2 * 3600
 """Trips this near the window are kept: they set the scene for the measured ones, and a live feed names them."""
 MAX_EXPANDED_TRIPS = 10_000_000
 BLANK_START_S = 60
+_FREQUENCIES = "trip_id start_time end_time headway_secs"
 
 
 class When(NamedTuple):
@@ -135,9 +136,7 @@ def first_times(time: str) -> list[pl.Expr]:
 
 def departures(feed: Feed, trips: pl.DataFrame) -> pl.DataFrame:
     """`trips`, which has their `first_times`, with a `departure` on the date's clock and repeats expanded."""
-    table = feed.table_if_any(
-        "frequencies", "trip_id start_time end_time headway_secs", keep=among("trip_id", trips["trip_id"])
-    )
+    table = feed.table_if_any("frequencies", _FREQUENCIES, "exact_times", keep=among("trip_id", trips["trip_id"]))
     single = trips.filter(~among("trip_id", table.frame["trip_id"]))
     trip_ids = single.unique("trip_id", maintain_order=True)
     if (untimed := trip_ids.filter(pl.col("first_time").is_null())["trip_id"]).len():
@@ -147,13 +146,13 @@ def departures(feed: Feed, trips: pl.DataFrame) -> pl.DataFrame:
             f"the first stop has no time on {counted(late.len(), 'trip')} ({some(late)}); "
             f"it is taken as {BLANK_START_S} s before the first time that is stated"
         )
-    single = single.with_columns(departure=pl.col("first_time") + pl.col("shift")).drop_nulls("departure")
+    single = single.with_columns(departure=pl.col("first_time") + pl.col("shift"), exact=True).drop_nulls("departure")
     return pl.concat([single, _expand(table, trips)]).sort("departure", "trip_id")
 
 
 def _expand(table: TextTable, trips: pl.DataFrame) -> pl.DataFrame:
-    """A departure every `headway_secs` from `start_time`, up to but not at `end_time`, whatever `exact_times` says."""
-    table.require(*table.headers)
+    """A departure every `headway_secs` from `start_time`, up to but not at `end_time`."""
+    table.require(*_FREQUENCIES.split())
     start, end, headway = table.times("start_time"), table.times("end_time"), table.numbers("headway_secs")
     for index in (headway.fill_null(0) < 1).arg_true():
         raise table.refuse(index, "headway_secs", "must be 1 or more; give the seconds between departures")
@@ -165,6 +164,7 @@ def _expand(table: TextTable, trips: pl.DataFrame) -> pl.DataFrame:
         .clip(0, MAX_EXPANDED_TRIPS + 1)
     )
     periods = pl.DataFrame({"trip_id": table.frame["trip_id"], "start": start, "headway": headway, "count": count})
+    periods = periods.with_columns(exact=table.integers("exact_times").eq_missing(1))
     periods = trips.join(periods.filter(pl.col("count") > 0), on="trip_id")
     if periods["count"].sum() > MAX_EXPANDED_TRIPS:
         raise InputError(f"{table.name}: it expands past the limit of {MAX_EXPANDED_TRIPS:,} trips; name fewer routes")
@@ -172,4 +172,4 @@ def _expand(table: TextTable, trips: pl.DataFrame) -> pl.DataFrame:
     departure = pl.col("start") + pl.col("repeat") * pl.col("headway") + pl.col("shift")
     # One block id cannot name all the vehicles of a trip that repeats.
     repeats = repeats.with_columns(block=pl.lit(None, pl.String))
-    return repeats.select(*trips.columns, departure=departure).unique(["trip_id", "departure"])
+    return repeats.select(*trips.columns, departure=departure, exact="exact").unique(["trip_id", "departure"])

@@ -15,7 +15,7 @@ WALKING_M_PER_S = 1.0
 MAX_PARTNERS = 4
 MAX_AT_STOP = 16
 _LONGEST_WALK_S = 3600
-_FORBIDDEN = 3
+_TIMED, _FORBIDDEN = 1, 3
 
 
 class Calling(NamedTuple):
@@ -26,6 +26,7 @@ class Calling(NamedTuple):
     """The same for a route's directions and branches, among which nobody changes."""
     stops: pl.DataFrame
     """`stop_id`, `station`, `lat`, `lon`, and whether anyone `boards` and `alights`."""
+    trips: pl.Series
 
 
 class Transfer(NamedTuple):
@@ -83,6 +84,12 @@ def _read_rules(feed: Feed, lines: list[Calling]) -> list[_Rule]:
         "transfer_type",
         "from_stop_id to_stop_id from_route_id to_route_id from_trip_id to_trip_id min_transfer_time",
     )
+    trips = pl.concat([line.trips for line in lines])
+    if of_trips := table.frame.filter(among("from_trip_id", trips) | among("to_trip_id", trips)).height:
+        note(
+            f"{table.name}: {counted(of_trips, 'rule')} for single trips {'is' if of_trips == 1 else 'are'} not used; "
+            "where one vehicle runs both trips (transfer types 4 and 5), give them one block_id in trips.txt"
+        )
     table = table.where(
         among("from_stop_id", places), among("to_stop_id", places), pl.coalesce("from_trip_id", "to_trip_id").is_null()
     )
@@ -94,6 +101,11 @@ def _read_rules(feed: Feed, lines: list[Calling]) -> list[_Rule]:
         table.integers("transfer_type"),
         table.numbers("min_transfer_time"),
     )
+    if timed := int((rows["transfer_type"] == _TIMED).sum()):
+        note(
+            f"{table.name}: no bus waits for another at {counted(timed, 'timed transfer')} (type 1), unless a "
+            "controller holds it; passengers change there as at any other stop"
+        )
     stops = {stop for line in lines for stop in line.stops["stop_id"]}
     return sorted(
         (_Rule(*row) for row in rows.rows()),
@@ -127,7 +139,8 @@ def _best_place(
 ) -> tuple[int, int, float] | None:
     """A place that the feed names, then the shortest walk, then the place that joins the most pairs of stops."""
     metres = straight_m(np.column_stack([a["lat"], a["lon"]])[:, None], np.column_stack([b["lat"], b["lon"]]))
-    walk = np.round(np.nan_to_num(metres) / WALKING_M_PER_S)
+    on_foot = np.round(np.nan_to_num(metres) / WALKING_M_PER_S)
+    walk = on_foot.copy()
     # A stop with no station is its own.
     possible = (metres <= radius_m) | (a["station"][:, None] == b["station"])
     named = np.zeros_like(possible)
@@ -137,8 +150,8 @@ def _best_place(
             (b["stop_id"] == rule.to_stop) | (b["station"] == rule.to_stop),
         )
         possible[here] = named[here] = rule.kind != _FORBIDDEN
-        if rule.seconds is not None:
-            walk[here] = max(rule.seconds, 0)
+        # A more specific rule replaces the whole of a general one, and so its time too.
+        walk[here] = on_foot[here] if rule.seconds is None else max(rule.seconds, 0)
     origins = (np.cumsum(a["boards"]) - a["boards"]) * a["alights"]
     destinations = (b["alights"].sum() - np.cumsum(b["alights"])) * b["boards"]
     pairs = np.outer(origins, destinations)
