@@ -12,7 +12,7 @@ from transitjax.live.tracking.pace import Pace
 from transitjax.live.tracking.place import MOVING_MS, Place, next_stop
 
 # A time that is interpolated over a longer silence is no observation.
-_LONGEST_GAP_S = 120
+LONGEST_GAP_S = 120
 
 
 class Told(NamedTuple):
@@ -59,6 +59,7 @@ class Track:
     told_then: dict[int, Told] = dataclasses.field(default_factory=dict)
     reported: int = 0
     """The stops before this one have been passed on as visits."""
+    longest_gap_s: float = LONGEST_GAP_S
 
     @classmethod
     def begin(cls, report: Report, run: Run, place: Place, pace: Pace) -> Self:
@@ -110,7 +111,7 @@ class Track:
                 if told.hold and self.phase < 2 * stop + 1 <= phase:
                     clock[2 * stop + 2 - len(self.times) :] += min(max(told.depart_at - self.report.time, 0), told.hold)
             self.times += np.interp(clock[1:-1], clock[[0, -1]], [self.report.time, report.time]).tolist()
-            self.observed += [elapsed <= _LONGEST_GAP_S] * len(wholes)
+            self.observed += [elapsed <= self.longest_gap_s] * len(wholes)
             self.phase, self.advanced = phase, report.time
         if _whereabouts(report) != _whereabouts(self.report):
             self.moved = report.time

@@ -11,7 +11,7 @@ from transitjax.live.feed.timetable import Run, Timetable
 from transitjax.live.tracking.assignment import LONGEST_LAYOVER_S, TERMINAL_M, Assignment, continues, jump, starts_again
 from transitjax.live.tracking.pace import Paces
 from transitjax.live.tracking.place import MOVING_MS, Map, Place, Unplaced, next_stop, offset_m
-from transitjax.live.tracking.track import Track
+from transitjax.live.tracking.track import LONGEST_GAP_S, Track
 from transitjax.live.tracking.updates import Updates
 from transitjax.scenario.schema.description import Scenario
 
@@ -35,10 +35,12 @@ class StopVisit(NamedTuple):
 
 
 class Tracker:
-    """`service` is the usual time at each [line, stop]."""
+    """`service` is the usual time at each [line, stop]. Reports over `longest_gap_s` apart show no visit."""
 
-    def __init__(self, scenario: Scenario, service: np.ndarray, most_buses: int) -> None:
-        self.scenario, self._most_buses = scenario, most_buses
+    def __init__(
+        self, scenario: Scenario, service: np.ndarray, most_buses: int, *, longest_gap_s: float = LONGEST_GAP_S
+    ) -> None:
+        self.scenario, self._most_buses, self._longest_gap_s = scenario, most_buses, longest_gap_s
         self.timetable = Timetable(scenario, service)
         self.map, self.paces = Map(self.timetable), Paces(self.timetable, service)
         self._assignment = Assignment(self.timetable, self.map, self.paces)
@@ -216,6 +218,7 @@ class Tracker:
         if report.time < run.start:
             place = self.map.paths[place.line].kept_at(run.course.first, _LAYOVER_M, report, place)
         track = self.tracks[report.vehicle] = Track.begin(report, run, place, self.paces[place.line])
+        track.longest_gap_s = self._longest_gap_s
         self._on_line[place.line] += 1
         # A feed may drop a vehicle during its layover.
         own = (each for ended in self.ended for each in ended if each.report.vehicle == report.vehicle)
@@ -277,7 +280,7 @@ class Tracker:
         ended = track.reckoned(time, pace)
         # Feeds name the next trip as the bus pulls in, so its last few metres are seldom reported.
         pulling_in = path.metres_at(track.end) - path.metres_at(ended.phase) <= TERMINAL_M
-        if track.started and pulling_in and time - track.report.time <= STALE_S:
+        if track.started and pulling_in and time - track.report.time <= STALE_S + self._longest_gap_s - LONGEST_GAP_S:
             ended.move(track.report._replace(time=time), Place(track.line, track.end), pace)
             self._pass_on(ended)
         if track.started and (any(track.observed) or not track.finished):
