@@ -4,35 +4,55 @@ from typing import Annotated
 import typer
 
 from transitjax.cli.common import EarlyS, LateS, Overwrite, on_time, start_jax
-from transitjax.errors import InputError
+from transitjax.cli.records import (
+    RANGE,
+    Columns,
+    DayFirst,
+    Days,
+    FeedOption,
+    KeepOddDays,
+    RecordsArgument,
+    Routes,
+    Timezone,
+    check_out,
+    named_columns,
+)
 
-_RANGE = "FROM..TO"
 _VALIDATION_FILES = ("validation.csv", "validation-stops.csv", "validation.png")
 
 
 def command(
-    records: Annotated[
-        list[Path],
-        typer.Argument(metavar="RECORDS...", help="Files or folders of stop visits, and any tables of trips or stops."),
-    ],
+    records: RecordsArgument,
     window: Annotated[str, typer.Option(metavar="07:00-09:00", help="Use the trips that start in these hours.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the scenario and its validation.")],
-    dates: Annotated[str | None, typer.Option(metavar=_RANGE, help="Calibrate on these dates only.")] = None,
+    dates: Annotated[str | None, typer.Option(metavar=RANGE, help="Calibrate on these dates only.")] = None,
     check_dates: Annotated[
-        str | None, typer.Option(metavar=_RANGE, help="Hold these dates out, and validate against them.")
+        str | None, typer.Option(metavar=RANGE, help="Hold these dates out, and validate against them.")
     ] = None,
-    days: Annotated[str | None, typer.Option(metavar="mon-fri", help="Days of the week to pool, or all.")] = None,
-    routes: Annotated[str | None, typer.Option(metavar="A,B", help="Use these routes only.")] = None,
-    column: Annotated[
-        list[str] | None,
-        typer.Option(metavar="OURS=THEIRS", help="Name a column, as in stop_id=HALT. Repeat it for more."),
-    ] = None,
+    days: Days = None,
+    keep_odd_days: KeepOddDays = False,
+    routes: Routes = None,
+    column: Columns = None,
+    feed: FeedOption = None,
     scenario: Annotated[str | None, typer.Option(metavar="DIR", help="Refine this scenario's lines.")] = None,
-    timezone: Annotated[
-        str | None, typer.Option(metavar="ZONE", help="For times in UTC: the local zone, such as Europe/Zurich.")
+    timezone: Timezone = None,
+    day_first: DayFirst = None,
+    timepoints: Annotated[
+        str | None, typer.Option(metavar="A,B", help="The ids of the stops that are timepoints.")
     ] = None,
-    day_first: Annotated[
-        bool | None, typer.Option("--day-first/--month-first", help="How to read a date such as 01/02/2024.")
+    hold_everywhere: Annotated[
+        bool, typer.Option("--hold-everywhere", help="Allow holds at every stop, not only terminals and timepoints.")
+    ] = False,
+    faster_kmh: Annotated[
+        float | None, typer.Option(help="How much faster a bus may be told to drive. By default 0.")
+    ] = None,
+    min_hold_s: Annotated[float | None, typer.Option(help="The shortest hold that is ordered. By default 15.")] = None,
+    max_trip_hold_s: Annotated[
+        float | None, typer.Option(help="The most that a trip is held in all. By default 300.")
+    ] = None,
+    early_start_s: Annotated[float | None, typer.Option(help="How early a trip may be sent. By default 60.")] = None,
+    latency_s: Annotated[
+        float | None, typer.Option(help="The age of the positions that controllers see. By default 30.")
     ] = None,
     validation: Annotated[bool, typer.Option(help="Simulate the result and set it beside the records.")] = True,
     early_s: EarlyS = None,
@@ -40,27 +60,39 @@ def command(
     overwrite: Overwrite = False,
 ) -> None:
     """Estimate a scenario from recorded stop times and passenger counts."""
-    from transitjax.files.output import check_target, new_folder
-    from transitjax.ingest.calibrate import calibrate_without
+    from transitjax.files.output import new_folder
+    from transitjax.ingest.calibrate import calibrate_with
+    from transitjax.ingest.records.fit.chosen import DayChoice
+    from transitjax.ingest.records.fit.orders import OrderRules
+    from transitjax.ingest.records.load import Reading, listed
     from transitjax.scenario.storage.folder import optional_files, write_scenario_files
 
-    check_target(out, folder=True, overwrite=overwrite)
-    for path in records:
-        if out.resolve() in (path.resolve(), path.resolve().parent):
-            raise InputError(f"--out {out} holds the records, which the scenario could replace; choose another folder")
-    columns = _columns(column or [])
-    result = calibrate_without(
-        check_dates,
-        on_time(early_s, late_s),
-        records,
-        window,
-        dates,
-        days,
-        routes,
-        columns,
-        scenario,
-        timezone,
-        day_first,
+    check_out(out, records, overwrite=overwrite)
+    limits = {
+        "faster_kmh": faster_kmh,
+        "min_hold_s": min_hold_s,
+        "max_trip_hold_s": max_trip_hold_s,
+        "early_start_s": early_start_s,
+        "latency_s": latency_s,
+    }
+    result = calibrate_with(
+        Reading(
+            records,
+            window,
+            routes=routes,
+            columns=named_columns(column),
+            timezone=timezone,
+            day_first=day_first,
+            feed=feed,
+        ),
+        DayChoice(dates=dates, held_out=check_dates, days=days, keep_odd_days=keep_odd_days),
+        OrderRules(
+            limits={name: value for name, value in limits.items() if value is not None},
+            hold_everywhere=hold_everywhere,
+            timepoints=listed(timepoints),
+        ),
+        base=scenario,
+        on_time=on_time(early_s, late_s),
     )
     report, made = str(result), result.scenario
     with new_folder(out, overwrite=overwrite) as draft:
@@ -79,13 +111,3 @@ def command(
     for name in stale:
         (out / name).unlink(missing_ok=True)
     print(f"{report}\n\nWrote {out}")
-
-
-def _columns(pairs: list[str]) -> dict[str, str]:
-    columns: dict[str, str] = {}
-    for pair in pairs:
-        ours, equals, theirs = pair.partition("=")
-        if not equals or ours in columns:
-            raise InputError(f"--column {pair}: name each column once, like --column stop_id=HALT")
-        columns[ours] = theirs
-    return columns

@@ -44,6 +44,7 @@ _OF_LINE: dict[str, tuple[str, str, Callable[[pl.Expr, pl.Expr], pl.Expr]]] = {
     "headway_sd_s": ("Headway sd (s)", "headway_sd_s", _mean),
     "load": ("Load", "load", _mean),
     "on_time_pct": ("On time (%)", "on_time_pct", _mean),
+    "on_time_timepoints_pct": ("At timepoints (%)", "on_time_timepoints_pct", _mean),
     "excess_wait_s": ("Excess wait (s)", "excess_wait_s", _mean),
     "bunched_pct": ("Bunched (%)", "bunched_pct", _of_all_gaps),
     "big_gap_pct": ("Big gaps (%)", "big_gap_pct", _of_all_gaps),

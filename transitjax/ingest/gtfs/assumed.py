@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field
 
-from transitjax.scenario.schema.parts import STREET_ASSUMPTION, Demand, Dwell
+from transitjax.scenario.schema.parts import STREET_LIMITS, ControlLimits, Demand, Dwell
 from transitjax.scenario.schema.record import Record
 
 PASSENGERS_PER_TRIP = 40
@@ -17,6 +17,18 @@ _TIMED_SHARES = {5: 0, 10: 0.23, 20: 0.36, 30: 0.55, 60: 0.72}
 
 def timed_share(headway: float) -> float:
     return round(float(np.interp(headway / 60, list(_TIMED_SHARES), list(_TIMED_SHARES.values()))), 2)
+
+
+def control_sentences(limits: ControlLimits, *, hold_everywhere: bool) -> list[str]:
+    """The assumptions that say what a controller may order."""
+    holds = "at every stop" if hold_everywhere else "at terminals and timepoints"
+    speed = f"up to {limits.faster_kmh:g} km/h faster" if limits.faster_kmh else "no order to drive faster"
+    in_all = "" if limits.max_trip_hold_s is None else f" and {limits.max_trip_hold_s:g} s a trip in all"
+    return [
+        f"control: holds {holds}, and {speed}",
+        f"orders: holds of {limits.min_hold_s:g} s or more{in_all}, starts up to {limits.early_start_s:g} s early, "
+        f"and positions that are {limits.latency_s:g} s old",
+    ]
 
 
 class Assumed(Record):
@@ -45,8 +57,6 @@ class Assumed(Record):
             level = f"{self.passengers_per_hour:g} passengers an hour on each line"
         changing = sum(flow.per_hour for flow in flows if flow.to_line) / sum(flow.per_hour for flow in flows)
         dwell, timed = Dwell(), f"none at a headway of 5 min, rising to {_TIMED_SHARES[60]:.0%} at 60 min"
-        holds = "at every stop" if self.hold_everywhere else "at terminals and timepoints"
-        speed = f"up to {self.faster_kmh:g} km/h faster" if self.faster_kmh else "no order to drive faster"
         return [
             f"demand: {level}, spread evenly over pairs of stops; GTFS has no passenger counts",
             f"transfers: {changing:.0%} of all journeys change lines",
@@ -55,6 +65,5 @@ class Assumed(Record):
             f"dispatch spread: an sd of {self.dispatch_sd_s:g} s",
             f"dwell: {dwell.door_s:g} s a stop, {dwell.boarding_s:g} s a person on, {dwell.alighting_s:g} s one off",
             f"capacity: {self.capacity} passengers a vehicle",
-            f"control: holds {holds}, and {speed}",
-            STREET_ASSUMPTION,
+            *control_sentences(STREET_LIMITS.replace(faster_kmh=self.faster_kmh), hold_everywhere=self.hold_everywhere),
         ]

@@ -40,7 +40,7 @@ def published(line: Pattern, usual_links: np.ndarray, served: np.ndarray) -> Pub
     elif blank.any():
         exact = ~blank
     if chosen := not exact.any():
-        exact = _spread(usual, served)
+        exact = evenly_spread(usual, served)
     timepoints = (exact | (scheduled_waits(line) > 0)) & served
     timepoints[0], timepoints[-1] = served[0], False
     return Published(times, usual, timepoints, chosen, sum(mended for _, mended in rows))
@@ -59,7 +59,8 @@ def _from_start(times: np.ndarray, along: np.ndarray) -> tuple[np.ndarray, bool]
     return np.interp(along, along[known], clock) + np.maximum(along - along[known[-1]], 0), not usable.all()
 
 
-def _spread(times: np.ndarray, served: np.ndarray) -> np.ndarray:
+def evenly_spread(times: np.ndarray, served: np.ndarray) -> np.ndarray:
+    """Timepoints for a line that has none: some of the `served` stops, which buses reach at these `times`."""
     chosen, last = np.zeros(len(times), bool), times[0]
     for stop in np.flatnonzero(served):
         if times[stop] - last >= TIMEPOINT_EVERY_S and times[-1] - times[stop] >= TIMEPOINT_EVERY_S / 2:

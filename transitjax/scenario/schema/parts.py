@@ -52,10 +52,6 @@ class ControlLimits(Record):
 
 STREET_LIMITS = ControlLimits(max_trip_hold_s=300, min_hold_s=15, early_start_s=60, latency_s=30)
 """For scenarios made from a feed or from records, which say nothing of control."""
-STREET_ASSUMPTION = (
-    "orders: holds of {min_hold_s:g} s or more and {max_trip_hold_s:g} s a trip in all, "
-    "starts up to {early_start_s:g} s early, and positions that are {latency_s:g} s old"
-).format(**dict(STREET_LIMITS))
 
 
 class Passengers(Record):

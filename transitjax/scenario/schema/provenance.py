@@ -32,7 +32,7 @@ def warnings_heard() -> Iterator[list[str]]:
             warnings.simplefilter("always", UserWarning)
             yield heard
     finally:
-        for each in caught:
+        for each in {str(each.message): each for each in caught}.values():
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
         heard += [str(each.message) for each in caught if each.category is UserWarning]
 

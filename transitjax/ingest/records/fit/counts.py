@@ -44,6 +44,13 @@ def clean_counts(runs: Runs, account: Account) -> Runs:
     return dataclasses.replace(runs, load=np.where(runs.seen, np.maximum(np.cumsum(on - off, axis=1), 0), np.nan))
 
 
+def _gaps_lose_nobody(runs: Runs) -> bool:
+    """If as many alight as board on the trips that lack some stops' rows, those buses did not call there."""
+    on, off = np.nansum(runs.boarded, axis=1), np.nansum(runs.alighted, axis=1)
+    with_gaps = (runs.passed & np.isnan(runs.boarded) & ~runs.seen).any(axis=1) & (on > 0)
+    return bool(with_gaps.sum() >= 3 and np.mean(np.isclose(on, off)[with_gaps]) > 0.9)
+
+
 def whole_trips(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
     """Boardings and alightings at every stop of each trip that was counted; NaN for the other trips.
 
@@ -54,6 +61,7 @@ def whole_trips(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
     idle = np.isfinite(runs.boarded) & (runs.boarded + np.nan_to_num(runs.alighted) == 0)
     blank = runs.seen & counted & np.isnan(runs.boarded) & np.isnan(runs.alighted)
     logs_all = idle.any() or np.mean(runs.passed & counted & (blank | ~runs.seen)) < 0.05
+    logs_all = logs_all and not _gaps_lose_nobody(runs)
 
     def filled(values: np.ndarray) -> np.ndarray:
         # A column with blanks and never a zero writes its zeros as blanks.

@@ -27,17 +27,23 @@ def seconds_served(starts: np.ndarray, headway: float, window: tuple[float, floa
     return np.diff(starts, prepend=starts[:1] - headway)[(starts >= window[0]) & (starts < window[1])].sum()
 
 
-def even_service(starts: np.ndarray, day: np.ndarray, window: float) -> Dispatch | None:
+def even_service(starts: np.ndarray, day: np.ndarray, window: float, seen: np.ndarray | None = None) -> Dispatch | None:
     """The even headway that these starts scatter round. They count from the window's start.
 
-    None if no day has two trips.
+    None if no day has two trips. Starts that were not `seen` are worked back from later stops, with the noise of the
+    road in them, so the spread is that of the others if there are enough.
     """
     gaps = gaps_within_days(starts, day)
     if not gaps.size or gaps.mean() < 10:
         return None
     headway, offset = _beat(starts, gaps.mean())
     planned = headway * np.arange(max(round(window / headway), 8))
-    return Dispatch(headway, offset, spread(gaps, planned), _patchy(gaps, day))
+    measured = gaps
+    if seen is not None:
+        order = np.lexsort((starts, day))
+        both_seen = (seen[order][1:] & seen[order][:-1])[np.diff(day[order]) == 0]
+        measured = gaps[both_seen] if 3 <= both_seen.sum() < 0.7 * len(gaps) else gaps
+    return Dispatch(headway, offset, spread(measured, planned), _patchy(gaps, day))
 
 
 def _beat(starts: np.ndarray, mean_gap: float) -> tuple[float, float]:

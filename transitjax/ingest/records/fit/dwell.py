@@ -71,7 +71,7 @@ def _sample(lines: Sequence[Runs], times: Sequence[np.ndarray]) -> np.ndarray:
 
 def fit_to_dwells(lines: Sequence[Runs]) -> DwellFit | None:
     """From arrival and departure times. Buses that nobody uses do not stop, so those visits say nothing."""
-    sample = _sample(lines, [runs.departure - runs.arrival - runs.hold for runs in lines])
+    sample = _sample(lines, [runs.stood for runs in lines])
     sample = sample[(sample[:, 1] + sample[:, 2] > 0) & (sample[:, 0] >= 0) & (sample[:, 0] < 900)]
     if len(sample) < MIN_VISITS:
         return None

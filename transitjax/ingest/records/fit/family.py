@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,9 +33,15 @@ class Family(NamedTuple):
     around: list[Runs]
     """The same, with those around the window."""
 
+    @property
+    def days(self) -> int:
+        """Those on which it has records. Another route's days say nothing of its absences."""
+        return len({day for runs in self.lines for day in runs.day.tolist()})
 
-def timetables(family: Family, days: int) -> list[list[Planned]] | None:
+
+def timetables(family: Family) -> list[list[Planned]] | None:
     """Each line's scheduled trips, if the records hold one schedule and nearly all of its trips."""
+    days = family.days
     found = [timetable(runs, days) for runs in family.around]
     planned = sum(len(own) for own in found) * days
     recorded, on_plan = sum(len(runs.day) for runs in family.around), sum(trip.days for own in found for trip in own)
@@ -47,10 +53,9 @@ def fit_family(
     family: Family,
     planned: list[list[Planned]] | None,
     at_start: list[Turns],
-    waits: list[np.ndarray],
 ) -> tuple[list[FittedLine], list[Period]]:
     if planned is not None:
-        fits = _as_scheduled(fitter, family, planned, at_start, waits)
+        fits = _as_scheduled(fitter, family, planned, at_start)
     elif len(family.lines) > 1:
         fits = _in_turns(fitter, family)
     else:
@@ -71,9 +76,9 @@ def _mean_gap(starts: np.ndarray, window: tuple[float, float]) -> float:
 
 
 def _as_scheduled(
-    fitter: LineFitter, family: Family, planned: list[list[Planned]], at_start: list[Turns], waits: list[np.ndarray]
+    fitter: LineFitter, family: Family, planned: list[list[Planned]], at_start: list[Turns]
 ) -> list[FittedLine]:
-    window, days, fits = fitter.window, fitter.days, []
+    window, days, fits = fitter.window, family.days, []
     near = [trip for own in planned for trip in own if window[0] - 3600 <= trip.start < window[1]] or planned[0]
     absent = round(1 - float(np.mean([trip.days for trip in near])) / days, 3)
     starts = [np.array([trip.start for trip in own]) for own in planned]
@@ -101,9 +106,7 @@ def _as_scheduled(
         begins = due(around)[:, 0]
         begins = np.where(np.isnan(begins), around.start, begins)
         recorded = np.sum((begins >= window[0]) & (begins < window[1])) / days
-        marks = [
-            {"scheduled_s": time, "timepoint": stop == 0 or bool(waits[i][stop])} for stop, time in enumerate(times)
-        ]
+        marks = [{"scheduled_s": time} for time in times]
         fits.append(fitter.fit(runs, None, (fields, _per_hour(recorded, starts[i], headways[i], window), True), marks))
     return fits
 
@@ -155,8 +158,10 @@ def _by_time_of_day(
     if (shape == 1).all():
         return fits, []
     edges, periods, shaped = profile.period_edges(fitter.window), [], []
+    recorded = profile.near_records(family.around, edges)
+    shape[:, ~recorded] = 1
     for fit, runs in zip(fits, family.lines, strict=True):
-        for (start, end), (demand, running) in zip(pairwise(edges), shape.T, strict=True):
+        for (start, end), (demand, running) in compress(zip(pairwise(edges), shape.T, strict=True), recorded):
             periods.append(
                 Period(start=start, end=end, line=fit.line.line, demand_factor=demand, running_factor=running)
             )

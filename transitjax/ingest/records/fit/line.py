@@ -55,6 +55,7 @@ class FittedLine(NamedTuple):
     trips_per_hour: float
     complete: bool
     """The records hold all the trips, so their gaps are headways."""
+    boardings_a_trip: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +63,6 @@ class LineFitter:
     """What all lines share."""
 
     window: tuple[float, float]
-    days: int
     dwell: Dwell
     dwell_fitted: bool
     places: Mapping[str, tuple[str | None, float | None, float | None]]
@@ -96,9 +96,9 @@ class LineFitter:
             line = Line(
                 line=layout.line, route_id=layout.route or None, direction_id=layout.direction or None, **fields
             )
-            return FittedLine(line, journeys * per_hour, per_hour, complete)
+            return FittedLine(line, journeys * per_hour, per_hour, complete, journeys.sum())
         legs = journeys * per_hour / former.factors[:, :1] if known.any() else former.legs
-        return FittedLine(former.line.replace(**fields), legs, per_hour, complete)
+        return FittedLine(former.line.replace(**fields), legs, per_hour, complete, journeys.sum())
 
     def _journeys(self, runs: Runs, former: Former | None) -> np.ndarray:
         """Passengers on a trip, by origin and destination."""
@@ -136,7 +136,7 @@ class LineFitter:
         began = runs.arrivals(self.dwells(runs) if dwells is None else dwells)[:, 0]
         starts = np.where(np.abs(began - runs.start) < 600, began, runs.start)
         name, (start, end) = runs.layout.line, self.window
-        even = even_service(starts - start, runs.day, end - start)
+        even = even_service(starts - start, runs.day, end - start, np.isfinite(began))
         recorded = len(starts) / len(np.unique(runs.day))
         if former is not None:
             line = former.line

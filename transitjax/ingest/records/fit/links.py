@@ -48,7 +48,7 @@ def fit_links(runs: Runs, arrival: np.ndarray, service: np.ndarray, fitted: bool
             "where a fifth of the time between the stops is kept"
         )
 
-    dwell = (runs.departure - runs.arrival - runs.hold)[:, :-1]
+    dwell = runs.stood[:, :-1]
     dwell[:, 0] = service[:, 0]
     if fitted:
         dwell = np.where(np.isfinite(runs.boarded[:, :-1]), service, dwell)
@@ -63,6 +63,8 @@ def fit_links(runs: Runs, arrival: np.ndarray, service: np.ndarray, fitted: bool
             both = robust.variance_between_neighbours(times, runs.day)
             stopping = robust.variance_between_neighbours(service[:, link], runs.day)
             variance[link] = max(both - stopping, both / 4)
+    # Rounding a link's two ends adds a variance of its own.
+    variance = np.maximum(variance - robust.mean(runs.rounding[:, 1:] ** 2, 0) / 6, variance / 4)
     return Links(np.maximum(np.maximum(mean, whole / 5), 1), np.sqrt(variance))
 
 

@@ -17,10 +17,18 @@ from transitjax.ingest.records.fit.line import FittedLine, Former, LineFitter
 from transitjax.ingest.records.fit.marks import Marks
 from transitjax.ingest.records.fit.profile import over_window
 from transitjax.ingest.records.fit.runs import Runs
-from transitjax.ingest.records.fit.schedule import Turns, layover_and_dispatch, name_blocks, turns, with_waits
-from transitjax.ingest.records.read.account import Account, some
+from transitjax.ingest.records.fit.schedule import (
+    Turns,
+    layover_and_dispatch,
+    name_blocks,
+    name_trips,
+    turns,
+    with_waits,
+)
+from transitjax.ingest.records.fit.timepoints import proposed_timepoints, with_timepoints
+from transitjax.ingest.records.read.account import Account, some, warn
 from transitjax.scenario.schema.description import Scenario
-from transitjax.scenario.schema.parts import STREET_ASSUMPTION, STREET_LIMITS, Dwell, Passengers, Period
+from transitjax.scenario.schema.parts import Dwell, Passengers, Period
 from transitjax.scenario.schema.periods import break_times, factor_grid
 from transitjax.scenario.schema.record import RecordError
 
@@ -32,18 +40,22 @@ def fit_network(
     window: tuple[float, float],
     zone: str | None,
     account: Account,
+    *,
+    timepoints: Sequence[str] = (),
 ) -> tuple[Scenario, dict[str, FittedLine]]:
     marks, lines = Marks(), [runs for family in families for runs in family.lines]
     names = [line.line for line in base.lines] if base else [runs.layout.line for runs in lines]
     dwell, fitted = _dwell(lines, base, names, account, marks)
-    days = len({day for runs in lines for day in runs.day.tolist()})
     fitter = LineFitter(
-        window, days, dwell, fitted, {stop: tuple(rest) for stop, *rest in places.iter_rows()}, account, marks
+        window, dwell, fitted, {stop: tuple(rest) for stop, *rest in places.iter_rows()}, account, marks
     )
     families, waits = _without_waits(fitter, families)
     legs = legs_by_line(base.demand, {line.line: len(line.stops) for line in base.lines}) if base else {}
     try:
-        fits, factors = _refined(fitter, families, base, legs, waits) if base else _afresh(fitter, families, waits)
+        if base is None:
+            fits, factors = _afresh(fitter, families, waits, timepoints)
+        else:
+            fits, factors = _refined(fitter, families, base, legs, waits, timepoints)
         _warn_of_samples(fits, base)
         fields: dict[str, Any] = {
             "start": window[0],
@@ -61,8 +73,7 @@ def fit_network(
                 name=f"Recorded line{'s' * (len(routes) > 1)} {some(routes, 4)}",
                 lines=tuple(fit.line for fit in fits.values()),
                 passengers=Passengers(choice="first-bus" if _share_stops(lines) else "own-line"),
-                control=STREET_LIMITS,
-                assumptions=(*marks.sentences(names), STREET_ASSUMPTION),
+                assumptions=marks.sentences(names),
                 **fields,
             ), fits
         if unseen := [name for name in names if name not in fits]:
@@ -89,7 +100,7 @@ def _without_waits(fitter: LineFitter, families: Sequence[Family]) -> tuple[list
         for runs in family.around:
             held, waits[runs.layout.line] = with_waits(runs, fitter.dwells(runs))
             around.append(held)
-            if np.isfinite(runs.scheduled).any():
+            if np.isfinite(runs.scheduled + runs.arrival + runs.departure).any():
                 where = [stop for stop, flag in zip(runs.layout.stops, waits[runs.layout.line], strict=True) if flag]
                 what = f"wait for their time at {some(where)}" if where else "are not seen to wait for their time"
                 fitter.account.notes.append(f"line {runs.layout.line}: after the first stop, drivers {what}")
@@ -102,22 +113,32 @@ def _without_waits(fitter: LineFitter, families: Sequence[Family]) -> tuple[list
 
 
 def _afresh(
-    fitter: LineFitter, families: Sequence[Family], waits: dict[str, np.ndarray]
+    fitter: LineFitter, families: Sequence[Family], waits: dict[str, np.ndarray], timepoints: Sequence[str]
 ) -> tuple[dict[str, FittedLine], Sequence[Period]]:
-    planned = [timetables(family, fitter.days) for family in families]
-    name_blocks([trip for lines in planned for own in lines or () for trip in own])
+    planned = [timetables(family) for family in families]
+    every_trip = [trip for lines in planned for own in lines or () for trip in own]
+    name_blocks(every_trip)
+    name_trips(every_trip)
     at_start, factors = _turns(fitter, families), []
     fits: dict[str, FittedLine] = {}
+    unscheduled = []
     for family, own in zip(families, planned, strict=True):
         names = [runs.layout.line for runs in family.lines]
         if own is None and (family.pooled.plan >= 0).any():
-            fitter.account.notes.append(
-                f"line {names[0]}: the schedule differs between the days, or many of its trips have no record, so "
-                "it is not used; choose days with one schedule by --dates"
+            fitter.account.notes.append(f"line {names[0]}: the schedule is not that of most trips, so it is not used")
+            unscheduled.append(names[0])
+        lines, periods = fit_family(fitter, family, own, [at_start[name] for name in names])
+        for name, fit, runs in zip(names, lines, family.lines, strict=True):
+            line = with_timepoints(
+                fit.line, runs, waits=waits[name], named=timepoints, proposed=proposed_timepoints(family.pooled), marks=fitter.marks, account=fitter.account
             )
-        lines, periods = fit_family(fitter, family, own, [at_start[n] for n in names], [waits[n] for n in names])
-        fits |= dict(zip(names, lines, strict=True))
+            fits[name] = fit._replace(line=line)
         factors += periods
+    if unscheduled:
+        warn(
+            f"the schedule of {some(unscheduled)} differs between the days, or over a quarter of its trips have no "
+            "record, so an even headway replaces it; choose days with one schedule by --dates"
+        )
     return fits, factors
 
 
@@ -132,11 +153,15 @@ def _refined(
     base: Scenario,
     legs: dict[str, np.ndarray],
     waits: dict[str, np.ndarray],
+    timepoints: Sequence[str],
 ) -> tuple[dict[str, FittedLine], Sequence[Period]]:
     at_start, fits = _turns(fitter, families), {}
     for runs in (runs for family in families for runs in family.lines):
         name = runs.layout.line
-        marks = [{"timepoint": True} if flag else {} for flag in waits[name]]
+        marks = [
+            {"timepoint": True, "control": True} if stop in timepoints else {"timepoint": True} if waited else {}
+            for stop, waited in zip(runs.layout.stops, waits[name], strict=True)
+        ]
         fit = fitter.fit(runs, _former(base, runs, legs[name], fitter.window), marks=marks)
         layover, sd = layover_and_dispatch(at_start[name])
         if layover is not None and sd is not None and any(trip.block for trip in fit.line.trips):
@@ -170,11 +195,12 @@ def _dwell(
 ) -> tuple[Dwell, bool]:
     """The dwell model, and whether the records gave it."""
     counted = any(np.isfinite(runs.boarded + runs.alighted).any() for runs in lines)
-    timed = sum(np.sum((runs.departure > runs.arrival) & runs.under_way) for runs in lines) > sum(
+    timed = sum(np.sum((runs.stood + runs.hold > 0) & runs.under_way) for runs in lines) > sum(
         np.sum(runs.under_way & np.isfinite(runs.time)) / 20 for runs in lines
     )
     dwell = base.dwell if base else Dwell()
-    effect = None if timed else effect_on_links(lines)
+    rounded = any(np.any(runs.rounding > 0) for runs in lines)
+    effect = None if timed or rounded else effect_on_links(lines)
     fit = fit_to_dwells(lines) if timed else effect and effect.as_dwell(dwell.door_s)
     if fit is not None:
         dwell = fit.dwell
@@ -188,6 +214,8 @@ def _dwell(
     else:
         if not counted:
             reason = "the records have no counts of boardings and alightings"
+        elif rounded and not timed:
+            reason = "the times have lost their seconds"
         elif timed:
             reason = "too few dwells were recorded, or they do not grow with the counts"
         else:

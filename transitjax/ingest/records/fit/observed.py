@@ -42,20 +42,26 @@ def observe(runs: Runs, sample: FittedLine | None, scenario: Scenario, published
     whole = (arrival - arrival[:, :1])[inside]
     whole = whole[robust.believable(whole[:, -1])]
     gaps = dict.fromkeys(COLUMNS, np.full(arrival.shape[1], np.nan))
-    if sample is None and runs.seen[inside].any(axis=1).mean() > 0.9:
+    if sample is None and runs.timed[inside].mean() > 0.9:
         gaps = gap_measures(arrival, runs.day, inside, published)
-    driven = np.diff(arrival, axis=1, prepend=arrival[:, :1])[inside & runs.seen.any(axis=1)]
+    driven = np.diff(arrival, axis=1, prepend=arrival[:, :1])[inside & runs.timed]
     # By departure, as the simulator judges it, except at the last stop.
     late = np.fmax(runs.arrival, runs.departure)
     late[:, -1] = np.fmin(runs.arrival, runs.departure)[:, -1]
     late = (late - runs.scheduled)[inside]
+    on_time = 100 * robust.mean(np.where(np.isnan(late), np.nan, (late >= -early_s) & (late <= late_s)))
+    own = [line for line in scenario.lines if line.line == runs.layout.line]
+    timepoints = {stop.stop for line in own for stop in line.stops if stop.timepoint}
     columns = {
         "sequence": np.arange(1, arrival.shape[1] + 1),
         **gaps,
         "vehicle_hours": trips * robust.mean(np.nan_to_num(driven)) / 3600,
         "elapsed_s": robust.mean(whole),
         "load": robust.mean(runs.load[inside]),
-        "on_time_pct": 100 * robust.mean(np.where(np.isnan(late), np.nan, (late >= -early_s) & (late <= late_s))),
+        "on_time_pct": on_time,
+        "on_time_timepoints_pct": np.where(
+            [stop in timepoints for stop in runs.layout.stops[:-1]] + [False], on_time, np.nan
+        ),
         "boardings": trips * robust.mean(whole_trips(runs.where(inside))[0]),
     }
     return pl.DataFrame({"line": runs.layout.line, **columns}).fill_nan(None)

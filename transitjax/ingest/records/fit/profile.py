@@ -21,6 +21,13 @@ def period_edges(window: tuple[float, float]) -> np.ndarray:
     return edges[edges >= 0]
 
 
+def near_records(lines: Sequence[Runs], edges: np.ndarray) -> np.ndarray:
+    """The periods from an hour before the first recorded trip to an hour after the last. Of others nothing is known."""
+    first = min(runs.start.min() for runs in lines)
+    last = max(runs.start.max() + runs.elapsed[-1] for runs in lines)
+    return (edges[1:] > first - 3600) & (edges[:-1] < last + 3600)
+
+
 def factors(lines: Sequence[Runs], services: Sequence[np.ndarray], window: tuple[float, float]) -> np.ndarray:
     """[(demand, running), period] for lines that share a road, from their trips in and around the window."""
     edges, demand, running = period_edges(window), [], []

@@ -11,8 +11,17 @@ def mean(values: np.ndarray, fill: float = np.nan) -> np.ndarray:
 
 def median(values: np.ndarray) -> np.ndarray:
     """Of each column; NaN for an empty one."""
-    found = [column[np.isfinite(column)] for column in values.T]
-    return np.array([np.median(column) if column.size else np.nan for column in found])
+    return quantile(values, 0.5)
+
+
+def quantile(values: np.ndarray, share: float) -> np.ndarray:
+    """Of each column, over the values that are there, and interpolated as NumPy does."""
+    there = np.isfinite(values)
+    if not there.size:
+        return np.full(values.shape[1], np.nan)
+    in_order, place = np.sort(np.where(there, values, np.nan), axis=0), share * np.maximum(there.sum(axis=0) - 1, 0)
+    low, high = (in_order[at(place).astype(int), np.arange(values.shape[1])] for at in (np.floor, np.ceil))
+    return low + (high - low) * (place % 1)
 
 
 def believable(times: np.ndarray) -> np.ndarray:

@@ -12,7 +12,19 @@ from transitjax.ingest.records.fit import robust
 from transitjax.ingest.records.fit.layout import OFF_LINE, Layout, Pattern, best_layout, place_calls
 from transitjax.ingest.records.read.account import Account
 
-_FIELDS = ("arrival", "departure", "hold", "boarded", "alighted", "load", "distance", "scheduled")
+_FIELDS = (
+    "arrival",
+    "departure",
+    "hold",
+    "boarded",
+    "alighted",
+    "load",
+    "distance",
+    "scheduled",
+    "timepoint",
+    "rounding",
+)
+_OF_TRIP = ("day", "start", "plan", "block", "trip", "counted")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +41,10 @@ class Runs:
     """The same for one scheduled trip on all days, or -1."""
     block: np.ndarray
     """Or else its vehicle, or None."""
+    trip: np.ndarray
+    """Its id, or None."""
+    counted: np.ndarray
+    """The sum of its boardings as the records give them, on the line or off it."""
     seen: np.ndarray
     arrival: np.ndarray
     departure: np.ndarray
@@ -38,11 +54,13 @@ class Runs:
     load: np.ndarray
     distance: np.ndarray
     scheduled: np.ndarray
+    timepoint: np.ndarray
+    """1 or 0, where the records say."""
+    rounding: np.ndarray
+    """The seconds to which the visit's times are rounded, or 0."""
 
     def where(self, trips: np.ndarray) -> "Runs":
-        return dataclasses.replace(
-            self, **{name: getattr(self, name)[trips] for name in ("day", "start", "plan", "block", "seen", *_FIELDS)}
-        )
+        return dataclasses.replace(self, **{name: getattr(self, name)[trips] for name in (*_OF_TRIP, "seen", *_FIELDS)})
 
     def starting(self, start: float, end: float) -> np.ndarray:
         return (self.start >= start) & (self.start < end)
@@ -57,6 +75,16 @@ class Runs:
         """Visits other than a trip's first and last."""
         count = np.cumsum(self.seen, axis=1)
         return self.seen & (count > 1) & (count < count[:, -1:])
+
+    @property
+    def stood(self) -> np.ndarray:
+        """The seconds at each stop apart from holds, where the times are fine enough to show them."""
+        return np.where(self.rounding > 0, np.nan, self.departure - self.arrival - self.hold)
+
+    @property
+    def timed(self) -> np.ndarray:
+        """The trips that have a measured time."""
+        return np.isfinite(np.fmax(self.arrival, self.departure)).any(axis=1)
 
     @property
     def departures_only(self) -> bool:
@@ -90,7 +118,7 @@ def interpolate(times: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
 def _trips(visits: pl.DataFrame) -> pl.DataFrame:
     """`whole` is the longest list of stops that the same scheduled trip has on any day."""
     trips = visits.group_by("run", maintain_order=True).agg(
-        pl.first("day", "route", "direction", "first", "plan"), pl.col("block").drop_nulls().first(), "stop"
+        pl.first("day", "route", "direction", "first", "plan"), pl.col("block", "trip").drop_nulls().first(), "stop"
     )
     longest = (
         trips.filter(pl.col("plan") >= 0)
@@ -134,7 +162,7 @@ def lay_out(
 
     lengths = trips["stop"].list.len().to_numpy().astype(int)
     first_row = np.cumsum(lengths) - lengths
-    columns = {name: visits[name].to_numpy() for name in _FIELDS}
+    columns = {name: visits[name].to_numpy() for name in (*_FIELDS, "copied")}
     lines = []
     for layout in filter(members.__contains__, layouts):
         numbers = np.array([trip for trip, _ in members[layout]])
@@ -168,8 +196,8 @@ def _grid(
     calls: dict[str, np.ndarray],
     window: tuple[float, float],
 ) -> Runs:
-    day, plan, block = (trips[name].to_numpy() for name in ("day", "plan", "block"))
-    on_line, shape = place != OFF_LINE, (len(day), len(layout.stops))
+    of_trip = {name: trips[name].to_numpy() for name in ("day", "plan", "block", "trip")}
+    on_line, shape = place != OFF_LINE, (trips.height, len(layout.stops))
     grids = {name: np.full(shape, 0.0 if name == "hold" else np.nan) for name in _FIELDS}
     seen = np.zeros(shape, bool)
     seen[trip[on_line], place[on_line]] = True
@@ -183,11 +211,10 @@ def _grid(
     after = ~on_line & ~before & (place[latest] == left[trip])
     detour = ~on_line & ~before & ~after
     on, off = np.nan_to_num(calls["boarded"]), np.nan_to_num(calls["alighted"])
-    every = np.arange(len(day))
+    every = np.arange(trips.height)
     grids["boarded"][every, joined] += np.maximum(np.bincount(trip, before * (on - off)), 0)
     grids["alighted"][every, left] += np.maximum(np.bincount(trip, after * (off - on)), 0)
-    np.add.at(grids["boarded"], (trip[detour], place[latest[detour]]), on[detour])
-    np.add.at(grids["alighted"], (trip[detour], place[latest[detour]] + 1), off[detour])
+    _add_detours(grids, seen, trip=trip[detour], left_at=place[latest[detour]], on=on[detour], off=off[detour])
 
     time = np.where(np.isnan(grids["arrival"]), grids["departure"], grids["arrival"])
     time[every, joined] = np.fmax(time, grids["departure"] - grids["hold"])[every, joined]
@@ -196,7 +223,36 @@ def _grid(
     elapsed = _elapsed(time[inside] if inside.sum() >= 3 else time)
     implied = time - elapsed
     start, usual = implied[every, earliest], robust.median(implied.T)
-    return Runs(layout, elapsed, day, np.where(np.abs(start - usual) > 3600, usual, start), plan, block, seen, **grids)
+    start = np.where(np.abs(start - usual) > 3600, usual, start)
+    # A copy of the schedule says roughly when a trip ran, and nothing more.
+    copied = on_line & calls["copied"]
+    for name in ("arrival", "departure"):
+        grids[name][trip[copied], place[copied]] = np.nan
+    return Runs(
+        layout=layout, elapsed=elapsed, start=start, counted=np.bincount(trip, on), seen=seen, **of_trip, **grids
+    )
+
+
+def _add_detours(
+    grids: dict[str, np.ndarray],
+    seen: np.ndarray,
+    *,
+    trip: np.ndarray,
+    left_at: np.ndarray,
+    on: np.ndarray,
+    off: np.ndarray,
+) -> None:
+    """Share each detour's passengers among the stops that it went round, or else give them to those on either side."""
+    for number, before in set(zip(trip.tolist(), left_at.tolist(), strict=True)):
+        calls = (trip == number) & (left_at == before)
+        missed = int(seen[number, before + 1 :].argmax())
+        if missed:
+            for name, counts in (("boarded", on), ("alighted", off)):
+                if np.isfinite(grids[name][number]).any():
+                    grids[name][number, before + 1 : before + 1 + missed] = counts[calls].sum() / missed
+        else:
+            grids["boarded"][number, before] += on[calls].sum()
+            grids["alighted"][number, before + 1] += off[calls].sum()
 
 
 def _elapsed(time: np.ndarray) -> np.ndarray:
@@ -223,6 +279,8 @@ def _with_unseen(runs: Runs, unseen: pl.DataFrame) -> Runs:
         start=np.append(runs.start, unseen["start"].to_numpy()),
         plan=np.pad(runs.plan, more[0], constant_values=-1),
         block=np.append(runs.block, [None] * unseen.height),
+        trip=np.append(runs.trip, [None] * unseen.height),
+        counted=np.pad(runs.counted, more[0]),
         seen=np.pad(runs.seen, more),
         **grids,
     )

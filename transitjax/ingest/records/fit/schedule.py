@@ -30,7 +30,10 @@ class Planned:
     """On which it was recorded."""
     blocks: dict[int, str]
     """By day."""
+    ids: list[str]
+    """Those that its records have, the commonest first, and of those the newest."""
     block: str | None = None
+    trip: str | None = None
 
 
 def due(runs: Runs) -> np.ndarray:
@@ -51,8 +54,9 @@ def timetable(runs: Runs, days: int) -> list[Planned]:
     for plan in np.unique(runs.plan[np.isfinite(times[:, 0])]):
         own = np.flatnonzero(runs.plan == plan)
         blocks = {int(runs.day[i]): runs.block[i] for i in own if runs.block[i] is not None}
+        ids = [name for name, _ in Counter(filter(None, runs.trip[own[::-1]])).most_common()]
         if len(own) > _RARE * days and times[own[0], 0] >= 0:
-            trips.append(Planned(times[own[0], 0], times[own[0]] - times[own[0], 0], len(own), blocks))
+            trips.append(Planned(times[own[0], 0], times[own[0]] - times[own[0], 0], len(own), blocks, ids))
     return sorted(trips, key=lambda trip: trip.start)
 
 
@@ -72,12 +76,22 @@ def name_blocks(trips: Sequence[Planned]) -> None:
             trip.block = name if part == 1 else f"{name} ({part})"
 
 
+def name_trips(trips: Sequence[Planned]) -> None:
+    """Give each trip an id of its own records. One that stands for several trips, as a placeholder does, is no name."""
+    uses = Counter(name for trip in trips for name in trip.ids)
+    firsts = Counter(name for trip in trips for name in trip.ids[:1])
+    for trip in trips:
+        own = [name for name in trip.ids if uses[name] == 1] + [name for name in trip.ids[:1] if firsts[name] == 1]
+        trip.trip = next(iter(own), None)
+
+
 def trip_fields(trips: Sequence[Planned]) -> tuple[list[float], list[dict[str, Any]]]:
     """A line's usual published times, and its trips with their own where they differ."""
     usual = Counter(tuple(trip.times.tolist()) for trip in trips).most_common(1)[0][0]
     return list(usual), [
         {
             "departure": trip.start,
+            "trip": trip.trip,
             "block": trip.block,
             "scheduled_s": [None if own == same else own for own, same in zip(trip.times.tolist(), usual, strict=True)],
         }

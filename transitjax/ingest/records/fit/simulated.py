@@ -52,4 +52,8 @@ def simulated_visits(scenario: Scenario, layouts: Mapping[str, Layout], replicat
         departure="departure_s",
         hold=0.0,
         distance=np.nan,
+        timepoint=np.nan,
+        rounding=0.0,
+        copied=False,
+        trip=pl.lit(None, pl.String),
     )

@@ -5,7 +5,6 @@ import functools
 import warnings
 from collections.abc import Callable
 
-import numpy as np
 import polars as pl
 
 from transitjax.errors import InputError
@@ -32,18 +31,17 @@ class Cells:
     def has(self, column: str) -> bool:
         return column in self.table.frame.columns and self._filled(column).is_not_null().any()
 
+    @property
+    def is_tides(self) -> bool:
+        return self.table.headers.get("trip_id_performed") == "trip_id_performed"
+
     def text(self, column: str) -> pl.Series:
         if not self.has(column):
             return self._nulls(pl.String())
         text = unguarded(self.table.ids(column))
         # These mean missing in TIDES. Elsewhere NA may be a route or a stop, though not a direction or a block.
         missing = text.is_in(["NA", "NaN"]).fill_null(False)
-        tides = self.table.headers.get("trip_id_performed") == "trip_id_performed" and not missing.all()
-        if tides and column == "stop_id":
-            # A stop of that name is called at about as often as the others.
-            calls = text.filter(~missing).value_counts()["count"].to_numpy()
-            tides = not np.median(calls) / 2 <= missing.sum() <= calls.max()
-        if tides or column in ("direction_id", "block_id"):
+        if column in ("direction_id", "block_id") or (self.is_tides and column != "stop_id" and not missing.all()):
             text = text.set(missing, None)
         for index in (text.str.len_chars() > 90).arg_true() if column != "stop_name" else ():
             raise self.table.refuse(index, column, "is over 90 characters, too long for an id; shorten it")
@@ -98,7 +96,7 @@ class Cells:
                 "for local time, add --timezone with a name like Europe/Zurich",
                 stacklevel=1,
             )
-        if stamps["offset"].is_not_null().any() and (repeated := self._in_repeated_hour(column)).any():
+        if stamps["offset"].drop_nulls().n_unique() > 1 and (repeated := self._in_repeated_hour(column)).any():
             warnings.warn(
                 f"{self.table.name}: the clocks went back on {stamps['date'].filter(repeated)[0]}; times in the hour "
                 "that came twice are left out the second time",
@@ -108,6 +106,20 @@ class Cells:
         day = stamps["date"].cast(pl.Int64)
         # Spreadsheets and databases give a bare time the first day of their calendar.
         return day.set((day < 3).fill_null(False), None), stamps["seconds"]
+
+    def instants(self, column: str) -> tuple[pl.Series, pl.Series, pl.Series]:
+        """Each time's local day, its seconds on the local clock, and its POSIX seconds. The zone must be known."""
+
+        def read(table: TextTable, strict: bool) -> pl.DataFrame:
+            stamps = table.timestamps(column, day_first=self.day_first, zone=self.zone, strict=strict)
+            return stamps.select("seconds", "offset", day=pl.col("date").cast(pl.Int64))
+
+        stamps = self._convert(column, read)
+        stamps = stamps.with_columns(stamps["day"].fill_null(self.days()))
+        clock = pl.col("day") * DAY + pl.col("seconds")
+        local = (1000 * clock).cast(pl.Int64).cast(pl.Datetime("ms"))
+        in_zone = local.dt.replace_time_zone(self.zone, ambiguous="null", non_existent="null").dt.epoch("ms") / 1000
+        return stamps["day"], stamps["seconds"], stamps.select(pl.coalesce(clock - pl.col("offset"), in_zone))[:, 0]
 
     def _in_repeated_hour(self, column: str) -> pl.Series:
         """Only a time with an offset, or in UTC, can show that it is in the second of the two."""

@@ -10,13 +10,13 @@ from transitjax.ingest.records.read.account import some
 
 Dates = str | datetime.date | tuple[datetime.date, datetime.date]
 
-_EPOCH = datetime.date(1970, 1, 1)
+EPOCH = datetime.date(1970, 1, 1)
 _WEEK = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _GROUPS = {"all": "mon-sun", "weekday": "mon-fri", "weekdays": "mon-fri", "weekend": "sat-sun", "weekends": "sat-sun"}
 
 
 def label(day: int, dated: bool) -> str:
-    return str(_EPOCH + datetime.timedelta(day)) if dated else f"day {day}"
+    return str(EPOCH + datetime.timedelta(day)) if dated else f"day {day}"
 
 
 def span(days: Sequence[int], dated: bool) -> str:
@@ -25,7 +25,11 @@ def span(days: Sequence[int], dated: bool) -> str:
 
 
 def _weekday(day: int) -> int:
-    return (day + _EPOCH.weekday()) % 7
+    return (day + EPOCH.weekday()) % 7
+
+
+def is_weekday(day: int) -> bool:
+    return _weekday(day) < 5
 
 
 def date_ranges(dates: Dates, option: str) -> list[tuple[float, float]]:
@@ -48,7 +52,7 @@ def date_ranges(dates: Dates, option: str) -> list[tuple[float, float]]:
 
 
 def _day_number(text: str) -> int:
-    return int(text) if re.fullmatch(r"[0-9]{1,4}", text) else (parse_date(text) - _EPOCH).days
+    return int(text) if re.fullmatch(r"[0-9]{1,4}", text) else (parse_date(text) - EPOCH).days
 
 
 def in_dates(days: Sequence[int], dates: Dates, dated: bool, option: str) -> list[int]:
@@ -74,7 +78,7 @@ def weekdays(text: str) -> set[int]:
 def on_days(days: Sequence[int], wanted: str | None, dated: bool) -> list[int]:
     """The wanted days of the week. Unasked, that is Monday to Friday, unless there are only weekends."""
     if wanted is None:
-        return [day for day in days if not dated or _weekday(day) < 5] or list(days)
+        return [day for day in days if not dated or is_weekday(day)] or list(days)
     allowed = weekdays(wanted)
     if not dated and len(allowed) < 7:
         raise InputError("--days: the records have no dates; leave it out, or add --column service_date=HEADER")

@@ -10,10 +10,24 @@ _SAME_VISIT_S = 30
 
 
 def without_copies(visits: pl.DataFrame, account: Account) -> pl.DataFrame:
-    """A vehicle cannot run two trips at once. With no vehicle to go by, a copy has the very same times."""
-    time, place = pl.coalesce("arrival", "departure"), ["day", "route", "vehicle", "stop"]
-    rows = visits.with_columns(time=time, rows=pl.len().over("run")).drop_nulls("time").sort(*place, "time", "run")
-    near = pl.col("time").diff().over(place) <= pl.when(pl.col("vehicle").is_null()).then(0).otherwise(_SAME_VISIT_S)
+    """A vehicle cannot run two trips at once. A copy under another vehicle has the very same times and counts."""
+    visits = _without_copies(visits, account, same="vehicle", within_s=_SAME_VISIT_S)
+    return _without_copies(visits, account, same="counts", within_s=0)
+
+
+def _without_copies(visits: pl.DataFrame, account: Account, *, same: str, within_s: float) -> pl.DataFrame:
+    place = ["day", "route", same, "stop"]
+    rows = visits.select(
+        *("run", "day", "route", "vehicle", "stop"),
+        counts=pl.col("boarded").fill_null(-1),
+        time=pl.coalesce("arrival", "departure"),
+        rows=pl.len().over("run"),
+    )
+    if same == "counts":
+        # To the minute, two bunched buses may well have the same times.
+        rows = rows.filter(pl.col("vehicle").is_null() | (pl.col("time") % 30 != 0))
+    rows = rows.drop_nulls(["time", same]).sort(*place, "time", "run")
+    near = (pl.col("time").diff() <= within_s) & pl.all_horizontal(pl.col(place) == pl.col(place).shift())
     pairs = rows.with_columns(near=near, other=pl.col("run").shift(), other_rows=pl.col("rows").shift())
     # Of two copies, the one with more rows is kept.
     longer = (pl.col("rows") > pl.col("other_rows")) | (pl.col("rows") == pl.col("other_rows")) & (
