@@ -18,6 +18,7 @@ from .control.rules.laws import (
     Timetable,
 )
 from .control.stored import load_controller, save_controller
+from .diagnosis.run import diagnose
 from .errors import InputError
 from .execution.runtime import configure
 from .ingest.calibrate import calibrate
@@ -92,6 +93,7 @@ __all__ = [
     "compare",
     "configure",
     "decide",
+    "diagnose",
     "horizon_cost",
     "import_gtfs",
     "load_comparison",

@@ -15,6 +15,7 @@ from transitjax.cli import (
     calibrate,
     check,
     compare,
+    diagnose,
     example,
     import_gtfs,
     live_demo,
@@ -37,7 +38,7 @@ app = typer.Typer(
 )
 _INTERRUPTED = 130
 _STUDIES = (compare, rerun, check, example, tune, retime, where_to_hold, sensitivities, sweep, benchmark_solvers)
-for _module in (*_STUDIES, import_gtfs, calibrate, advise, serve, live_demo):
+for _module in (*_STUDIES, import_gtfs, calibrate, diagnose, advise, serve, live_demo):
     app.command(_module.__name__.rpartition(".")[2].replace("_", "-"))(_module.command)
 
 

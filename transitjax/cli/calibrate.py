@@ -13,6 +13,7 @@ from transitjax.cli.records import (
     KeepOddDays,
     RecordsArgument,
     Routes,
+    Timepoints,
     Timezone,
     check_out,
     named_columns,
@@ -37,9 +38,7 @@ def command(
     scenario: Annotated[str | None, typer.Option(metavar="DIR", help="Refine this scenario's lines.")] = None,
     timezone: Timezone = None,
     day_first: DayFirst = None,
-    timepoints: Annotated[
-        str | None, typer.Option(metavar="A,B", help="The ids of the stops that are timepoints.")
-    ] = None,
+    timepoints: Timepoints = None,
     hold_everywhere: Annotated[
         bool, typer.Option("--hold-everywhere", help="Allow holds at every stop, not only terminals and timepoints.")
     ] = False,

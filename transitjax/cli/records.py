@@ -23,6 +23,7 @@ Columns = Annotated[
 FeedOption = Annotated[
     Path | None, typer.Option(metavar="GTFS", help="For vehicle positions: the feed of their dates.")
 ]
+Timepoints = Annotated[str | None, typer.Option(metavar="A,B", help="The ids of the stops that are timepoints.")]
 Timezone = Annotated[
     str | None, typer.Option(metavar="ZONE", help="For times in UTC: the local zone, such as Europe/Zurich.")
 ]

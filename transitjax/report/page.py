@@ -1,10 +1,12 @@
-"""The report: one offline page about a comparison, a retiming or a sweep."""
+"""The report: one offline page about a comparison, a retiming, a sweep or a diagnosis."""
 
 from pathlib import Path
 
+from transitjax.diagnosis.result import Diagnosis
 from transitjax.errors import InputError
 from transitjax.files.output import new_file
 from transitjax.report.comparison_page import comparison_page
+from transitjax.report.diagnosis_page import diagnosis_page
 from transitjax.report.retime_page import retime_page
 from transitjax.report.sweep_page import sweep_page
 from transitjax.study.compare.comparison import Comparison
@@ -12,7 +14,9 @@ from transitjax.study.retime.run import Retiming
 from transitjax.study.sweep.result import SweepResult
 
 
-def write_report(result: Comparison | Retiming | SweepResult, path: str | Path, *, overwrite: bool = False) -> None:
+def write_report(
+    result: Comparison | Retiming | SweepResult | Diagnosis, path: str | Path, *, overwrite: bool = False
+) -> None:
     """Write a result as one HTML page. A whole comparison page needs `compare(..., trajectories=1, what_ifs=True)`."""
     with new_file(Path(path), overwrite=overwrite) as draft:
         match result:
@@ -22,8 +26,10 @@ def write_report(result: Comparison | Retiming | SweepResult, path: str | Path, 
                 page = retime_page(result)
             case SweepResult():
                 page = sweep_page(result)
+            case Diagnosis():
+                page = diagnosis_page(result)
             case _:
                 raise InputError(
-                    f"{type(result).__name__} is not a result; pass what compare, retime or sweep returned"
+                    f"{type(result).__name__} is not a result; pass what compare, retime, sweep or diagnose returned"
                 )
         draft.write_text(page, encoding="utf-8", errors="replace")

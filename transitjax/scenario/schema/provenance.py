@@ -37,12 +37,17 @@ def warnings_heard() -> Iterator[list[str]]:
         heard += [str(each.message) for each in caught if each.category is UserWarning]
 
 
-def with_warnings(scenario: Scenario, heard: list[str], *sources: object) -> Scenario:
+def without_folders(texts: list[str], *sources: object) -> list[str]:
     """A report is passed on, so the folders that hold the `sources` are left out of the text."""
     paths = [each for each in sources if isinstance(each, str | Path) and os.path.exists(each)]
     folders = {os.path.dirname(os.path.normpath(each)) for each in paths}
     for folder in sorted(folders - {"", os.sep}, key=len, reverse=True):
-        heard = [text.replace(folder + os.sep, "") for text in heard]
+        texts = [text.replace(folder + os.sep, "") for text in texts]
+    return texts
+
+
+def with_warnings(scenario: Scenario, heard: list[str], *sources: object) -> Scenario:
+    heard = without_folders(heard, *sources)
     kept = list(dict.fromkeys([*scenario.provenance.warnings, *(text[:_LONGEST_WARNING] for text in heard)]))
     if len(kept) > _MOST_WARNINGS:
         kept[_MOST_WARNINGS - 1 :] = [f"and {len(kept) - _MOST_WARNINGS + 1:,} more warnings"]

@@ -130,7 +130,13 @@ def _afresh(
         lines, periods = fit_family(fitter, family, own, [at_start[name] for name in names])
         for name, fit, runs in zip(names, lines, family.lines, strict=True):
             line = with_timepoints(
-                fit.line, runs, waits=waits[name], named=timepoints, proposed=proposed_timepoints(family.pooled), marks=fitter.marks, account=fitter.account
+                fit.line,
+                runs,
+                waits=waits[name],
+                named=timepoints,
+                proposed=proposed_timepoints(family.pooled),
+                marks=fitter.marks,
+                account=fitter.account,
             )
             fits[name] = fit._replace(line=line)
         factors += periods

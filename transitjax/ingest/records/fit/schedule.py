@@ -14,7 +14,8 @@ from transitjax.ingest.records.fit.runs import Runs
 
 MOST_ABSENT = 0.25
 """Where more of the scheduled trips than this are missing, the records are a sample, or the schedule changed."""
-_RARE = 0.25
+RARE = 0.25
+"""A trip that ran on no more than this share of the days was an extra one."""
 _FEWEST = 3
 _EARLY_S, _ON_TIME_S = 30, 20
 
@@ -55,7 +56,7 @@ def timetable(runs: Runs, days: int) -> list[Planned]:
         own = np.flatnonzero(runs.plan == plan)
         blocks = {int(runs.day[i]): runs.block[i] for i in own if runs.block[i] is not None}
         ids = [name for name, _ in Counter(filter(None, runs.trip[own[::-1]])).most_common()]
-        if len(own) > _RARE * days and times[own[0], 0] >= 0:
+        if len(own) > RARE * days and times[own[0], 0] >= 0:
             trips.append(Planned(times[own[0], 0], times[own[0]] - times[own[0], 0], len(own), blocks, ids))
     return sorted(trips, key=lambda trip: trip.start)
 

@@ -31,7 +31,14 @@ def proposed_timepoints(path: Runs) -> set[str]:
 
 
 def with_timepoints(
-    line: Line, runs: Runs, *, waits: np.ndarray, named: Collection[str], proposed: Collection[str], marks: Marks, account: Account
+    line: Line,
+    runs: Runs,
+    *,
+    waits: np.ndarray,
+    named: Collection[str],
+    proposed: Collection[str],
+    marks: Marks,
+    account: Account,
 ) -> Line:
     """Allow holds at the first stop and at timepoints: those `named`, or those found, or else proposed ones.
 
@@ -46,7 +53,9 @@ def with_timepoints(
     if (holds & ~waits).any():
         how = "as named" if given.any() else "as the records mark them"
         account.notes.append(f"line {line.line}: its timepoints are {_stops(line, holds)}, {how}")
-    elif not holds.any() and not given.any() and (holds := inner & [stop.stop in proposed for stop in line.stops]).any():
+    elif (
+        not holds.any() and not given.any() and (holds := inner & [stop.stop in proposed for stop in line.stops]).any()
+    ):
         marks.assume(
             line.line,
             f"timepoints: the records show none, so holds are proposed about every {TIMEPOINT_EVERY_S // 60} min",

@@ -1,6 +1,7 @@
 """Days for files whose rows have no dates: from the files' names, or else from what cannot have run together."""
 
 import contextlib
+import os
 import re
 from collections.abc import Mapping
 
@@ -18,20 +19,21 @@ def days_of_files(
     files: Mapping[Source, pl.DataFrame], account: Account, *, day_first: bool | None, among_dated: bool
 ) -> tuple[list[int], bool]:
     """A day for each file, and whether those days are dates."""
+    names = some([os.path.basename(str(source)) for source in files], 3)
     named = [day for source in files if (day := _day_in_name(source, day_first)) is not None]
     # One date alone may be that of the export.
     if len(named) == len(files) and (among_dated or len(set(named)) > 1):
-        account.notes.append(f"the rows of {some(list(files), 3)} have no dates, so those in the names are used")
+        account.notes.append(f"the rows of {names} have no dates, so those in the names are used")
         return named, True
     days = _days_apart(list(files.values()))
     if max(days):
         warn(
-            f"{some(list(files), 3)} have no dates, but cover the same stops and hours, so they are taken as "
+            f"{names} have no dates, but cover the same stops and hours, so they are taken as "
             f"{max(days) + 1} different days; if they are not, add --column service_date=HEADER"
         )
     elif not among_dated:
         warn(
-            f"{some(list(files), 3)} has no dates, so all its rows are taken as one day; "
+            f"{names} has no dates, so all its rows are taken as one day; "
             "if they are not, add --column service_date=HEADER"
         )
     return days, False

@@ -151,13 +151,20 @@ def _continuing(pairs: pl.DataFrame, timed: pl.DataFrame) -> pl.DataFrame:
     # A vehicle's numbers may also run on into its return trip, which only a direction tells apart.
     counts_on = (pl.col("sequence") - pl.col("sequence_before")).is_between(0, 2) & (pl.col("direction") != "")
     in_time = pl.col("time") - pl.col("time_before") <= 120 + 3 * pl.col("usual_s").fill_null(_USUAL_LINK_S)
-    # Where the numbers start again, so may the return trip, unless other buses pass this stop in mid-trip.
+    # Where the numbers start again, so may the return trip, unless other buses pass both stops in mid-trip.
     run, stop = pl.col("run"), pl.col("stop")
     mid_trip = pl.all_horizontal((run == run.shift(by)) & (stop != stop.shift(by)) for by in (1, -1))
     calls = timed.with_columns(mid_trip=mid_trip)
     passed = calls.group_by("route", "direction", "stop").agg(passed=pl.mean("mid_trip") >= 0.2)
     pairs = pairs.join(passed, on=["route", "direction", "stop"], how="left")
-    goes_on = (pl.col("sequence") > pl.col("sequence_before")) | pl.all_horizontal("passed", "ends_before", "begins")
+    pairs = pairs.join(
+        passed.rename({"stop": "stop_before", "passed": "passed_before"}),
+        on=["route", "direction", "stop_before"],
+        how="left",
+    )
+    goes_on = (pl.col("sequence") > pl.col("sequence_before")) | pl.all_horizontal(
+        "passed_before", "passed", "ends_before", "begins"
+    )
     pairs = pairs.filter(in_time, (pl.col("usual_s").is_not_null() & goes_on) | counts_on)
     pairs = pairs.select("run_before", "run").unique()
     involved = pl.col("run").is_in(pl.concat([pairs["run"], pairs["run_before"]]).implode())
