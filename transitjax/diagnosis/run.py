@@ -121,6 +121,9 @@ def _diagnose(
 
     links = {name: where.link_table(service) for name, service in services.items()}
     rows = [_line_row(each, daily.filter(line=name), links[name], on_time) for name, each in services.items()]
+    for row in rows:
+        counted = np.isfinite(services[row["line"]].runs.boarded).any()
+        row["boarding_assumed"] = not counted or any(text.endswith("not be estimated") for text in scenario.assumptions)
     rows.sort(key=lambda row: (-(row["excess_wait_s"] or 0), -(row["stretch_lost_s"] or 0)))
     measurable = [services[row["line"]] for row in rows if row["excess_wait_s"] is not None]
     whole = [each for each in measurable if all(fitted[line].complete for line in lines_of[each.line])]
@@ -158,7 +161,11 @@ def _diagnose(
 def _types(row: Mapping[str, Any]) -> dict[str, Any]:
     """A column keeps its type even if no line has a value in it."""
     numbers = ("_s", "_pct", "_lost")
-    return {name: pl.Float64 if name.endswith(numbers) else pl.String for name in row if name not in ("trips", "days")}
+    return {
+        name: pl.Float64 if name.endswith(numbers) else pl.String
+        for name in row
+        if name not in ("trips", "days", "boarding_assumed")
+    }
 
 
 def _line_row(service: Service, days: pl.DataFrame, links: pl.DataFrame, on_time: OnTime) -> dict[str, Any]:

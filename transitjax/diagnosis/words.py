@@ -76,7 +76,7 @@ def _starts(row: Row) -> str:
 def _losses(row: Row) -> str:
     if row["worst_lost_s"] is None:
         return ""
-    yardstick = "the quickest tenth of buses" if row["median_start_delay_s"] is None else "the timetable"
+    yardstick = "their own quick runs" if row["median_start_delay_s"] is None else "the timetable"
     if row["worst_lost_s"] < _NOTABLE_LINK_S:
         return f"No link loses much against {yardstick}."
     link = f"from {row['worst_from_stop']} to {row['worst_to_stop']}"
@@ -108,9 +108,10 @@ def _causes(row: Row, causes: list[dict[str, Any]]) -> str:
         text, others = f"The main cause is {parts[0]}", parts[1:]
     text += f", then {' and '.join(filter(None, [', '.join(others[:-1]), others[-1]]))}." if others else "."
     if (left := row["remainder_s"]) >= max(_NOTABLE_WAIT_S, 0.15 * row["simulated_excess_wait_s"]):
-        text += (
-            f" With all four causes gone, {duration(left)} would remain, because the timetable does not fit the road."
-        )
+        because = "" if row["scheduled_trip_s"] is None else ", because the timetable does not fit the road"
+        text += f" With all four causes gone, {duration(left)} would remain{because}."
+    if row["boarding_assumed"]:
+        text += " The records do not show how long boarding takes, so its share rests on an assumption."
     return text
 
 

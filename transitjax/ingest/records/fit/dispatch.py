@@ -1,5 +1,6 @@
 """Headways and the spread of dispatches, from when trips left the first stop."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.special import ndtri
 
 COMPLETE_SHARE = 0.8
 """Records with fewer of a timetable's trips than this are a sample of the service."""
+_SAME_START_S = 300
 
 
 class Dispatch(NamedTuple):
@@ -43,7 +45,7 @@ def even_service(starts: np.ndarray, day: np.ndarray, window: float, seen: np.nd
         order = np.lexsort((starts, day))
         both_seen = (seen[order][1:] & seen[order][:-1])[np.diff(day[order]) == 0]
         measured = gaps[both_seen] if 3 <= both_seen.sum() < 0.7 * len(gaps) else gaps
-    return Dispatch(headway, offset, spread(measured, planned), _patchy(gaps, day))
+    return Dispatch(headway, offset, spread(measured, planned), _patchy(gaps, day) or not starts_recur(starts, day))
 
 
 def _beat(starts: np.ndarray, mean_gap: float) -> tuple[float, float]:
@@ -87,6 +89,13 @@ def spread_against(starts: np.ndarray, planned: np.ndarray) -> float:
 def robust_sd(errors: np.ndarray) -> float:
     low, middle, high = np.quantile(errors, [0.16, 0.5, 0.84])
     return float(min(np.std(errors[np.abs(errors - middle) <= 2.5 * (high - low) + 1]), 3600))
+
+
+def starts_recur(starts: np.ndarray, day: np.ndarray) -> bool:
+    """A whole service starts at about the same times every day. The few buses that carry counters do not."""
+    by_day = [starts[day == each] for each in np.unique(day)]
+    misses = [np.abs(own[:, None] - other).min(axis=1) for own, other in itertools.pairwise(by_day)]
+    return not misses or bool(np.median(np.concatenate(misses)) < _SAME_START_S)
 
 
 def _patchy(gaps: np.ndarray, day: np.ndarray) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from scipy.special import bdtrc
 
-from transitjax.ingest.records.fit.dispatch import even_service
+from transitjax.ingest.records.fit.dispatch import starts_recur
 from transitjax.ingest.records.read.account import some, warn
 from transitjax.ingest.records.read.days import label
 
@@ -16,8 +16,6 @@ _FEW, _MANY = 0.7, 1.5
 _DEVIATIONS = 4
 _RARELY = 0.01
 _LEAST_ABSENCE = 0.02
-_LONGEST_STEADY_S = 5 * 3600
-"""Over more hours, a whole service has long gaps and short ones too."""
 # A measure of a day's trips, the shares of the usual between which it passes unremarked, and how to say it.
 _MEASURES = {"boardings": (0.6, 1.6, "the usual boardings a trip"), "pace": (0.75, 1.3, "the usual running times")}
 
@@ -69,8 +67,7 @@ def _is_sample(trips: pl.DataFrame) -> bool:
         return trips.height < 0.5 * trips["plan"].n_unique() * trips["day"].n_unique()
     alike = trips.filter(stop=trips["stop"].mode().sort()[0])
     starts = alike["first"].to_numpy()
-    even = even_service(starts, alike["day"].to_numpy(), np.ptp(starts))
-    return even is None or (even.patchy and np.ptp(starts) < _LONGEST_STEADY_S)
+    return not starts_recur(starts, alike["day"].to_numpy())
 
 
 def _by_day(trips: pl.DataFrame) -> pl.DataFrame:
@@ -96,7 +93,11 @@ def _other_service(days: pl.DataFrame) -> dict[int, str]:
         missing = np.ceil(full * (1 - trips / trips[~odd_count].max()) - 1e-9).astype(int)
         few &= bdtrc(np.clip(missing - 1, 0, full), full, absent) * len(trips) < _RARELY
     reasons = {}
-    for flags, reason in ((few, "far fewer trips"), (many, "far more trips"), (other_timetable, "another timetable")):
+    for flags, reason in (
+        (few, "far fewer trips"),
+        (many, "far more trips"),
+        (other_timetable, "other scheduled times or stops"),
+    ):
         reasons |= dict.fromkeys(days["day"].filter(flags), f"{reason} than on other days")
     return reasons
 

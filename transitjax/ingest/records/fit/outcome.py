@@ -14,7 +14,7 @@ from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.parts import Line
 
 _USUAL_KMH = (6, 55)
-_TOLERANCE = 0.15
+_TOLERANCE = 0.1
 _LONGEST_QUIET_S = 3600
 
 
@@ -32,6 +32,8 @@ def check_outcome(
         _check_boardings(family, fits)
         if not refined:
             _check_speed(fits[0].line)
+            for fit in fits:
+                _check_path(fit.line)
             if all(fit.complete for fit in fits):
                 _check_trips(family, fits, window)
 
@@ -70,6 +72,17 @@ def _check_whole_trips(family: Family) -> None:
         warn(
             f"line {family.pooled.layout.line}: only {whole:,} of {trips:,} trips were recorded from end to end, so "
             "its starts and its dispatch spread are partly guessed; give records that span more hours than a trip takes"
+        )
+
+
+def _check_path(line: Line) -> None:
+    """A loop or a spur comes back to a stop, but two buses whose rows are mixed do so again and again."""
+    stops = [stop.stop for stop in line.stops]
+    again = [stop for place, stop in enumerate(stops) if stop in stops[max(place - 3, 0) : place]]
+    if len(again) >= max(2, len(stops) / 10):
+        warn(
+            f"line {line.line} doubles back to {some(again, 4)}. If its buses do not, the rows of two are mixed under "
+            "one trip id; add --column vehicle_id=HEADER"
         )
 
 

@@ -118,7 +118,10 @@ def turns(lines: Sequence[Runs], services: Sequence[np.ndarray]) -> list[Turns]:
     for i, (runs, service) in enumerate(zip(lines, services, strict=True)):
         times, arrival = due(runs), runs.arrivals(service)
         left, unknown = np.fmax(runs.departure[:, 0], arrival[:, 0]), np.full(len(runs.day), np.nan)
-        found.append(Turns(times[:, 0], arrival[:, 0], left, unknown, unknown.copy()))
+        rounded = runs.rounding[:, 0] > 0
+        # Rounded times would pass for uneven dispatching, so they count only if there are few others.
+        began = np.where(rounded & (rounded.mean() < 0.8), np.nan, arrival[:, 0])
+        found.append(Turns(times[:, 0], began, left, unknown, unknown.copy()))
         for trip in np.flatnonzero(np.not_equal(runs.block, None)):  # type: ignore[call-overload]
             vehicles[runs.day[trip], runs.block[trip]].append(
                 (runs.start[trip], i, trip, arrival[trip, -1], times[trip, -1])

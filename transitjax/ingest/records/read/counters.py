@@ -127,6 +127,13 @@ def _with_layovers_shared_out(visits: pl.DataFrame, account: Account) -> pl.Data
     return visits
 
 
+def _ways_back(trips: pl.DataFrame) -> pl.DataFrame:
+    """For routes with two directions, the stop across the street at which the other direction usually begins."""
+    origins = trips.group_by("route", "direction").agg(pl.col("origin").mode().sort().first())
+    origins = origins.filter(pl.len().over("route") == 2)
+    return origins.select("route", "direction", way_back=pl.col("origin").reverse().over("route"))
+
+
 def _turns(visits: pl.DataFrame) -> pl.DataFrame:
     """For each trip that ends at a terminal, its `last_row`, and the first row of its vehicle's next trip."""
     trips = (
@@ -147,15 +154,16 @@ def _turns(visits: pl.DataFrame) -> pl.DataFrame:
     # Where a record merely breaks off, those who board there are its own passengers.
     ending = trips.filter(pl.len().over("route", "direction", "terminal") >= 0.1 * pl.len().over("route", "direction"))
 
-    def meeting(trip: pl.Expr) -> pl.Expr:
-        """Without a vehicle, the next trip is the route's next from the same stop."""
-        return pl.coalesce("driven_by", pl.concat_str("route", trip, separator="\x1f")).alias("meeting")
+    def meeting(stop: str) -> pl.Expr:
+        """Without a vehicle, the next trip is the route's next from that stop."""
+        return pl.coalesce("driven_by", pl.concat_str("route", stop, separator="\x1f")).alias("meeting")
 
-    starts = trips.select(
-        "day", meeting(pl.col("origin")), next_leaves="leaves", next_row="first_row", next_origin="origin"
-    )
+    ending = ending.join(_ways_back(trips), on=["route", "direction"], how="left")
+    is_origin = pl.col("terminal").is_in(trips["origin"].implode())
+    ending = ending.with_columns(turns_at=pl.when(is_origin).then("terminal").otherwise("way_back"))
+    starts = trips.select("day", meeting("origin"), next_leaves="leaves", next_row="first_row", next_origin="origin")
     turns = (
-        ending.with_columns(meeting(pl.col("terminal")))
+        ending.with_columns(meeting("turns_at"))
         .sort("ends", "run")
         .join_asof(
             starts.sort("next_leaves", "next_row"),

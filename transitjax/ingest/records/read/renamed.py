@@ -19,6 +19,8 @@ _ALIKE = 0.6
 class _Service(NamedTuple):
     name: tuple[str, str]
     """The route and the direction."""
+    spellings: set[tuple[str, str]]
+    """Of its name, and of the names that have been taken for it."""
     days: set[int]
     steps: set[tuple[str, str]]
 
@@ -41,6 +43,7 @@ def with_one_name_each(records: Records, account: Account) -> Records:
                 kept[step].append(service)
         else:
             same.days.update(service.days)
+            same.spellings.update(service.spellings)
             renamed[service.name] = same.name
     if not renamed:
         return dataclasses.replace(records, visits=visits)
@@ -91,7 +94,12 @@ def _services(visits: pl.DataFrame) -> list[_Service]:
     )
     services = services.sort("of_route", "latest", "trips", "route", "direction", descending=[True] * 3 + [False] * 2)
     rows = services.select("route", "direction", "days", "path").rows()
-    return [_Service((route, direction), set(days), set(pairwise(path))) for route, direction, days, path in rows]
+    return [
+        _Service(
+            name=(route, way), spellings={(spelling(route), spelling(way))}, days=set(days), steps=set(pairwise(path))
+        )
+        for route, way, days, path in rows
+    ]
 
 
 def _are_one(service: _Service, other: _Service, dated: bool) -> bool:
@@ -100,7 +108,7 @@ def _are_one(service: _Service, other: _Service, dated: bool) -> bool:
         service.name[0] == other.name[0] and not (service.name[1] and other.name[1])
     ):
         return False
-    if list(map(spelling, service.name)) == list(map(spelling, other.name)):
+    if service.spellings <= other.spellings:
         return True
     # A weekend route is often a weekday one under another number, and those days are not pooled.
     kinds = [{not dated or is_weekday(day) for day in each.days} for each in (service, other)]

@@ -44,18 +44,22 @@ def _tangled(visits: pl.DataFrame) -> pl.DataFrame:
     """The rows, trip by trip in order of time, of ids whose repeated calls no vehicle and sequence explain."""
     group, sequence = [*TRIP, "bus"], pl.col("sequence")
     numbered = sequence.is_not_null().all()
-    repeats = (
-        pl.when(numbered).then(sequence.n_unique() < 0.75 * pl.len()).otherwise(2 * pl.n_unique("stop") <= pl.len())
-    )
+    repeats = pl.len() - pl.when(numbered).then(sequence.n_unique()).otherwise(pl.n_unique("stop"))
     unclear = VEHICLE.is_null().all() | ~numbered
-    rows = visits.filter(~pl.col("by_vehicle"), TIME.is_not_null()).filter((repeats & unclear).over(group))
+    rows = visits.filter(~pl.col("by_vehicle"), TIME.is_not_null())
+    rows = rows.with_columns(
+        suspect=((repeats >= 2) & unclear).over(group), doubled=(2 * repeats >= pl.len()).over(group)
+    )
+    # If most of a line's trips repeat a few stops, that is its path.
+    rows = rows.filter("suspect", pl.col("doubled") | (pl.mean("suspect").over("route", "direction") < 0.8))
     rows = rows.with_columns(time=TIME).sort(*group, "time", "sequence")
     # Without sequence numbers, the stops are in the order in which the first bus reached them.
     rows = rows.with_columns(reached=pl.int_range(pl.len())).with_columns(pl.min("reached").over(*group, "stop"))
     rows = rows.with_columns(place=pl.when(numbered.over(group)).then(sequence).otherwise("reached"))
-    # Rows that are moments apart are the doors of one bus.
-    rows = rows.with_columns(apart=(pl.max("time") - pl.min("time")).over(*group, "place"))
-    return rows.filter(pl.median("apart").over(group) > _SAME_VISIT_S)
+    # Rows that are moments apart are the doors of one bus, and a bus that leaves a spur passes its stops backwards.
+    rows = rows.with_columns(again=(pl.col("time") - pl.min("time")).over(*group, "place") > _SAME_VISIT_S)
+    onwards = (pl.col("place").filter("again").diff() > 0).mean() > 0.5
+    return rows.filter(onwards.over(group))
 
 
 @dataclasses.dataclass
@@ -129,13 +133,15 @@ def _next_of_each_vehicle(timed: pl.DataFrame) -> pl.DataFrame:
 
 
 def _next_along_the_road(timed: pl.DataFrame, steps: pl.DataFrame) -> pl.DataFrame:
-    """Where vehicles are unknown: each piece's first row, with the last row of one that was due there at that time."""
-    pieces = timed.filter(pl.col("driven_by").is_null()).group_by("run")
-    ends = pieces.last().select(*_SERVICE, pl.col(_OF_ROW).name.suffix("_before"))
+    """Where vehicles are unknown: each piece's first row, with that at which one due there at that time broke off."""
+    rows = timed.filter(pl.col("driven_by").is_null())
+    # An id may come back after a few stops under another, which leaves a hole in its numbers.
+    breaks_off = pl.col("ends") | (pl.col("sequence").shift(-1) - pl.col("sequence") > 1)
+    ends = rows.filter(breaks_off).select(*_SERVICE, pl.col(_OF_ROW).name.suffix("_before"))
     due = ends.join(steps, on=["route", "direction", "stop_before"])
     due = due.with_columns(due=pl.col("time_before") + pl.col("usual_s")).sort("due", "run_before")
     pairs = (
-        pieces.first()
+        rows.filter("begins")
         .sort("time", "run")
         .join_asof(
             due, left_on="time", right_on="due", by=[*_SERVICE, "stop"], strategy="nearest", check_sortedness=False
@@ -143,7 +149,7 @@ def _next_along_the_road(timed: pl.DataFrame, steps: pl.DataFrame) -> pl.DataFra
     )
     miss = (pl.col("time") - pl.col("due")).abs()
     pairs = pairs.filter(miss <= 30 + pl.col("usual_s") / 2, pl.col("run") != pl.col("run_before"))
-    return pairs.sort(miss, "run").unique("run_before", keep="first").drop("due", "usual_s")
+    return pairs.sort(miss, "run").unique(["run_before", "stop_before"], keep="first").drop("due", "usual_s")
 
 
 def _continuing(pairs: pl.DataFrame, timed: pl.DataFrame) -> pl.DataFrame:
