@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from transitjax.diagnosis.as_driven import Feedback
 from transitjax.diagnosis.service import Service
 from transitjax.diagnosis.waiting import Gaps
 from transitjax.ingest.records.fit.layout import OFF_LINE, place_calls
@@ -24,11 +25,11 @@ from transitjax.study.compare.run import compare
 from transitjax.study.kinds import todays_practice
 
 CAUSES = ("dispatch", "absences", "running", "boarding")
-MOST_VISITS_A_DAY = 100_000
+MOST_VISITS_A_DAY = 150_000
 """A larger network is simulated for its least reliable routes only."""
 
-_USUAL_DAYS, _FEWEST_DAYS = 64, 6
-_VISITS_A_RUN = 600_000
+_USUAL_DAYS, _FEWEST_DAYS = 64, 4
+_VISITS_A_RUN = 400_000
 
 
 class Simulated(NamedTuple):
@@ -66,19 +67,14 @@ def simulate_causes(
     combinations = [
         frozenset(on) for size in range(len(present), -1, -1) for on in itertools.combinations(sorted(present), size)
     ]
-    waits: dict[frozenset[str], dict[str, np.ndarray]] = {}
-    boarding_s: dict[tuple[str, int], float] = {}
-    trip_s: dict[str, float] = {}
+    scenario = _with_recorded_feedback(
+        scenario, services, lines_of, _run(scenario, services, lines_of, days=days, seed=seed)
+    )
+    today = _run(scenario, services, lines_of, days=days, seed=seed)
+    waits = {}
     for done, on in enumerate(combinations, 1):
-        rows = _run(_with_only(on, scenario, boarding_s), days, seed)
-        by_line = {line: own for (line,), own in rows.partition_by("line", as_dict=True).items()}
-        grids = {
-            each.line: _on_path(each, scenario, [by_line[n] for n in lines_of[each.line] if n in by_line])
-            for each in services
-        }
-        waits[on] = {each.line: _excess_wait(each, grids[each.line], days) for each in services}
-        if on == present:
-            boarding_s, trip_s = _mean_boarding_s(rows, scenario), {line: grid.trip_s for line, grid in grids.items()}
+        world = _with_only(on, scenario, today.boarding_s)
+        waits[on] = (today if on == present else _run(world, services, lines_of, days=days, seed=seed)).excess_wait
         if progress:
             progress(done, len(combinations))
     return {
@@ -86,9 +82,9 @@ def simulate_causes(
             excess_wait=waits[present][line],
             added={cause: _added_by(cause, present, {on: own[line] for on, own in waits.items()}) for cause in CAUSES},
             remainder=waits[frozenset()][line],
-            trip_s=trip_s[line],
+            trip_s=today.trip_s[line],
         )
-        for line in trip_s
+        for line in today.trip_s
     }
 
 
@@ -139,21 +135,62 @@ def _with_only(on: frozenset[str], scenario: Scenario, boarding_s: Mapping[tuple
         lines = [_without(cause, line) for line in lines]
     if "boarding" not in on:
         dwell = dwell.replace(boarding_s=0, alighting_s=0)
-        for i, line in enumerate(lines):
-            slower = [
-                stop.model_copy(update={"run_mean_s": (stop.run_mean_s or 0) + boarding_s.get((line.line, number), 0)})
-                for number, stop in enumerate(line.stops[:-1], 1)
-            ]
-            lines[i] = line.model_copy(update={"stops": (*slower, line.stops[-1])})
+        lines = [_slower(line, boarding_s, share=1) for line in lines]
     return scenario.model_copy(update={"lines": tuple(lines), "dwell": dwell})
 
 
-def _run(scenario: Scenario, days: int, seed: int) -> pl.DataFrame:
+def _slower(line: Line, boarding_s: Mapping[tuple[str, int], float], *, share: float) -> Line:
+    """The line with this share of its passengers' mean time at each stop added to the link that follows."""
+    stops = [
+        stop.model_copy(
+            update={"run_mean_s": max((stop.run_mean_s or 0) + share * boarding_s.get((line.line, number), 0), 1)}
+        )
+        for number, stop in enumerate(line.stops[:-1], 1)
+    ]
+    return line.model_copy(update={"stops": (*stops, line.stops[-1])})
+
+
+def _with_recorded_feedback(
+    scenario: Scenario, services: Sequence[Service], lines_of: Mapping[str, Sequence[str]], trial: "_Run"
+) -> Scenario:
+    """Scale each line's passengers until a late bus loses time as fast as a recorded one does. Mean times stay."""
+    factors: dict[str, float] = {}
+    for service in services:
+        recorded = Feedback.of(service, service.arrival, day=service.runs.day, start=service.start)
+        factors |= dict.fromkeys(lines_of[service.line], trial.feedback[service.line].factor_to_reach(recorded))
+    lines = tuple(_slower(line, trial.boarding_s, share=1 - factors.get(line.line, 1)) for line in scenario.lines)
+    demand = tuple(
+        flow.model_copy(update={"per_hour": flow.per_hour * factors.get(flow.line, 1)}) for flow in scenario.demand
+    )
+    return scenario.model_copy(update={"lines": lines, "demand": demand})
+
+
+class _Run(NamedTuple):
+    excess_wait: dict[str, np.ndarray]
+    trip_s: dict[str, float]
+    feedback: dict[str, Feedback]
+    boarding_s: dict[tuple[str, int], float]
+    """By the scenario's line and sequence, the mean time that passengers take at a stop."""
+
+
+def _run(
+    scenario: Scenario, services: Sequence[Service], lines_of: Mapping[str, Sequence[str]], *, days: int, seed: int
+) -> _Run:
+    """Simulate today's practice, and measure its visits as the recorded ones were measured."""
     # What the simulator warns of concerns passengers' figures, which are not used here.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        result = compare(scenario, [todays_practice(scenario)], replications=days, seed=seed, trajectories=days)
-    assert result.trajectories is not None
-    return result.trajectories
+        rows = compare(
+            scenario, [todays_practice(scenario)], replications=days, seed=seed, trajectories=days
+        ).trajectories
+    assert rows is not None
+    run = _Run(excess_wait={}, trip_s={}, feedback={}, boarding_s=_mean_boarding_s(rows, scenario))
+    for service in services:
+        grid = _on_path(
+            service, scenario, rows.filter(pl.col("line").is_in(lines_of[service.line])).partition_by("line")
+        )
+        run.excess_wait[service.line], run.trip_s[service.line] = _excess_wait(service, grid, days), grid.trip_s
+        run.feedback[service.line] = Feedback.of(service, grid.arrival, day=grid.day, start=grid.start)
+    return run
 
 
 def _mean_boarding_s(rows: pl.DataFrame, scenario: Scenario) -> dict[tuple[str, int], float]:

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from transitjax.diagnosis import where
+from transitjax.diagnosis.as_driven import as_driven
 from transitjax.diagnosis.causes import MOST_VISITS_A_DAY, Simulated, simulate_causes
 from transitjax.diagnosis.change import change_table
 from transitjax.diagnosis.result import Diagnosis
@@ -127,7 +128,7 @@ def _diagnose(
     rows.sort(key=lambda row: (-(row["excess_wait_s"] or 0), -(row["stretch_lost_s"] or 0)))
     measurable = [services[row["line"]] for row in rows if row["excess_wait_s"] is not None]
     whole = [each for each in measurable if all(fitted[line].complete for line in lines_of[each.line])]
-    simulated = simulate_causes(scenario, whole, lines_of, **simulation)
+    simulated = simulate_causes(as_driven(scenario, families, services), whole, lines_of, **simulation)
     causes = [cause for row in rows for cause in _explain(row, simulated, {each.line for each in whole})]
 
     in_order = [services[row["line"]] for row in rows]

@@ -27,7 +27,7 @@ def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return top / np.where(bottom > 0, bottom, np.nan)
 
 
-def _gaps_in_front(times: np.ndarray, day: np.ndarray, measured: np.ndarray) -> np.ndarray:
+def gaps_in_front(times: np.ndarray, day: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """[trip, stop]: the time since the day's bus before, whichever that was, for the measured trips."""
     clock = times + _DAYS_APART_S * (day - day.min())[:, None]
     order = np.argsort(clock, axis=0)
@@ -37,9 +37,10 @@ def _gaps_in_front(times: np.ndarray, day: np.ndarray, measured: np.ndarray) -> 
     return np.where(measured[:, None] & (gaps < _DAYS_APART_S / 2), gaps, np.nan)
 
 
-def _mean_by_hour(gaps: np.ndarray, start: np.ndarray) -> np.ndarray:
+def mean_by_hour(values: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """[hour, stop]: the mean of the known values of the trips that start in each hour."""
     hour = hour_of(start)
-    return ratio(sums_by(hour, gaps, _HOURS), sums_by(hour, np.isfinite(gaps).astype(float), _HOURS))
+    return ratio(sums_by(hour, values, _HOURS), sums_by(hour, np.isfinite(values).astype(float), _HOURS))
 
 
 class Promise(NamedTuple):
@@ -53,9 +54,9 @@ class Promise(NamedTuple):
 
     @classmethod
     def of(cls, due: np.ndarray, *, start: np.ndarray, measured: np.ndarray) -> Self:
-        gaps = _gaps_in_front(due, np.zeros(len(due)), measured)
+        gaps = gaps_in_front(due, np.zeros(len(due)), measured)
         wait = ratio(np.nansum(gaps**2, axis=0), 2 * np.nansum(gaps, axis=0))
-        return cls(trips=int(measured.sum()), gap=_mean_by_hour(gaps, start), wait=wait)
+        return cls(trips=int(measured.sum()), gap=mean_by_hour(gaps, start), wait=wait)
 
 
 class Gaps(NamedTuple):
@@ -71,8 +72,8 @@ class Gaps(NamedTuple):
     def of(
         cls, arrival: np.ndarray, *, day: np.ndarray, start: np.ndarray, measured: np.ndarray, promise: Promise | None
     ) -> Self:
-        gaps = _gaps_in_front(arrival, day, measured)
-        usual = (_mean_by_hour(gaps, start) if promise is None else promise.gap)[hour_of(start)]
+        gaps = gaps_in_front(arrival, day, measured)
+        usual = (mean_by_hour(gaps, start) if promise is None else promise.gap)[hour_of(start)]
         days, number = np.unique(day[measured], return_inverse=True)
 
         def mean_for_passengers(values: np.ndarray) -> np.ndarray:

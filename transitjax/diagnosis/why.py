@@ -12,6 +12,7 @@ WAIT_TOLERANCE, TRIP_TOLERANCE = 0.3, 0.1
 _SMALL_S = 2
 """An excess wait that differs by less agrees, however small it is."""
 _NOTHING_S = 0.05
+_MOST_OVERSTATED = 3
 
 
 class Share(NamedTuple):
@@ -21,6 +22,11 @@ class Share(NamedTuple):
     """Of what the four causes add together."""
 
 
+def is_rough(simulated_s: float, recorded_s: float) -> bool:
+    """Whether a simulated excess wait is so far from the recorded one that a reader has to be told."""
+    return abs(simulated_s - recorded_s) > max(WAIT_TOLERANCE * abs(recorded_s), _SMALL_S)
+
+
 def misfit(simulated: Simulated, *, excess_wait_s: float, trip_s: float | None, days: int) -> str | None:
     """Why the simulation cannot speak for the line whose records give these means over `days`, or None if it can."""
     waits = simulated.excess_wait[np.isfinite(simulated.excess_wait)]
@@ -28,7 +34,11 @@ def misfit(simulated: Simulated, *, excess_wait_s: float, trip_s: float | None, 
         return "too few buses run in the window to simulate their gaps"
     # A few recorded days differ from their own mean by luck, as the simulated ones do.
     luck = 2 * waits.std(ddof=1) / math.sqrt(days)
-    if abs(waits.mean() - excess_wait_s) > max(WAIT_TOLERANCE * abs(excess_wait_s), luck, _SMALL_S):
+    miss = abs(waits.mean() - excess_wait_s)
+    # A miss that is smaller than the main cause's lead could not make another the main one.
+    first, second, *_ = sorted((np.nanmean(added) for added in simulated.added.values()), reverse=True)
+    harmless = miss < first - second and waits.mean() < _MOST_OVERSTATED * excess_wait_s
+    if is_rough(waits.mean(), excess_wait_s) and miss > luck and not harmless:
         return (
             f"the calibration fits badly: it gives an excess wait of {waits.mean():z.0f} s, where the records show "
             f"{excess_wait_s:z.0f} s"

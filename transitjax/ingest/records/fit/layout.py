@@ -83,6 +83,9 @@ def find_lines(patterns: Mapping[Pattern, int]) -> list[Pattern]:
         line = consensus(_alike(left, seed))
         # Where most trips miss rows, one of them is a poor yardstick; their consensus is a better one.
         alike = _alike(left, line) | {seed: left[seed]}
+        # Where no trip is whole, the path grows as the pieces that overlap it are added.
+        while len(more := alike | _alike(left, consensus(alike))) > len(alike):
+            alike = more
         if not lines or sum(alike.values()) >= SECOND_LINE_SHARE * total:
             lines.append(consensus(alike))
         left = {pattern: trips for pattern, trips in left.items() if pattern not in alike}

@@ -92,7 +92,7 @@ def _other_service(days: pl.DataFrame) -> dict[int, str]:
         absent = max(1 - duties[~odd_count].mean() / full, _LEAST_ABSENCE)
         missing = np.ceil(full * (1 - trips / trips[~odd_count].max()) - 1e-9).astype(int)
         few &= bdtrc(np.clip(missing - 1, 0, full), full, absent) * len(trips) < _RARELY
-    reasons = {}
+    reasons: dict[int, str] = {}
     for flags, reason in (
         (few, "far fewer trips"),
         (many, "far more trips"),

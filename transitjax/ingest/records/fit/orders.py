@@ -7,7 +7,7 @@ from transitjax.errors import InputError
 from transitjax.ingest.gtfs.assumed import control_sentences
 from transitjax.ingest.records.read.account import some
 from transitjax.scenario.schema.description import Scenario
-from transitjax.scenario.schema.parts import STREET_LIMITS, ControlLimits
+from transitjax.scenario.schema.parts import STREET_LIMITS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +21,7 @@ class OrderRules:
     """Ids of stops."""
 
     def __post_init__(self) -> None:
-        ControlLimits(**self.limits)
+        STREET_LIMITS.replace(**self.limits)
 
     def applied_to(self, scenario: Scenario, *, refined: bool) -> Scenario:
         """The scenario under these rules, which its assumptions then state."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from transitjax.ingest.records.fit import robust
 from transitjax.ingest.records.fit.counts import whole_trips
-from transitjax.ingest.records.fit.runs import Runs
+from transitjax.ingest.records.fit.runs import Runs, interpolate
 
 PERIOD_S = 1800
 _FEWEST_TRIPS = 5
@@ -40,7 +40,7 @@ def factors(lines: Sequence[Runs], services: Sequence[np.ndarray], window: tuple
         gap = np.where(np.diff(runs.day, prepend=-1) == 0, np.diff(runs.start, prepend=0), np.nan)[:, None]
         on = whole_trips(runs)[0]
         rate = robust.mean(on[inside], 0) / np.maximum(robust.mean(gap[inside]), 1)
-        demand.append(_by_period(on, rate * gap, arrival - gap / 2, edges))
+        demand.append(_by_period(on, rate * gap, interpolate(arrival, runs.elapsed) - gap / 2, edges))
     return np.array([_ratios(*np.concatenate(sums, axis=1)) for sums in (demand, running)])
 
 

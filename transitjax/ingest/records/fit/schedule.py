@@ -144,9 +144,15 @@ def layover_and_dispatch(at: Turns) -> tuple[float | None, float | None]:
         layover = float(
             np.clip(np.nanquantile(np.fmin(stood, at.planned - at.came)[np.isfinite(stood)], 0.05), 0, 300).round()
         )
-    errors = (at.began - at.planned)[~(at.came + (layover or 0) > at.planned - 60)]
-    errors = errors[np.isfinite(errors)]
+    errors = start_errors(at, layover or 0)
     return layover, robust_sd(errors) if len(errors) >= _FEWEST else None
+
+
+def start_errors(at: Turns, layover_s: float, *, within: tuple[float, float] = (-np.inf, np.inf)) -> np.ndarray:
+    """How late the buses began that had come in soon enough to begin on time, of the trips due `within` these times."""
+    pressed = at.came + layover_s > at.planned - 60
+    errors = (at.began - at.planned)[~pressed & (at.planned >= within[0]) & (at.planned < within[1])]
+    return errors[np.isfinite(errors)]
 
 
 def with_waits(runs: Runs, service: np.ndarray) -> tuple[Runs, np.ndarray]:

@@ -112,7 +112,7 @@ _BESIDE_COUNTS = {"door", "doors", "d", "passenger", "passengers", "pax", "count
 
 
 class Door(NamedTuple):
-    count: str
+    counts: str
     """Either `boarding` or `alighting`."""
     number: int
 
@@ -181,7 +181,7 @@ def _with_all_doors(
         # TIDES's own name for the second door says that the first column is not a total.
         return others | {ours: found[ours] for ours in own if ours == own[0] or key(found.get(ours, "")) == key(ours)}
     by_door = [(door, each) for each in headers if (door := door_of(each)) and each not in others.values()]
-    return others | dict(zip(own, (header for door, header in sorted(by_door) if door.count == count), strict=False))
+    return others | dict(zip(own, (header for door, header in sorted(by_door) if door.counts == count), strict=False))
 
 
 def position_columns(

@@ -147,7 +147,7 @@ def _usual_interval(positions: pl.DataFrame, names: str) -> float:
     if interval > _FINE_INTERVAL_S:
         warn(
             f"{names}: positions are about {interval:.0f} s apart, so the time between two is shared among the links "
-            "passed. Trip times and gaps hold, but single links look steadier than they are"
+            "passed. Single links then look steadier than they are, and trips up to that much longer"
         )
     return interval
 

@@ -68,7 +68,7 @@ def _with_one_spelling_of_stops(visits: pl.DataFrame, account: Account) -> pl.Da
     by_spelling = defaultdict(list)
     for stop, days in visits.group_by("stop").agg(pl.col("day").unique()).sort("stop").rows():
         by_spelling[spelling(stop)].append((stop, set(days)))
-    renamed = {}
+    renamed: dict[str, str] = {}
     for forms in by_spelling.values():
         (usual, days), *others = sorted(forms, key=lambda form: -len(form[0]))
         renamed |= {stop: usual for stop, own in others if days.isdisjoint(own)}

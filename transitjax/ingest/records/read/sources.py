@@ -12,7 +12,7 @@ from transitjax.files.names import key
 from transitjax.files.source import MAX_MEMBERS, Source, zip_members
 from transitjax.files.tables import read_header, table_blocks, tables_in
 from transitjax.ingest.records.read.account import Account, some, warn
-from transitjax.ingest.records.read.columns import LIKELY, STOPS, TIMES, TRIPS, match_columns, position_columns
+from transitjax.ingest.records.read.columns import COUNTS, LIKELY, STOPS, TIMES, TRIPS, match_columns, position_columns
 
 Kind = Literal["visits", "trips", "stops", "positions"]
 _TABLES = {".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".pq"}
@@ -136,6 +136,9 @@ class _Search:
         kind: Kind | None = None
         if time and stop and trip:
             kind = "visits"
+        elif time and not columns.keys().isdisjoint(COUNTS):
+            # These are visits whose stops we cannot find, and no list of trips.
+            kind = None
         elif "trip_id_performed" in columns and not stop and columns.keys() & {"route_id", "direction_id"}:
             kind = "trips"
         elif "stop_id" in columns and not trip and not time and columns.keys() & {"stop_lat", "stop_name"}:

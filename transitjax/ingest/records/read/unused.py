@@ -40,7 +40,7 @@ def account_for_columns(tables: Sequence[Found], chosen: Mapping[str, str], acco
         for header in unused:
             if ours := _meant_for(header, lacking):
                 warn(f"{found.source}: column {header!r} is not used; if it is {ours}, add --column {ours}={header!r}")
-            elif (door := door_of(header)) and door_of(found.columns.get(f"{door.count}_1", "")) and not chosen:
+            elif (door := door_of(header)) and door_of(found.columns.get(f"{door.counts}_1", "")) and not chosen:
                 warn(f"{found.source}: column {header!r} is not used, but seems to count a door; add it to another")
 
 

@@ -53,8 +53,9 @@ def _tangled(visits: pl.DataFrame) -> pl.DataFrame:
     # If most of a line's trips repeat a few stops, that is its path.
     rows = rows.filter("suspect", pl.col("doubled") | (pl.mean("suspect").over("route", "direction") < 0.8))
     rows = rows.with_columns(time=TIME).sort(*group, "time", "sequence")
-    # Without sequence numbers, the stops are in the order in which the first bus reached them.
-    rows = rows.with_columns(reached=pl.int_range(pl.len())).with_columns(pl.min("reached").over(*group, "stop"))
+    # Without sequence numbers, the stops are in the order in which the first bus usually reaches them.
+    rows = rows.with_columns(reached=pl.min("time").over(*group, "stop") - pl.min("time").over(group))
+    rows = rows.with_columns(pl.median("reached").over("route", "direction", "stop"))
     rows = rows.with_columns(place=pl.when(numbered.over(group)).then(sequence).otherwise("reached"))
     # Rows that are moments apart are the doors of one bus, and a bus that leaves a spur passes its stops backwards.
     rows = rows.with_columns(again=(pl.col("time") - pl.min("time")).over(*group, "place") > _SAME_VISIT_S)
@@ -135,10 +136,12 @@ def _next_of_each_vehicle(timed: pl.DataFrame) -> pl.DataFrame:
 def _next_along_the_road(timed: pl.DataFrame, steps: pl.DataFrame) -> pl.DataFrame:
     """Where vehicles are unknown: each piece's first row, with that at which one due there at that time broke off."""
     rows = timed.filter(pl.col("driven_by").is_null())
-    # An id may come back after a few stops under another, which leaves a hole in its numbers.
-    breaks_off = pl.col("ends") | (pl.col("sequence").shift(-1) - pl.col("sequence") > 1)
-    ends = rows.filter(breaks_off).select(*_SERVICE, pl.col(_OF_ROW).name.suffix("_before"))
-    due = ends.join(steps, on=["route", "direction", "stop_before"])
+    beginning = steps.join(rows.filter("begins"), on=["route", "direction", "stop"], how="semi")
+    # An id may come back after a few stops under another, so a piece may also break off in the middle.
+    went_to = pl.when(~pl.col("ends")).then(pl.col("stop").shift(-1))
+    ends = rows.select(*_SERVICE, pl.col(_OF_ROW).name.suffix("_before"), went_to=went_to)
+    due = ends.join(beginning, on=["route", "direction", "stop_before"])
+    due = due.filter(pl.col("stop").ne_missing(pl.col("went_to"))).drop("went_to")
     due = due.with_columns(due=pl.col("time_before") + pl.col("usual_s")).sort("due", "run_before")
     pairs = (
         rows.filter("begins")
@@ -168,9 +171,10 @@ def _continuing(pairs: pl.DataFrame, timed: pl.DataFrame) -> pl.DataFrame:
         on=["route", "direction", "stop_before"],
         how="left",
     )
-    goes_on = (pl.col("sequence") > pl.col("sequence_before")) | pl.all_horizontal(
-        "passed_before", "passed", "ends_before", "begins"
+    restarts = pl.all_horizontal(
+        "passed_before", "passed", "begins", pl.col("ends_before") | pl.col("sequence").is_null()
     )
+    goes_on = (pl.col("sequence") > pl.col("sequence_before")) | restarts
     pairs = pairs.filter(in_time, (pl.col("usual_s").is_not_null() & goes_on) | counts_on)
     pairs = pairs.select("run_before", "run").unique()
     involved = pl.col("run").is_in(pl.concat([pairs["run"], pairs["run_before"]]).implode())

@@ -47,6 +47,13 @@ def read_records(tables: Sequence[Found], account: Account, *, day_first: bool |
             stops.append(_places(cells, cells.text("stop_id")))
         elif found.kind == "trips":
             trips.append(_trips(cells))
+            if 3 * trips[-1].n_unique(["day", "trip"]) <= trips[-1].height and not found.columns.keys().isdisjoint(
+                TIMES
+            ):
+                warn(
+                    f"{found.source} has no column for the stop, so it is read as a list of trips, though each has "
+                    "many rows; if it holds stop visits, add --column stop_id=HEADER"
+                )
         elif table.frame.is_empty():
             account.notes.append(f"{found.source} has no rows under its header")
         else:
