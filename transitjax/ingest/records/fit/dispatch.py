@@ -1,5 +1,6 @@
 """Headways and the spread of dispatches, from when trips left the first stop."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.special import ndtri
 
 COMPLETE_SHARE = 0.8
 """Records with fewer of a timetable's trips than this are a sample of the service."""
+_SAME_START_S = 300
 
 
 class Dispatch(NamedTuple):
@@ -27,17 +29,23 @@ def seconds_served(starts: np.ndarray, headway: float, window: tuple[float, floa
     return np.diff(starts, prepend=starts[:1] - headway)[(starts >= window[0]) & (starts < window[1])].sum()
 
 
-def even_service(starts: np.ndarray, day: np.ndarray, window: float) -> Dispatch | None:
+def even_service(starts: np.ndarray, day: np.ndarray, window: float, seen: np.ndarray | None = None) -> Dispatch | None:
     """The even headway that these starts scatter round. They count from the window's start.
 
-    None if no day has two trips.
+    None if no day has two trips. Starts that were not `seen` are worked back from later stops, with the noise of the
+    road in them, so the spread is that of the others if there are enough.
     """
     gaps = gaps_within_days(starts, day)
     if not gaps.size or gaps.mean() < 10:
         return None
     headway, offset = _beat(starts, gaps.mean())
     planned = headway * np.arange(max(round(window / headway), 8))
-    return Dispatch(headway, offset, spread(gaps, planned), _patchy(gaps, day))
+    measured = gaps
+    if seen is not None:
+        order = np.lexsort((starts, day))
+        both_seen = (seen[order][1:] & seen[order][:-1])[np.diff(day[order]) == 0]
+        measured = gaps[both_seen] if 3 <= both_seen.sum() < 0.7 * len(gaps) else gaps
+    return Dispatch(headway, offset, spread(measured, planned), _patchy(gaps, day) or not starts_recur(starts, day))
 
 
 def _beat(starts: np.ndarray, mean_gap: float) -> tuple[float, float]:
@@ -81,6 +89,13 @@ def spread_against(starts: np.ndarray, planned: np.ndarray) -> float:
 def robust_sd(errors: np.ndarray) -> float:
     low, middle, high = np.quantile(errors, [0.16, 0.5, 0.84])
     return float(min(np.std(errors[np.abs(errors - middle) <= 2.5 * (high - low) + 1]), 3600))
+
+
+def starts_recur(starts: np.ndarray, day: np.ndarray) -> bool:
+    """A whole service starts at about the same times every day. The few buses that carry counters do not."""
+    by_day = [starts[day == each] for each in np.unique(day)]
+    misses = [np.abs(own[:, None] - other).min(axis=1) for own, other in itertools.pairwise(by_day)]
+    return not misses or bool(np.median(np.concatenate(misses)) < _SAME_START_S)
 
 
 def _patchy(gaps: np.ndarray, day: np.ndarray) -> bool:

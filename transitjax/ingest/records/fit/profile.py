@@ -6,7 +6,7 @@ import numpy as np
 
 from transitjax.ingest.records.fit import robust
 from transitjax.ingest.records.fit.counts import whole_trips
-from transitjax.ingest.records.fit.runs import Runs
+from transitjax.ingest.records.fit.runs import Runs, interpolate
 
 PERIOD_S = 1800
 _FEWEST_TRIPS = 5
@@ -21,6 +21,13 @@ def period_edges(window: tuple[float, float]) -> np.ndarray:
     return edges[edges >= 0]
 
 
+def near_records(lines: Sequence[Runs], edges: np.ndarray) -> np.ndarray:
+    """The periods from an hour before the first recorded trip to an hour after the last. Of others nothing is known."""
+    first = min(runs.start.min() for runs in lines)
+    last = max(runs.start.max() + runs.elapsed[-1] for runs in lines)
+    return (edges[1:] > first - 3600) & (edges[:-1] < last + 3600)
+
+
 def factors(lines: Sequence[Runs], services: Sequence[np.ndarray], window: tuple[float, float]) -> np.ndarray:
     """[(demand, running), period] for lines that share a road, from their trips in and around the window."""
     edges, demand, running = period_edges(window), [], []
@@ -33,7 +40,7 @@ def factors(lines: Sequence[Runs], services: Sequence[np.ndarray], window: tuple
         gap = np.where(np.diff(runs.day, prepend=-1) == 0, np.diff(runs.start, prepend=0), np.nan)[:, None]
         on = whole_trips(runs)[0]
         rate = robust.mean(on[inside], 0) / np.maximum(robust.mean(gap[inside]), 1)
-        demand.append(_by_period(on, rate * gap, arrival - gap / 2, edges))
+        demand.append(_by_period(on, rate * gap, interpolate(arrival, runs.elapsed) - gap / 2, edges))
     return np.array([_ratios(*np.concatenate(sums, axis=1)) for sums in (demand, running)])
 
 

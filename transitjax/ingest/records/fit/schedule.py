@@ -14,7 +14,8 @@ from transitjax.ingest.records.fit.runs import Runs
 
 MOST_ABSENT = 0.25
 """Where more of the scheduled trips than this are missing, the records are a sample, or the schedule changed."""
-_RARE = 0.25
+RARE = 0.25
+"""A trip that ran on no more than this share of the days was an extra one."""
 _FEWEST = 3
 _EARLY_S, _ON_TIME_S = 30, 20
 
@@ -30,7 +31,10 @@ class Planned:
     """On which it was recorded."""
     blocks: dict[int, str]
     """By day."""
+    ids: list[str]
+    """Those that its records have, the commonest first, and of those the newest."""
     block: str | None = None
+    trip: str | None = None
 
 
 def due(runs: Runs) -> np.ndarray:
@@ -51,8 +55,9 @@ def timetable(runs: Runs, days: int) -> list[Planned]:
     for plan in np.unique(runs.plan[np.isfinite(times[:, 0])]):
         own = np.flatnonzero(runs.plan == plan)
         blocks = {int(runs.day[i]): runs.block[i] for i in own if runs.block[i] is not None}
-        if len(own) > _RARE * days and times[own[0], 0] >= 0:
-            trips.append(Planned(times[own[0], 0], times[own[0]] - times[own[0], 0], len(own), blocks))
+        ids = [name for name, _ in Counter(filter(None, runs.trip[own[::-1]])).most_common()]
+        if len(own) > RARE * days and times[own[0], 0] >= 0:
+            trips.append(Planned(times[own[0], 0], times[own[0]] - times[own[0], 0], len(own), blocks, ids))
     return sorted(trips, key=lambda trip: trip.start)
 
 
@@ -72,12 +77,22 @@ def name_blocks(trips: Sequence[Planned]) -> None:
             trip.block = name if part == 1 else f"{name} ({part})"
 
 
+def name_trips(trips: Sequence[Planned]) -> None:
+    """Give each trip an id of its own records. One that stands for several trips, as a placeholder does, is no name."""
+    uses = Counter(name for trip in trips for name in trip.ids)
+    firsts = Counter(name for trip in trips for name in trip.ids[:1])
+    for trip in trips:
+        own = [name for name in trip.ids if uses[name] == 1] + [name for name in trip.ids[:1] if firsts[name] == 1]
+        trip.trip = next(iter(own), None)
+
+
 def trip_fields(trips: Sequence[Planned]) -> tuple[list[float], list[dict[str, Any]]]:
     """A line's usual published times, and its trips with their own where they differ."""
     usual = Counter(tuple(trip.times.tolist()) for trip in trips).most_common(1)[0][0]
     return list(usual), [
         {
             "departure": trip.start,
+            "trip": trip.trip,
             "block": trip.block,
             "scheduled_s": [None if own == same else own for own, same in zip(trip.times.tolist(), usual, strict=True)],
         }
@@ -103,7 +118,10 @@ def turns(lines: Sequence[Runs], services: Sequence[np.ndarray]) -> list[Turns]:
     for i, (runs, service) in enumerate(zip(lines, services, strict=True)):
         times, arrival = due(runs), runs.arrivals(service)
         left, unknown = np.fmax(runs.departure[:, 0], arrival[:, 0]), np.full(len(runs.day), np.nan)
-        found.append(Turns(times[:, 0], arrival[:, 0], left, unknown, unknown.copy()))
+        rounded = runs.rounding[:, 0] > 0
+        # Rounded times would pass for uneven dispatching, so they count only if there are few others.
+        began = np.where(rounded & (rounded.mean() < 0.8), np.nan, arrival[:, 0])
+        found.append(Turns(times[:, 0], began, left, unknown, unknown.copy()))
         for trip in np.flatnonzero(np.not_equal(runs.block, None)):  # type: ignore[call-overload]
             vehicles[runs.day[trip], runs.block[trip]].append(
                 (runs.start[trip], i, trip, arrival[trip, -1], times[trip, -1])
@@ -126,9 +144,15 @@ def layover_and_dispatch(at: Turns) -> tuple[float | None, float | None]:
         layover = float(
             np.clip(np.nanquantile(np.fmin(stood, at.planned - at.came)[np.isfinite(stood)], 0.05), 0, 300).round()
         )
-    errors = (at.began - at.planned)[~(at.came + (layover or 0) > at.planned - 60)]
-    errors = errors[np.isfinite(errors)]
+    errors = start_errors(at, layover or 0)
     return layover, robust_sd(errors) if len(errors) >= _FEWEST else None
+
+
+def start_errors(at: Turns, layover_s: float, *, within: tuple[float, float] = (-np.inf, np.inf)) -> np.ndarray:
+    """How late the buses began that had come in soon enough to begin on time, of the trips due `within` these times."""
+    pressed = at.came + layover_s > at.planned - 60
+    errors = (at.began - at.planned)[~pressed & (at.planned >= within[0]) & (at.planned < within[1])]
+    return errors[np.isfinite(errors)]
 
 
 def with_waits(runs: Runs, service: np.ndarray) -> tuple[Runs, np.ndarray]:
