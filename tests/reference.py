@@ -404,12 +404,15 @@ class Day:
             self.strand(passenger)
         total = {name: sum(passenger.seconds[name] for passenger in people) for name in COMPONENTS}
         each = {f"{name}_s": ratio(total[name], len(people)) for name in COMPONENTS}
+        walking = ratio(sum(passenger.flow.extra_walk_s for passenger in people), len(people))
+        weights = self.scenario.weights
         denied = sum(len(passenger.denied_on) for passenger in people)
         spreads = [statistics.pstdev(gaps) for route in self.routes.values() for gaps in route.headways if gaps[1:]]
         return {
             "passengers": len(people),
             **each,
-            "weighted_s": sum(each[f"{name}_s"] * getattr(self.scenario.weights, name) for name in COMPONENTS),
+            "walking_s": walking,
+            "weighted_s": weights.walking * walking + sum(each[f"{n}_s"] * getattr(weights, n) for n in COMPONENTS),
             "denied_passengers": denied,
             "wait_per_transfer_s": ratio(total["transfer"], sum(passenger.leg for passenger in people)),
             "wait_per_denied_s": ratio(total["denied"], denied),

@@ -35,6 +35,8 @@ from .simulator.pure import Network, simulate
 from .solvers.base import Problem, Solution, Solver, Status, solve
 from .solvers.lbfgsb import LBFGSB
 from .solvers.peers import JaxoptLBFGSB, ScipyLBFGSB
+from .study.appraise.options import Option
+from .study.appraise.run import appraise
 from .study.compare.again import rerun
 from .study.compare.comparison import Comparison, load_comparison
 from .study.compare.run import compare
@@ -68,6 +70,7 @@ __all__ = [
     "NoControl",
     "Observation",
     "OnTime",
+    "Option",
     "Order",
     "Passengers",
     "Period",
@@ -88,6 +91,7 @@ __all__ = [
     "Timetable",
     "Trip",
     "Weights",
+    "appraise",
     "benchmark_solvers",
     "calibrate",
     "compare",

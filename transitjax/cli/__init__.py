@@ -11,6 +11,7 @@ import typer
 
 from transitjax.cli import (
     advise,
+    appraise,
     benchmark_solvers,
     calibrate,
     check,
@@ -38,7 +39,7 @@ app = typer.Typer(
 )
 _INTERRUPTED = 130
 _STUDIES = (compare, rerun, check, example, tune, retime, where_to_hold, sensitivities, sweep, benchmark_solvers)
-for _module in (*_STUDIES, import_gtfs, calibrate, diagnose, advise, serve, live_demo):
+for _module in (*_STUDIES, import_gtfs, calibrate, diagnose, appraise, advise, serve, live_demo):
     app.command(_module.__name__.rpartition(".")[2].replace("_", "-"))(_module.command)
 
 

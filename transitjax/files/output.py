@@ -69,8 +69,9 @@ def new_folder(path: Path, *, overwrite: bool = False) -> Iterator[Path]:
         draft.mkdir()
         yield draft
         if path.exists():
-            for file in draft.iterdir():
-                shutil.move(file, path / file.name)
+            for file in [each for each in draft.rglob("*") if each.is_file()]:
+                (target := path / file.relative_to(draft)).parent.mkdir(parents=True, exist_ok=True)
+                shutil.move(file, target)
         else:
             draft.rename(path)
 

@@ -129,8 +129,3 @@ def _tally_of(left: Stranded) -> Tally:
 def whole_tally(outcome: Outcome) -> Tally:
     """The sums over all stops."""
     return outcome.totals.stops.with_data(outcome.totals.stops.data.sum(axis=(0, 1))).all
-
-
-def score(setting: Setting, total: Tally) -> Array:
-    """Weighted seconds per journey (eq. 3)."""
-    return total.seconds.weighted(setting.network.weights) / jnp.maximum(total.journeys, 1)

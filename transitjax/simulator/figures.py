@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from transitjax.simulator.day import Outcome, score, whole_tally
-from transitjax.simulator.readings import derived
+from transitjax.simulator.day import Outcome, whole_tally
+from transitjax.simulator.readings import Derived, derived
 from transitjax.simulator.setting import Setting
+from transitjax.simulator.totals import Tally
 
 
 class _Unpacked(NamedTuple):
@@ -65,11 +66,17 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
+def score(setting: Setting, total: Tally, stops: Derived) -> Array:
+    """Weighted seconds per journey (eq. 3), with any walks to and from the neighbours of closed stops."""
+    weighted = total.seconds.weighted(setting.network.weights) + stops.weighted_walking.sum()
+    return weighted / jnp.maximum(total.journeys, 1)
+
+
 def figures(setting: Setting, outcome: Outcome) -> Day:
     total, stops = whole_tally(outcome), derived(setting, outcome)
     trips = jnp.maximum(stops.trips.sum(), 1)
     found = Day(
-        weighted_s=score(setting, total),
+        weighted_s=score(setting, total, stops),
         passengers=total.journeys,
         **{f"{name}_s": seconds / jnp.maximum(total.journeys, 1) for name, seconds in total.seconds._asdict().items()},
         holds_per_trip=total.holds / trips,

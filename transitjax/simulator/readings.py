@@ -27,6 +27,9 @@ class Derived(NamedTuple):
     timepoint_visits: Array
     timepoint_misses: Array
     """Those of them that were early or late."""
+    walking: Array
+    """The seconds that closed stops add to the walks of the journeys that begin here."""
+    weighted_walking: Array
 
 
 class SharedSums(NamedTuple):
@@ -74,6 +77,7 @@ def derived(setting: Setting, outcome: Outcome) -> Derived:
     variance = ratio(squared, count) - ratio(error, count) ** 2
     seconds = count * stops.headway + error
     wait = ratio(squared + stops.headway * (seconds + error), 2 * seconds)
+    walking = tally.journeys * setting.world.extra_walk
     return Derived(
         trips=first * tally.visits,
         start_delay=first * tally.delay,
@@ -84,6 +88,8 @@ def derived(setting: Setting, outcome: Outcome) -> Derived:
         excess_stops=seconds > 1e-4,
         timepoint_visits=stops.timepoint * tally.visits,
         timepoint_misses=stops.timepoint * (tally.early + tally.late),
+        walking=walking,
+        weighted_walking=setting.world.walking_weight * walking,
     )
 
 

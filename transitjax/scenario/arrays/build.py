@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -13,7 +14,7 @@ from transitjax.numerics.sizes import round_up, step_up
 from transitjax.numerics.table import Table, before, host_row
 from transitjax.scenario.arrays import connections, gaps
 from transitjax.scenario.arrays.blocks import block_table, trip_table, world_trip_table
-from transitjax.scenario.arrays.curves import Curves, arrival_curves
+from transitjax.scenario.arrays.curves import Curves, Spans, arrival_curves
 from transitjax.scenario.arrays.identities import stop_keys, trip_keys
 from transitjax.scenario.arrays.network import Components, DueRow, DwellTimes, Limits, NetworkArrays, StopRow
 from transitjax.scenario.arrays.passengers import PassengerArrays
@@ -48,11 +49,18 @@ class Builder:
     """Builds a scenario's arrays, and works out only once what they have in common."""
 
     def __init__(
-        self, scenario: Scenario, starts: list[np.ndarray] | None = None, window: Window | None = None
+        self,
+        scenario: Scenario,
+        starts: list[np.ndarray] | None = None,
+        window: Window | None = None,
+        spans: Mapping[int, Spans] | None = None,
     ) -> None:
-        """Another `window` changes which trips and passengers count, and neither the timetable nor the clock."""
+        """Another `window` changes which trips and passengers count, and neither the timetable nor the clock.
+
+        `spans` gives any lines the passengers of another timetable.
+        """
         self.scenario, self.starts = scenario, plan_trips(scenario, window) if starts is None else starts
-        self._window = window or Window.of(scenario)
+        self._window, self._spans = window or Window.of(scenario), spans or {}
         lengths = np.array([len(line.stops) for line in scenario.lines])
         self._trips_by_line = np.array([len(planned) for planned in self.starts])
         self._visits = int(self._trips_by_line @ lengths)
@@ -71,8 +79,8 @@ class Builder:
         partners = connections.partner_table(self._queues, alighting_rate=arriving - staying)
         hubs = np.sum(partners.all.exists, axis=-1) > 0
         stops = _stops(scenario, boarding_rate(riders), arriving, staying, receives=self._receives, hubs=hubs)
-        publisher = Publisher(scenario, np.asarray(stops.usual_dwell))
-        self._times = [publisher.times(i, planned) for i, planned in enumerate(self.starts)]
+        self.publisher = Publisher(scenario, np.asarray(stops.usual_dwell))
+        self._times = [self.publisher.times(i, planned) for i, planned in enumerate(self.starts)]
         trips = trip_table(scenario, self.starts)
         rates, companions = ridership(scenario, self._queues, self._shape)
         self._stops = stops
@@ -132,7 +140,15 @@ class Builder:
     def curves(self) -> Curves:
         breaks, factors, periods = self._periods(disrupted=True)
         return arrival_curves(
-            self.scenario, self._queues, self.starts, self._times, breaks, factors[:, :, 0], periods, self._window
+            self.scenario,
+            self._queues,
+            self.starts,
+            self._times,
+            breaks,
+            factors[:, :, 0],
+            periods,
+            self._window,
+            self._spans,
         )
 
     def sources(self) -> Sources:
@@ -169,9 +185,16 @@ class Builder:
             "trips": trips,
             "published_wait": gaps.published_waits(self._times, measured, self._shape),
             "shared_published_wait": shared.wait,
+            "extra_walk": self._queues.extra_walks(),
+            "walking_weight": np.array(scenario.weights.walking, float),
         }
         differ = any(line.absent_share for line in scenario.lines) or scenario.control.compliance_spread > 0
         return WorldArrays(**_in_working_precision(fields), visits=round_up(self._visits, 256), vehicles_differ=differ)
+
+
+def bus_weights(scenario: Scenario) -> Components:
+    """The weights of the time that is spent at stops and on board, which is all that control can change."""
+    return Components._make(getattr(scenario.weights, name) for name in Components._fields)
 
 
 def _settings(scenario: Scenario) -> dict[str, Any]:
@@ -184,7 +207,7 @@ def _settings(scenario: Scenario) -> dict[str, Any]:
             alighting=dwell.alighting_s,
             shared=dwell.doors == "shared",
         ),
-        "weights": host_row(Components, **dict(scenario.weights)),
+        "weights": host_row(Components, *bus_weights(scenario)),
         "limits": host_row(
             Limits,
             max_trip_hold=NEVER if control.max_trip_hold_s is None else control.max_trip_hold_s,

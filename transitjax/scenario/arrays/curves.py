@@ -3,6 +3,7 @@
 Random arrivals, timed ones, factors by time of day, hours of service and who is counted are all such steps.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +35,13 @@ class Steps(NamedTuple):
     counted_rate: np.ndarray
 
 
+class Spans(NamedTuple):
+    """By [2, stop], the times between which a line's passengers come, and between which they are counted."""
+
+    coming: np.ndarray | None = None
+    counted: np.ndarray | None = None
+
+
 class Curves(NamedTuple):
     queues: Table[QueueRow]
     counted: Table[CountedRow]
@@ -41,6 +49,8 @@ class Curves(NamedTuple):
     piece_index: PieceIndex | None
     search_levels: int
     steps: Steps
+    spans: list[Spans]
+    """By line."""
 
 
 class _Hours(NamedTuple):
@@ -59,7 +69,8 @@ def _line_steps(
     breaks: np.ndarray,
     factors: np.ndarray,
     window: Window,
-) -> tuple[np.ndarray, _Hours]:
+    given: Spans,
+) -> tuple[np.ndarray, _Hours, Spans]:
     """[stop, step, (time, change of rate, change of counted rate, its trip or -1)] for a passenger a second."""
     line = scenario.lines[index]
     count, column = len(line.stops), np.ones((len(line.stops), 1))
@@ -72,9 +83,12 @@ def _line_steps(
     listed = [trip.departure - scenario.start for trip in line.trips]
     opens = first if line.whole_service and not (len(starts) and starts[0] > min(listed) + 0.5) else -NEVER * column
     closes = last if line.whole_service and not (len(starts) and starts[-1] < max(listed) - 0.5) else NEVER * column
+    opens, closes = (opens, closes) if given.coming is None else given.coming[..., None]
+    low, high = (low, high) if given.counted is None else given.counted[..., None]
 
     # Before the first simulated trip and after the last, there is no trip to aim at.
-    knots = np.concatenate([-NEVER * column, breaks * column, first, last, low, high], axis=1)
+    other_hours = () if given.coming is None else (opens, np.where(closes < NEVER, closes, last))
+    knots = np.concatenate([-NEVER * column, breaks * column, *other_hours, first, last, low, high], axis=1)
     tied = np.full(knots.shape, -1)
     if len(starts):
         tied[:, -4:] = order[:, np.maximum([0, len(starts) - 1, before - 1, through - 1], 0)]
@@ -90,14 +104,16 @@ def _line_steps(
         people = line.timed_share * np.diff([np.interp(edges[i], grid, so_far[i]) for i in range(count)])
         span = np.minimum(np.diff(edges), scenario.passengers.timed_early_s)
         peak = people / np.maximum(span, 1e-9)
-        counted = peak * ((np.arange(len(starts)) >= before) & (np.arange(len(starts)) < through))
+        counted = peak * np.diff(np.clip(edges, low, high)) / np.maximum(np.diff(edges), 1e-9)
         steps += [
             np.stack([due - span, peak, counted, order], axis=-1),
             np.stack([due, -peak, -counted, order], axis=-1),
         ]
-    counting = (low, high) if through > before else (NEVER * column, -NEVER * column)
-    hours = (np.where(opens > -NEVER, opens, NEVER), *counting)
-    return np.concatenate(steps, axis=1), _Hours(*(each[:, 0] for each in hours))
+    counts = through > before if given.counted is None else np.any(high > low)
+    span_counted = (low, high) if counts else (NEVER * column, -NEVER * column)
+    spans = Spans(coming=np.stack([opens, closes])[..., 0], counted=np.stack([low, high])[..., 0])
+    hours = (np.where(opens > -NEVER, opens, NEVER), *span_counted)
+    return np.concatenate(steps, axis=1), _Hours(*(each[:, 0] for each in hours)), spans
 
 
 def _running_sum(values: np.ndarray, first: np.ndarray) -> np.ndarray:
@@ -156,9 +172,16 @@ def arrival_curves(
     factors: np.ndarray,
     periods: int,
     window: Window,
+    spans: Mapping[int, Spans],
 ) -> Curves:
-    """`factors` multiply demand, by [line, stop, period]. `periods` is their number with padding."""
-    lines = [_line_steps(scenario, i, starts[i], times[i], breaks, factors[i], window) for i in range(len(starts))]
+    """`factors` multiply demand, by [line, stop, period]. `periods` is their number with padding.
+
+    A line's passengers come and are counted by its own trips, unless `spans` gives it other times.
+    """
+    lines = [
+        _line_steps(scenario, i, starts[i], times[i], breaks, factors[i], window, spans.get(i, Spans()))
+        for i in range(len(starts))
+    ]
     count = len(queues.calls) + 1 if len(queues.calls) == factors[..., 0].size else round_up(len(queues.calls) + 1)
     hours = np.array([[NEVER, NEVER, -NEVER]] * count)
     owners, steps = [np.arange(count)], [np.array([[-NEVER, 0, 0, -1]] * count)]
@@ -199,4 +222,6 @@ def arrival_curves(
     if levels > _MOST_LEVELS_UNAIDED:
         index, levels = _index(np.asarray(pieces.start), first, last)
     padded = PieceRow(*(np.pad(field, (0, size - len(owner)), "edge") for field in pieces))  # type: ignore[arg-type]
-    return Curves(Table.of(rows), Table.of(counted), Table.of(padded), index, levels, tied)
+    return Curves(
+        Table.of(rows), Table.of(counted), Table.of(padded), index, levels, tied, [own for _, _, own in lines]
+    )

@@ -69,6 +69,8 @@ def padded_world(world: WorldArrays, like: NetworkArrays) -> WorldArrays:
         trips=_grown(_grown(world.trips, like.no_trip + 1, 1), lines),
         published_wait=_grown(world.published_wait, lines),
         shared_published_wait=_rows(waits, 128, 2048, fill=np.nan) if len(waits) else waits,
+        extra_walk=_grown(world.extra_walk, lines),
+        walking_weight=world.walking_weight,
         vehicles_differ=world.vehicles_differ,
         visits=step_up(world.visits, 4096, 2**16, 4),
     )

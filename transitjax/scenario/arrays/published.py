@@ -31,7 +31,7 @@ class Publisher:
 
     def times(self, index: int, starts: np.ndarray) -> LineTimes:
         line = self._scenario.lines[index]
-        arrival, departure = self._computed(index, starts)
+        arrival, departure = self.computed(index, starts)
         # A last stop's published time is an arrival.
         service, last = departure - arrival, np.arange(len(line.stops)) == len(line.stops) - 1
         marks = np.where(last, arrival, departure)
@@ -43,8 +43,8 @@ class Publisher:
         departure = marks + last * service
         return LineTimes(departure - service, departure, _gaps(starts[:, None] + departure, line))
 
-    def _computed(self, index: int, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With mean running and dwell times, and the factors of the time of day at which a trip gets there."""
+    def computed(self, index: int, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Arrivals and departures, with mean running and dwell times and the factors of the time of day."""
         stops, door = self._scenario.lines[index].stops, self._scenario.dwell.door_s
         arrival, departure = np.zeros((2, len(starts), len(stops)))
         clock: Any = 0.0

@@ -52,6 +52,7 @@ class Queues:
         """The queue, the call, and the share of the queue that the call usually takes."""
         self.sources: dict[tuple[int, Call], float] = defaultdict(float)
         """Passengers per second who begin a journey in a queue, by the call whose timetable they go by."""
+        self._walked: dict[int, float] = defaultdict(float)
         self._legs: dict[tuple[int, int, int], float] = defaultdict(float)
         self._changing: dict[Connection, dict[int, float]] = defaultdict(lambda: defaultdict(float))
         self._add_flows()
@@ -63,6 +64,7 @@ class Queues:
             call, rate = (index[flow.line], flow.origin - 1), flow.per_hour / 3600
             queue, rides = join(call, flow.destination - 1)
             self.sources[queue, call] += rate
+            self._walked[queue] += rate * flow.extra_walk_s
             for ride in rides:
                 self._legs[ride.mix, 0, ride.destination] += rate
             if flow.to_line is not None and flow.to_origin is not None and flow.to_destination is not None:
@@ -139,6 +141,16 @@ class Queues:
         for (_, call, share), mix in zip(self.mixes[own:], self._riders[own:], strict=True):
             riders[call] += share * mix
         return riders
+
+    def extra_walks(self) -> np.ndarray:
+        """By [line, stop], the mean of `Demand.extra_walk_s` over the journeys that usually begin on a bus there."""
+        walked, people = np.zeros((2, len(self._scenario.lines), self._width))
+        if any(self._walked.values()):
+            rates = np.bincount([queue for queue, _ in self.sources], list(self.sources.values()), len(self.calls))
+            for queue, call, share in self.mixes:
+                walked[call] += share * self._walked.get(queue, 0)
+                people[call] += share * rates[queue]
+        return walked / np.maximum(people, 1e-30)
 
     @property
     def empty(self) -> int:

@@ -38,6 +38,9 @@ class WorldArrays(eqx.Module):
     """The mean wait of a passenger who comes at random, if the measured trips run as published."""
     shared_published_wait: Float[Array, " link"]
     """The same on each shared link, among all its lines. It is NaN for padding, and empty if there is no such link."""
+    extra_walk: Float[Array, "line stop"]
+    """The seconds that closed stops add to the walk of each journey that begins here."""
+    walking_weight: Array
     visits: int = eqx.field(static=True)
     """The stop visits in a day, padded."""
     vehicles_differ: bool = eqx.field(static=True)

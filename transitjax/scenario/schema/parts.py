@@ -16,8 +16,8 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Published = Annotated[float, Field(ge=0, le=24 * 3600)]
 
 
-def _format_2(default: Any) -> Any:
-    """Left out of dumps while at its default, so that a format 1 scenario keeps its stored form and its digests."""
+def _added(default: Any) -> Any:
+    """Left out of dumps while at its default, so that an older scenario keeps its stored form and its digests."""
     return Field(default=default, exclude_if=lambda value: value == default)
 
 
@@ -38,15 +38,15 @@ class ControlLimits(Record):
     faster_kmh: float = Field(default=2, ge=0, le=100)
     compliance: float = Field(default=1, ge=0, le=1)
     passenger_counts: bool = False
-    max_trip_hold_s: Duration | None = _format_2(None)
+    max_trip_hold_s: Duration | None = _added(None)
     """The most that one trip may be held in all."""
-    min_hold_s: Duration = _format_2(0)
+    min_hold_s: Duration = _added(0)
     """A shorter hold is not ordered."""
-    early_start_s: Annotated[float, Field(ge=0, le=1800)] = _format_2(0)
+    early_start_s: Annotated[float, Field(ge=0, le=1800)] = _added(0)
     """How far ahead of its time a trip may be sent."""
-    latency_s: Annotated[float, Field(ge=0, le=1800)] = _format_2(0)
+    latency_s: Annotated[float, Field(ge=0, le=1800)] = _added(0)
     """The age of what controllers see of other buses."""
-    compliance_spread: Share = _format_2(0)
+    compliance_spread: Share = _added(0)
     """0: every vehicle follows the same share of its orders. 1: each follows all or none, for the whole day."""
 
 
@@ -70,6 +70,11 @@ class Weights(Record):
     waiting: Weight = 2
     transfer: Weight = 2
     denied: Weight = 2
+    walking: Weight = _added(2)
+
+    def __iter__(self) -> Any:
+        """Like a dump, it leaves out a usual `walking`, so that the six others can still be given to an optimiser."""
+        return iter(self.model_dump().items())
 
 
 class OnTime(Record):
@@ -110,14 +115,14 @@ class Stop(Record):
     control: bool = True
     stop_sequence: int | None = Field(default=None, ge=0, lt=2**32)
     """Its number in a GTFS feed, where numbers need not start at 1 or be consecutive."""
-    scheduled_s: Published | None = _format_2(None)
+    scheduled_s: Published | None = _added(None)
     """From a trip's start to its published departure here."""
-    timepoint: bool = _format_2(False)
-    station: Id | None = _format_2(None)
+    timepoint: bool = _added(False)
+    station: Id | None = _added(None)
     """Stops of one station are one place to passengers who take the first bus."""
-    no_pickup: bool = _format_2(False)
+    no_pickup: bool = _added(False)
     """Passengers of other lines may not take this line's bus here."""
-    no_drop_off: bool = _format_2(False)
+    no_drop_off: bool = _added(False)
     """Passengers of other lines may not take this line's bus to get here."""
 
     @property
@@ -130,11 +135,11 @@ class Trip(Record):
 
     departure: TimeOfDay
     trip: Id | None = None
-    block: Id | None = _format_2(None)
+    block: Id | None = _added(None)
     """One vehicle runs all the trips of a block."""
-    deadhead_s: Duration = _format_2(0)
+    deadhead_s: Duration = _added(0)
     """How long the vehicle runs empty before this trip, on top of the layover."""
-    scheduled_s: tuple[Published | None, ...] = _format_2(())
+    scheduled_s: tuple[Published | None, ...] = _added(())
     """Its own published times, stop by stop. Where there is None, or no entry, the stop's time holds."""
 
     @field_validator("scheduled_s")
@@ -157,10 +162,10 @@ class Line(Record):
     direction_id: Id | None = None
     stops: tuple[Stop, ...] = ()
     trips: tuple[Trip, ...] = ()
-    timed_share: Share = _format_2(0)
-    min_layover_s: Duration = _format_2(0)
-    absent_share: Share = _format_2(0)
-    whole_service: bool = _format_2(False)
+    timed_share: Share = _added(0)
+    min_layover_s: Duration = _added(0)
+    absent_share: Share = _added(0)
+    whole_service: bool = _added(False)
 
     def given_times(self, trip: Trip | None = None) -> list[float | None]:
         """The published time at each stop, where the trip or the stop gives one."""
@@ -181,6 +186,8 @@ class Demand(Record):
     to_origin: Sequence | None = None
     to_destination: Sequence | None = None
     walk_s: float | None = Field(default=None, ge=0, le=3600)
+    extra_walk_s: Duration = _added(0)
+    """How much further each of them walks, at both ends together, because a stop is closed."""
 
 
 class Period(Record):
@@ -210,8 +217,8 @@ class ScenarioParts(Record):
     disruptions: tuple[Period, ...] = ()
     assumptions: tuple[str, ...] = ()
     timezone: Id | None = None
-    passengers: Passengers = _format_2(Passengers())
-    on_time: OnTime = _format_2(OnTime())
-    provenance: Provenance = _format_2(Provenance())
+    passengers: Passengers = _added(Passengers())
+    on_time: OnTime = _added(OnTime())
+    provenance: Provenance = _added(Provenance())
     live_timetable: str | None = Field(default=None, exclude=True, repr=False)
     """The text of a `LiveTimetable`. It changes no simulated result, so dumps and their digests leave it out."""

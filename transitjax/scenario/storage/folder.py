@@ -24,7 +24,7 @@ from transitjax.scenario.schema.review import timetable_doubts
 from transitjax.scenario.storage import live_timetable
 from transitjax.scenario.storage.stop_times import TIME_ROWS, Row, attach_times, time_rows
 
-FORMAT = 2
+FORMAT = 3
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 _PERIOD = ("start end", "line first_stop last_stop demand_factor running_factor")
@@ -38,20 +38,27 @@ _COLUMNS = {
     "disruptions": _PERIOD,
     "stop_times": ("line departure sequence scheduled_s", "trip"),
 }
-# Format 2 adds these optional columns, stop_times.csv, two tables of settings and these keys of [control].
-_ADDED = {
-    "lines": ["timed_share", "min_layover_s", "absent_share", "whole_service"],
-    "stops": ["scheduled_s", "timepoint", "station", "no_pickup", "no_drop_off"],
-    "trips": ["block", "deadhead_s"],
+# By format, the optional columns and the settings that it adds. Format 2 also adds stop_times.csv.
+_ADDED_COLUMNS = {
+    2: {
+        "lines": "timed_share min_layover_s absent_share whole_service",
+        "stops": "scheduled_s timepoint station",
+        "trips": "block deadhead_s",
+    },
+    3: {"stops": "no_pickup no_drop_off", "demand": "extra_walk_s"},
 }
-_ADDED_SETTINGS = ("passengers", "on_time")
 _ADDED_LIMITS = ("max_trip_hold_s", "min_hold_s", "early_start_s", "latency_s", "compliance_spread")
+_ADDED_SETTINGS = {
+    **dict.fromkeys(("passengers", "on_time", *(f"control.{limit}" for limit in _ADDED_LIMITS)), 2),
+    "weights.walking": 3,
+}
 _OPTIONAL_TABLES = ("trips", "factors", "disruptions", "stop_times")
 _IDS = {"line", "to_line", "stop", "trip", "route_id", "direction_id", "block", "station"}
 _TEXT = _IDS | {"name"}
 _TIMES = {"departure", "start", "end"}
 _FLAGS = {"overtaking", "control", "timepoint", "whole_service", "no_pickup", "no_drop_off"}
-_ZERO_IF_EMPTY = {"timed_share", "min_layover_s", "absent_share", "deadhead_s"} | (_FLAGS - {"overtaking", "control"})
+_ZERO_IF_EMPTY = {"timed_share", "min_layover_s", "absent_share", "deadhead_s", "extra_walk_s"}
+_ZERO_IF_EMPTY |= _FLAGS - {"overtaking", "control"}
 
 
 def example_names() -> list[str]:
@@ -64,8 +71,11 @@ def load_scenario(source: str | Path) -> Scenario:
     path = _file(folder, "scenario.toml")
     settings = read_settings(path)
     version = take_format(settings, path, FORMAT)
-    if version < 2 and (keys := _added_keys(settings)):
-        raise InputError(f"{path}, key {keys[0]}: belongs to format 2; start the file with format = 2")
+    for setting, needed in _added_settings(settings).items():
+        if needed > version:
+            raise InputError(
+                f"{path}, key {setting}: belongs to format {needed}; start the file with format = {needed}"
+            )
     for table in settings.keys() & _COLUMNS.keys():
         raise InputError(f"{path}, key {table}: belongs in {table}.csv; move it there")
     # As text, so that `start = 7` is questioned rather than read as seven seconds past midnight.
@@ -97,10 +107,15 @@ def as_scenario(scenario: Scenario | str | Path) -> Scenario:
     return scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
 
 
-def _added_keys(settings: dict[str, Any]) -> list[str]:
-    limits = settings["control"] if isinstance(settings.get("control"), dict) else {}
-    tables = [key for key in _ADDED_SETTINGS if key in settings]
-    return tables + [f"control.{key}" for key in _ADDED_LIMITS if key in limits]
+def _added_settings(settings: dict[str, Any]) -> dict[str, int]:
+    """Those that format 1 lacks, each with the format that brought it."""
+    inner = {f"{name}.{each}" for name, table in settings.items() if isinstance(table, dict) for each in table}
+    return {setting: version for setting, version in _ADDED_SETTINGS.items() if setting in {*settings, *inner}}
+
+
+def _added_columns(table: str) -> dict[str, int]:
+    """Likewise."""
+    return {column: version for version, added in _ADDED_COLUMNS.items() for column in added.get(table, "").split()}
 
 
 def save_scenario(scenario: Scenario, folder: str | Path, *, overwrite: bool = False) -> None:
@@ -142,8 +157,10 @@ def write_scenario_files(scenario: Scenario, folder: Path, lowest_format: int = 
     ]
     tables["trips"] = [{"line": line["line"], **trip} for line in tables["lines"] for trip in line["trips"]]
     tables["stop_times"] = time_rows(tables["lines"])
-    added = any(column in row for table, columns in _ADDED.items() for row in tables[table] for column in columns)
-    version = 2 if added or tables["stop_times"] or _added_keys(settings) else lowest_format
+    needed = [lowest_format, 2 * bool(tables["stop_times"]), *_added_settings(settings).values()]
+    for table, rows in tables.items():
+        needed += [version for column, version in _added_columns(table).items() if any(column in row for row in rows)]
+    version = max(needed)
     settings |= {"start": format_time(scenario.start), "end": format_time(scenario.end)}
     (folder / "scenario.toml").write_text(tomli_w.dumps({"format": version, **settings}), encoding="utf-8")
     if scenario.live_timetable is not None:
@@ -158,7 +175,7 @@ def write_scenario_files(scenario: Scenario, folder: Path, lowest_format: int = 
 
 def _columns_of(table: str) -> tuple[list[str], list[str]]:
     required, optional = (columns.split() for columns in _COLUMNS[table])
-    return required, optional + _ADDED.get(table, [])
+    return required, [*optional, *_added_columns(table)]
 
 
 def _empty(column: str) -> int | None:
@@ -223,8 +240,9 @@ def unused_inputs(source: str | Path) -> list[str]:
     return unused
 
 
-def _ignore_in_format_1(what: str) -> None:
-    warnings.warn(f"{what} is ignored in format 1; to use it, set format = 2 in scenario.toml", stacklevel=1)
+def _ignore(what: str, *, version: int, needed: int) -> None:
+    remedy = f"to use it, set format = {needed} in scenario.toml"
+    warnings.warn(f"{what} is ignored in format {version}; {remedy}", stacklevel=1)
 
 
 def _read_rows(folder: Path, name: str, version: int) -> list[Row]:
@@ -235,7 +253,7 @@ def _read_rows(folder: Path, name: str, version: int) -> list[Row]:
             return []
         raise InputError(f"{path} is missing; add it, with the columns {', '.join(required)}")
     if version < 2 and name == "stop_times":
-        _ignore_in_format_1(str(path))
+        _ignore(str(path), version=version, needed=2)
         return []
     max_rows = MAX_VISITS if name == "stop_times" else MAX_FLOWS
     table = read_table(path, required, optional, max_rows=max_rows, near_by_words=True)
@@ -243,9 +261,10 @@ def _read_rows(folder: Path, name: str, version: int) -> list[Row]:
         warnings.warn(
             f"{path} lists no trips, so every line runs at its headway_s; fill it in or delete it", stacklevel=1
         )
-    ignored = [column for column in _ADDED.get(name, []) if version < 2 and column in table.frame.columns]
+    added = _added_columns(name)
+    ignored = [column for column, needed in added.items() if needed > version and column in table.frame.columns]
     for column in ignored:
-        _ignore_in_format_1(f"{path}: column {column}")
+        _ignore(f"{path}: column {column}", version=version, needed=added[column])
 
     def convert(column: str) -> pl.Series:
         if column in _TEXT:

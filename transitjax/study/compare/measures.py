@@ -26,7 +26,7 @@ def per(part: Any, total: Any) -> Any:
 
 def weighted(sums: Sums, weights: Components) -> np.ndarray:
     """The weighted seconds of all passengers."""
-    return sum(float(weight) * sums[name] for name, weight in weights._asdict().items())  # type: ignore[return-value]
+    return sum((float(weight) * sums[name] for name, weight in weights._asdict().items()), sums["weighted_walking"])
 
 
 def by_day(days: Days, weights: Components) -> dict[str, np.ndarray]:
@@ -47,6 +47,8 @@ def by_day(days: Days, weights: Components) -> dict[str, np.ndarray]:
         "shared_bunched_pct": 100 * per(shared.bunched, shared.gaps),
         "shared_big_gap_pct": 100 * per(shared.big_gaps, shared.gaps),
         "on_time_timepoints_pct": 100 - 100 * per(total["timepoint_misses"], total["timepoint_visits"]),
+        # It is undefined where no stop is closed, so that tables leave it out there.
+        "walking_s": per(total["walking"], journeys * (total["walking"] > 0)),
     }
 
 

@@ -38,10 +38,11 @@ MEASURES = {
     "shared_bunched_pct": ("Shared: bunched (%)", 1),
     "shared_big_gap_pct": ("Shared: big gaps (%)", 1),
     "on_time_timepoints_pct": ("On time at timepoints (%)", 1),
+    "walking_s": ("Extra walking (s)", 1),
 }
 # Results that an earlier release stored do not have these.
 _ADDED_MEASURES = tuple(MEASURES)[list(MEASURES).index("start_delay_s") :]
-# Only networks with blocks, shared stops or timepoints have these, and only they print them.
+# Only networks with blocks, shared stops, timepoints or closed stops have these, and only they print them.
 OF_SOME_NETWORKS = tuple(MEASURES)[list(MEASURES).index("layover_s") :]
 # Key: the seconds per passenger, and the count of passengers, of which it is the ratio.
 _RATIOS = {"wait_per_transfer_s": ("transfer_s", "transfers"), "wait_per_denied_s": ("denied_s", "denied_passengers")}

@@ -70,20 +70,32 @@ class MovedDays:
     def gradients(self, vector: np.ndarray, unit_s: int, **days: Any) -> tuple[np.ndarray, np.ndarray]:
         """Each day's score, and [day, move]. `days` are the named arguments of `score_gradients`."""
         setting, steps = self.setting(vector, unit_s)
-        network, pieces = setting.network, np.zeros(len(setting.world.passengers.piece_starts))
-        zero: Any = (np.zeros(network.trips.data.shape[:2]), np.zeros(network.shape), pieces, pieces)
-        scores, found, setting = score_gradients(setting, self._controller, Levers({}, {}, Shifts(*zero)), **days)
+        levers = Levers({}, {}, no_shifts(setting))
+        scores, found, setting = score_gradients(setting, self._controller, levers, **days)
         self._sizes |= {"buses": setting.network.buses, "groups": setting.walking_groups}
         assert found.timetable is not None
-        by_start, by_stop, people, counted = map(np.array, found.timetable)
-        by_step = -(people[:, steps.piece] * steps.rate + counted[:, steps.piece] * steps.counted_rate)
-        np.add.at(np.moveaxis(by_start, 0, -1), (steps.line, steps.trip), by_step.T)
-        np.add.at(np.moveaxis(by_stop, 0, -1), (steps.line, steps.stop), by_step.T)
+        by_start, by_stop = slopes_by_published_time(found.timetable, steps)
         parts = (
             by_start[:, i, : starts.shape[0]] @ starts + by_stop[:, i, : own.stops.shape[0]] @ own.stops
             for i, (starts, own) in enumerate(zip(self._starts, self._moves.lines, strict=True))
         )
         return scores, np.sum(list(parts), axis=0)
+
+
+def no_shifts(setting: Setting) -> Shifts:
+    """Where a gradient by the timetable is taken."""
+    network, pieces = setting.network, np.zeros(len(setting.world.passengers.piece_starts))
+    zero: Any = (np.zeros(network.trips.data.shape[:2]), np.zeros(network.shape), pieces, pieces)
+    return Shifts(*zero)
+
+
+def slopes_by_published_time(slopes: Shifts, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+    """By [day, line, trip] for a trip's start, and by [day, line, stop]. Passengers who aim at a time move with it."""
+    by_start, by_stop, people, counted = map(np.array, slopes)
+    by_step = -(people[:, steps.piece] * steps.rate + counted[:, steps.piece] * steps.counted_rate)
+    np.add.at(np.moveaxis(by_start, 0, -1), (steps.line, steps.trip), by_step.T)
+    np.add.at(np.moveaxis(by_stop, 0, -1), (steps.line, steps.stop), by_step.T)
+    return by_start, by_stop
 
 
 def keys_as_before(builder: Builder, before: Scenario) -> list[list[int]]:

@@ -19,8 +19,7 @@ from transitjax.errors import InputError, check_count
 from transitjax.execution.batch import MAX_REPLICATIONS, MAX_SEED, Batch
 from transitjax.execution.devices import Device, check_device
 from transitjax.numerics.fingerprint import fingerprint
-from transitjax.scenario.arrays.build import Builder
-from transitjax.scenario.arrays.network import Components
+from transitjax.scenario.arrays.build import Builder, bus_weights
 from transitjax.scenario.arrays.trips import Window
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario
@@ -114,7 +113,7 @@ def tune(
     check_device(device)
     scenario, controller = as_scenario(scenario), as_controller(controller)
     if isinstance(controller, MPC):
-        controller = controller.with_weights(Components(**dict(scenario.weights)))
+        controller = controller.with_weights(bus_weights(scenario))
     controller._check_fits(scenario)
     setting = Setting.of(scenario)
     if steps is None:

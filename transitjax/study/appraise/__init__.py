@@ -1,0 +1,1 @@
+"""Which remedy is worth its price: today's service and some options, on the same days."""
