@@ -1,6 +1,7 @@
 """Where a length of bus lane saves most. One gradient gives the gain on every link of the network."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +14,12 @@ from transitjax.scenario.arrays.build import Builder
 from transitjax.scenario.schema.description import Scenario
 from transitjax.simulator.setting import Setting
 from transitjax.study.appraise.options import Lane, Priority
-from transitjax.study.appraise.priority import street
+from transitjax.study.appraise.priority import links_of, street, with_priority
+from transitjax.study.appraise.rebuilding import Rebuilder, without_blocks
+from transitjax.study.compare.measures import daily_figures
 from transitjax.study.retime.moved_days import no_shifts, slopes_by_published_time
 
-DAYS = 128
+DAYS, _DAYS_TO_CONFIRM, _MOST_TRIED = 128, 256, 4
 Street = tuple[str, str]
 
 
@@ -26,19 +29,54 @@ def gains(scenario: Scenario, controller: Controller, lane: Lane, **days: Any) -
     The published times after the link move with it, as they do in an option. No comparison meets these days.
     """
     builder = Builder(scenario)
-    setting = Setting.built_by(builder)
+    # Padded, so that one program serves with and without lanes.
+    setting = Setting.built_by(builder).padded(spare_lines=False)
     ones = np.ones(setting.network.shape)
     levers = Levers({}, {"run_mean": ones, "run_sd": ones}, no_shifts(setting))
     _, found, _ = score_gradients(setting, controller, levers, first=MAX_REPLICATIONS, replications=DAYS, **days)
     assert found.timetable is not None
     by_time = slopes_by_published_time(found.timetable, builder.curves.steps)[1]
     by_later_times = by_time.sum(axis=-1, keepdims=True) - by_time.cumsum(axis=-1)
-    by_running = found.stops["run_mean"] + by_later_times * _link_times(builder, ones.shape)
+    by_running = found.stops["run_mean"] + by_later_times * link_times(builder, ones.shape)
     by_day = (1 - lane.running_factor) * by_running + (1 - lane.spread_factor) * found.stops["run_sd"]
     return by_street(scenario, np.nanmean(by_day, axis=0))
 
 
-def _link_times(builder: Builder, shape: tuple[int, ...]) -> np.ndarray:
+def placed(scenario: Scenario, controller: Controller, lane: Lane, **days: Any) -> tuple[Priority, ...]:
+    """The stretches that gain most, by simulation, of those to which the gradient leads.
+
+    A gradient holds for small changes. Time that is saved first cures late starts, and later saves less. So it is taken
+    again with the chosen stretches in place, and the choice is made anew.
+    """
+    slopes, tried = [gains(scenario, controller, lane, **days)], {}
+    stretches = best_stretches(scenario, slopes[0], lane)
+    while stretches not in tried:
+        tried[stretches] = on_todays_buses(scenario, stretches)
+        if len(tried) == _MOST_TRIED:
+            break
+        covered = {street(scenario.lines[i], k) for each in stretches for i, k in links_of(scenario, each)}
+        # On a link that has its lane, the gradient is by a running time that is shorter already.
+        found = gains(tried[stretches], controller, lane, **days)
+        slopes.append({each: gain / (lane.running_factor if each in covered else 1) for each, gain in found.items()})
+        mean = {each: float(np.mean([own[each] for own in slopes[1:]])) for each in found}
+        stretches = best_stretches(scenario, mean, lane)
+    if len(tried) == 1:
+        return stretches
+
+    def score(stretches: tuple[Priority, ...]) -> float:
+        options = {"first": MAX_REPLICATIONS + DAYS, "replications": _DAYS_TO_CONFIRM, **days}
+        return float(np.nanmean(daily_figures(Setting.of(tried[stretches]), controller, **options)["weighted_s"]))
+
+    return min(tried, key=score)
+
+
+def on_todays_buses(scenario: Scenario, stretches: Sequence[Priority]) -> Scenario:
+    """With priority and a timetable to match, but the same blocks, so that all of the gain goes to passengers."""
+    rebuilder, unblocked = Rebuilder(scenario, closed=()), without_blocks(scenario)
+    return rebuilder.on_todays_blocks(rebuilder.retimed(unblocked.replace(lines=with_priority(unblocked, stretches))))
+
+
+def link_times(builder: Builder, shape: tuple[int, ...]) -> np.ndarray:
     """By [line, stop], the mean running time of the trips in the window."""
     times, scenario = np.zeros(shape), builder.scenario
     for i, line in enumerate(scenario.lines):

@@ -131,12 +131,21 @@ class Rebuilder:
         trips, lines = Trips.of(retimed, self._blocked), list(retimed.lines)
         for pool in (each for each in self._pools if each.has_blocks):
             if self._keeps_blocks(pool, trips.on(pool.lines)):
-                for i in pool.lines:
-                    pairs = zip(lines[i].trips, self._today.lines[i].trips, strict=True)
-                    lines[i] = lines[i].replace(trips=[new.replace(block=old.block) for new, old in pairs])
+                lines = self._as_today(lines, pool.lines)
             else:
                 lines = with_blocks(lines, pool, trips, names_from=self._today)
         return retimed.replace(lines=lines)
+
+    def on_todays_blocks(self, retimed: Scenario) -> Scenario:
+        """For a scenario with today's trips, none of which takes longer."""
+        return retimed.replace(lines=self._as_today(list(retimed.lines), self._blocked))
+
+    def _as_today(self, lines: list[Line], which: Collection[int]) -> list[Line]:
+        def blocked(line: Line, today: Line) -> Line:
+            pairs = zip(line.trips, today.trips, strict=True)
+            return line.replace(trips=[new.replace(block=old.block) for new, old in pairs])
+
+        return [blocked(line, self._today.lines[i]) if i in which else line for i, line in enumerate(lines)]
 
     def _keeps_blocks(self, pool: Pool, trips: Trips) -> bool:
         old = self._trips.on(pool.lines)

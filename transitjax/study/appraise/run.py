@@ -68,8 +68,7 @@ def _case(option: Option, today: Scenario, controller: Controller | None, **days
         if option.lane is not None:
             if option.priority:
                 raise InputError("it has both a lane and priority, which could fall on one street; give one of them")
-            gains = lanes.gains(base, controller, option.lane, **days)
-            option = option.replace(priority=lanes.best_stretches(base, gains, option.lane))
+            option = option.replace(priority=lanes.placed(base, controller, option.lane, **days))
         changed = edited(base, option)
         controller._check_fits(changed)
     return _Case(option, base, changed, controller)

@@ -1,0 +1,1 @@
+"""A street that we did not write: buses, cars and signals in Eclipse SUMO."""
