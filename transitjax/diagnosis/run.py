@@ -20,7 +20,7 @@ from transitjax.ingest.records.fit.chosen import DayChoice
 from transitjax.ingest.records.fit.families import find_families
 from transitjax.ingest.records.fit.network import fit_network
 from transitjax.ingest.records.fit.orders import OrderRules
-from transitjax.ingest.records.fit.outcome import check_outcome
+from transitjax.ingest.records.fit.outcome import check_hours, check_outcome
 from transitjax.ingest.records.load import Reading, Table, listed, load_trips
 from transitjax.ingest.records.read.account import Account
 from transitjax.ingest.records.read.days import Dates, label, span
@@ -98,6 +98,8 @@ def _diagnose(
     families, paths = find_families(visits, records.unseen, None, window, account)
     scenario, fitted = fit_network(families, records.places, None, window, zone, account, timepoints=rules.timepoints)
     scenario = rules.applied_to(scenario, refined=False)
+    if reading.window is not None:
+        check_hours(families, window)
     check_outcome(scenario, families, fitted, dated=records.dated, refined=False)
     lines_of = {family.pooled.layout.line: [runs.layout.line for runs in family.lines] for family in families}
     timepoints = {

@@ -14,7 +14,7 @@ from transitjax.ingest.records.fit.family import Family
 from transitjax.ingest.records.fit.line import FittedLine
 from transitjax.ingest.records.fit.network import fit_network
 from transitjax.ingest.records.fit.orders import OrderRules
-from transitjax.ingest.records.fit.outcome import check_outcome
+from transitjax.ingest.records.fit.outcome import check_hours, check_outcome
 from transitjax.ingest.records.load import Reading, Table, listed, load_trips
 from transitjax.ingest.records.read.account import Account
 from transitjax.ingest.records.read.days import Dates
@@ -94,6 +94,7 @@ def _calibrate(reading: Reading, choice: DayChoice, rules: OrderRules, base: Sce
     families, variants = find_families(visits, records.unseen, base, window, account)
     scenario, fitted = fit_network(families, records.places, base, window, zone, account, timepoints=rules.timepoints)
     scenario = rules.applied_to(scenario, refined=base is not None)
+    check_hours(families, window)
     check_outcome(scenario, families, fitted, dated=records.dated, refined=base is not None)
 
     days = visits["day"].unique().sort().to_list()

@@ -64,6 +64,8 @@ def read_ridership(path: Path, date: datetime.date) -> tuple[TextTable, pl.DataF
         raise InputError(
             f"{table.name}: there is no column stop_id or route_id; rename one of {some(table.unused, 40)}"
         )
+    if table.frame.is_empty():
+        raise InputError(f"{table.name}: there are no counts under the header; export them again")
     absent = [pl.lit(None, pl.String).alias(name) for name in optional if name not in table.headers]
     # GTFS-ride marks the rows that report a cancellation, and not a count, with a 1.
     table = table.with_frame(table.frame.with_columns(absent)).where(pl.col("record_use").ne_missing("1"))
@@ -71,6 +73,9 @@ def read_ridership(path: Path, date: datetime.date) -> tuple[TextTable, pl.DataF
     for name, values in counts.items():
         for index in (values < 0).arg_true():
             raise table.refuse(index, name, f"{values[index]:g} is negative; correct it")
+    if (blank := counts["boardings"].is_null().arg_true()).len():
+        first = table.frame[ROW][blank[0]]
+        note(f"{table.name}: empty boardings are taken as 0 in {counted(blank.len(), 'row')}, from row {first}")
     hour = table.times("hour") if table.frame["hour"].str.contains("[:m]").any() else 3600 * table.numbers("hour")
     rows = table.frame.select(
         ROW,

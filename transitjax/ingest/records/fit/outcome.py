@@ -23,7 +23,6 @@ def check_outcome(
 ) -> None:
     """Warn of whatever does not add up. These checks know no cause, so they also catch faults that nobody foresaw."""
     window = scenario.start, scenario.end
-    _check_hours(families, window)
     if not refined:
         _check_days(families, dated)
     for family in families:
@@ -38,7 +37,8 @@ def check_outcome(
                 _check_trips(family, fits, window)
 
 
-def _check_hours(families: Sequence[Family], window: tuple[float, float]) -> None:
+def check_hours(families: Sequence[Family], window: tuple[float, float]) -> None:
+    """Warn of any long part of a window that a user chose in which no trip was recorded."""
     starts = np.unique(np.concatenate([runs.start for family in families for runs in family.lines]))
     daily_trips = max(len(family.pooled.day) / len(np.unique(family.pooled.day)) for family in families)
     longest = max(_LONGEST_QUIET_S, 2.5 * np.ptp(starts) / max(daily_trips - 1, 1))
