@@ -45,7 +45,9 @@ def network(folder: Path, name: str) -> tj.Scenario:
         chosen = routes if routes == "all" else routes.split(",")
         return tj.import_gtfs(folder / "data" / "gtfs" / name, date=date, window=WINDOW, routes=chosen)
     if name == "chicago":
-        return tj.calibrate(folder / "data" / "stop-visits" / "chicago", window=WINDOW).scenario
+        return tj.calibrate(
+            folder / "data" / "stop-visits" / "chicago", window=WINDOW, faster_kmh=2, hold_everywhere=True
+        ).scenario
     return tj.load_scenario(name if name in EXAMPLES else folder / "scenarios" / name)
 
 

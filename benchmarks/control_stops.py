@@ -30,7 +30,7 @@ def main() -> None:
     options, rows = parser.parse_args(), []
     tj.configure()
     warnings.simplefilter("ignore", UserWarning)
-    chicago = tj.calibrate(options.folder, window=WINDOW).scenario
+    chicago = tj.calibrate(options.folder, window=WINDOW, faster_kmh=2, hold_everywhere=True).scenario
     for spec in options.controller or ["linear", "mpc-terminal"]:
         for name, limits in LIMITS.items():
             plan = tj.where_to_hold(chicago.replace(control=chicago.control.replace(**limits)), spec)

@@ -27,9 +27,9 @@ def main() -> None:
     options = parser.parse_args()
     tj.configure()
     warnings.simplefilter("ignore", UserWarning)
-    chicago = tj.calibrate(options.folder, window=WINDOW).scenario
+    chicago = tj.calibrate(options.folder, window=WINDOW, hold_everywhere=True).scenario
     result = tj.compare(
-        chicago.replace(control=chicago.control.replace(faster_kmh=0)),
+        chicago,
         {"Today's practice": "timetable", "mpc-terminal": "mpc-terminal"},
         replications=128,
         trajectories=1,

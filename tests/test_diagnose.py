@@ -111,6 +111,19 @@ def test_what_the_records_cannot_show_is_left_empty():
     assert result.bunching.is_empty() and "only some trips" in result.findings()[0].why
 
 
+def test_without_a_window_the_day_runs_from_the_first_start_to_the_last():
+    result = tj.diagnose(street(hours=(22.1, 25), days=2))
+    assert (
+        result.window == (22 * 3600, 25 * 3600) and result.lines["trips"].to_list() == [36, 36] and not result.warnings
+    )
+
+
+def test_a_headway_that_changes_is_not_taken_for_uneven_dispatching():
+    thinner = (DUE.min().over("service_date", "trip_id_performed") // 600).is_in([49, 52, 55, 57, 59])
+    result = tj.diagnose(street().filter(~thinner).drop("schedule_departure_time"))
+    assert "steady headway" in result.findings()[0].why
+
+
 def test_the_worst_stretch_is_the_shortest_that_loses_most():
     assert worst_stretch(np.array([5, -20, 1, 30, 2, 40, 1, np.nan, 3]), share=0.8) == (3, 5)
     assert worst_stretch(np.array([1.0, 90, 2]), share=0.8) == (1, 1)

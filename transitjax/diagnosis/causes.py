@@ -28,8 +28,9 @@ CAUSES = ("dispatch", "absences", "running", "boarding")
 MOST_VISITS_A_DAY = 150_000
 """A larger network is simulated for its least reliable routes only."""
 
-_USUAL_DAYS, _FEWEST_DAYS = 64, 4
-_VISITS_A_RUN = 400_000
+_USUAL_DAYS, _FEWEST_DAYS = 64, 8
+_VISITS_A_COMBINATION = 1_000_000
+_VISITS_IN_MEMORY = 600_000
 
 
 class Simulated(NamedTuple):
@@ -62,19 +63,26 @@ def simulate_causes(
     services = [service for service in services if names >= set(lines_of[service.line])]
     if not services:
         return {}
-    days = replications or int(np.clip(_VISITS_A_RUN // visits, _FEWEST_DAYS, _USUAL_DAYS))
+    days = replications or int(np.clip(_VISITS_A_COMBINATION // visits, _FEWEST_DAYS, _USUAL_DAYS))
     present = frozenset(cause for cause in CAUSES if _is_present(cause, scenario))
     combinations = [
         frozenset(on) for size in range(len(present), -1, -1) for on in itertools.combinations(sorted(present), size)
     ]
-    scenario = _with_recorded_feedback(
-        scenario, services, lines_of, _run(scenario, services, lines_of, days=days, seed=seed)
-    )
-    today = _run(scenario, services, lines_of, days=days, seed=seed)
-    waits = {}
+    # Days are run in batches that fit the memory. Each has a seed of its own, the same under every combination.
+    batches = math.ceil(days * visits / _VISITS_IN_MEMORY)
+    size = math.ceil(days / batches)
+
+    def run(world: Scenario, batch: int = 0) -> _Run:
+        return _run(world, services, lines_of, days=size, seed=seed + batch)
+
+    scenario = _with_recorded_feedback(scenario, services, lines_of, run(scenario))
+    today, waits = run(scenario), {}
     for done, on in enumerate(combinations, 1):
         world = _with_only(on, scenario, today.boarding_s)
-        waits[on] = (today if on == present else _run(world, services, lines_of, days=days, seed=seed)).excess_wait
+        runs = [today if on == present and not batch else run(world, batch) for batch in range(batches)]
+        waits[on] = {
+            line: np.concatenate([each.excess_wait[line] for each in runs])[:days] for line in today.excess_wait
+        }
         if progress:
             progress(done, len(combinations))
     return {

@@ -129,9 +129,17 @@ def _diagnose(
         row["boarding_assumed"] = not counted or any(text.endswith("not be estimated") for text in scenario.assumptions)
     rows.sort(key=lambda row: (-(row["excess_wait_s"] or 0), -(row["stretch_lost_s"] or 0)))
     measurable = [services[row["line"]] for row in rows if row["excess_wait_s"] is not None]
-    whole = [each for each in measurable if all(fitted[line].complete for line in lines_of[each.line])]
+    whole = [
+        each
+        for each in measurable
+        if each.has_known_headways and all(fitted[line].complete for line in lines_of[each.line])
+    ]
     simulated = simulate_causes(as_driven(scenario, families, services), whole, lines_of, **simulation)
-    causes = [cause for row in rows for cause in _explain(row, simulated, {each.line for each in whole})]
+    causes = [
+        cause
+        for row in rows
+        for cause in _explain(row, daily.filter(line=row["line"]), simulated, {each.line for each in whole})
+    ]
 
     in_order = [services[row["line"]] for row in rows]
     used = account.rows - account.dropped.total()
@@ -193,17 +201,19 @@ def _line_row(service: Service, days: pl.DataFrame, links: pl.DataFrame, on_time
     return row
 
 
-def _explain(row: dict[str, Any], simulated: Mapping[str, Simulated], whole: Collection[str]) -> list[tuple[Any, ...]]:
+def _explain(
+    row: dict[str, Any], days: pl.DataFrame, simulated: Mapping[str, Simulated], whole: Collection[str]
+) -> list[tuple[Any, ...]]:
     """Add the main cause to a line's row, or the reason that it has none; and return its rows of causes."""
     line, own = row["line"], simulated.get(row["line"])
     if row["excess_wait_s"] is None:
         reason: str | None = "the records seem to hold or time only some trips, so their gaps are not headways"
     elif line not in whole:
-        reason = "its service could not be calibrated over these hours; try a --window in which its headway is steady"
+        reason = "it has no timetable or steady headway over these hours; try a --window in which it has"
     elif own is None:
         reason = f"at most {MOST_VISITS_A_DAY:,} stop visits a day are simulated; choose fewer --routes or hours"
     else:
-        reason = misfit(own, excess_wait_s=row["excess_wait_s"], trip_s=row["trip_s"], days=row["days"])
+        reason = misfit(own, recorded_waits=days["excess_wait_s"].drop_nulls().to_numpy(), trip_s=row["trip_s"])
     found = [] if own is None or reason else shares(own)
     row["simulated_excess_wait_s"] = None if own is None else estimate(own.excess_wait).mean
     row["remainder_s"] = estimate(own.remainder).mean if own and found else None

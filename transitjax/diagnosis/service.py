@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from transitjax.diagnosis.waiting import Gaps, Promise
+from transitjax.diagnosis.waiting import Gaps, Promise, gaps_in_front, hour_of, mean_by_hour
 from transitjax.ingest.records.fit import robust
 from transitjax.ingest.records.fit.counts import clean_counts, whole_trips
 from transitjax.ingest.records.fit.dwell import service_time
@@ -18,6 +18,7 @@ from transitjax.ingest.records.fit.variants import is_sample
 from transitjax.ingest.records.read.account import Account
 from transitjax.scenario.schema.parts import Dwell
 
+_STEADY_SHARE = 0.15
 _LONGEST_STEADY_S = 5 * 3600
 """Over more hours, a whole service has long gaps and short ones, as a sample has."""
 
@@ -101,6 +102,15 @@ class Service:
         if self.promise is None:
             return None
         return max(1 - self._on_plan.sum() / (self.promise.trips * len(self.days)), 0)
+
+    @property
+    def has_known_headways(self) -> bool:
+        """Without a timetable, a headway that changes from hour to hour would pass for uneven dispatching."""
+        if self.promise is not None:
+            return True
+        gaps = gaps_in_front(self.start[:, None], self.runs.day, self.inside)
+        usual = mean_by_hour(gaps, self.start)[hour_of(self.start)][np.isfinite(gaps)]
+        return bool(usual.size and usual.std() < _STEADY_SHARE * usual.mean())
 
     @functools.cached_property
     def gaps(self) -> Gaps | None:

@@ -27,13 +27,15 @@ def is_rough(simulated_s: float, recorded_s: float) -> bool:
     return abs(simulated_s - recorded_s) > max(WAIT_TOLERANCE * abs(recorded_s), _SMALL_S)
 
 
-def misfit(simulated: Simulated, *, excess_wait_s: float, trip_s: float | None, days: int) -> str | None:
-    """Why the simulation cannot speak for the line whose records give these means over `days`, or None if it can."""
+def misfit(simulated: Simulated, *, recorded_waits: np.ndarray, trip_s: float | None) -> str | None:
+    """Why the simulation cannot speak for the line with these recorded daily excess waits, or None if it can."""
     waits = simulated.excess_wait[np.isfinite(simulated.excess_wait)]
     if len(waits) < 2:
         return "too few buses run in the window to simulate their gaps"
-    # A few recorded days differ from their own mean by luck, as the simulated ones do.
-    luck = 2 * waits.std(ddof=1) / math.sqrt(days)
+    # Both means are of a few days, and differ by luck.
+    excess_wait_s = float(recorded_waits.mean())
+    daily_sd = max(waits.std(ddof=1), recorded_waits.std(ddof=1) if len(recorded_waits) > 1 else 0)
+    luck = 2 * daily_sd * math.sqrt(1 / len(recorded_waits) + 1 / len(waits))
     miss = abs(waits.mean() - excess_wait_s)
     # A miss that is smaller than the main cause's lead could not make another the main one.
     first, second, *_ = sorted((np.nanmean(added) for added in simulated.added.values()), reverse=True)

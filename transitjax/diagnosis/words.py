@@ -111,6 +111,8 @@ def _causes(row: Row, causes: list[dict[str, Any]]) -> str:
     if (left := row["remainder_s"]) >= max(_NOTABLE_WAIT_S, 0.15 * row["simulated_excess_wait_s"]):
         because = "" if row["scheduled_trip_s"] is None else ", because the timetable does not fit the road"
         text += f" With all four causes gone, {duration(left)} would remain{because}."
+    if row["absent_pct"] is None:
+        text += " Without a timetable, an absent bus counts as uneven dispatching."
     if is_rough(simulated := row["simulated_excess_wait_s"], row["excess_wait_s"]):
         text += f" The shares are rough, since the simulation gives an excess wait of {duration(simulated)}."
     if row["boarding_assumed"]:

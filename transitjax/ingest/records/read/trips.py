@@ -19,6 +19,7 @@ from transitjax.ingest.records.read.visits import Records
 MARGIN = 2 * 3600
 """Trips this near the window are kept: they lead its first buses, or join the line further down."""
 
+_QUARTER = 900
 _TIMES = pl.col("arrival", "departure")
 
 
@@ -50,9 +51,15 @@ def assemble(records: Records, account: Account) -> Records:
 
 
 def hours_of(records: Records) -> tuple[float, float]:
-    """The quarters of an hour from the first recorded start to the last."""
-    first, last = records.visits["first"].sort().gather([0, -1]).clip(0, 2 * DAY - 1)
-    return first // 900 * 900, last // 900 * 900 + 900
+    """The quarters of an hour from the first recorded start to the last, over a day that begins after the night."""
+    quarters = (records.visits["first"] // _QUARTER * _QUARTER).unique()
+    if not records.dated:
+        first, last = quarters.sort().gather([0, -1]).clip(0, 2 * DAY - _QUARTER)
+        return first, last + _QUARTER
+    quarters = (quarters % DAY).unique().sort()
+    quiet_before = quarters.diff().fill_null(quarters[0] + DAY - quarters[-1])
+    after_night = quiet_before.arg_max() or 0
+    return quarters[after_night], quarters[after_night] + DAY - quiet_before[after_night] + _QUARTER
 
 
 def near_window(records: Records, window: tuple[float, float], account: Account) -> Records:
