@@ -1,5 +1,6 @@
 """The figures of a diagnosis: lateness along a line, bunching by stop and hour, and a map of delay."""
 
+import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -98,7 +99,7 @@ def draw_map(axes: Axes, links: pl.DataFrame, unit: str) -> None:
     taken: list[complex] = []
     for rank in np.flatnonzero(delay[:NUMBERED] > 0):
         middle = ends[rank].mean()
-        spots = (middle + to_right[rank] * span * step / 22 for step in range(1, NUMBERED + 2))
+        spots = (middle + to_right[rank] * span * step / 22 for step in itertools.count(1))
         taken.append(next(spot for spot in spots if all(abs(spot - other) > span / 30 for other in taken)))
         axes.plot([middle.real, taken[-1].real], [middle.imag, taken[-1].imag], color=MUTED, linewidth=0.5)
         circle = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK, "linewidth": 0.6}
