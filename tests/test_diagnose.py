@@ -119,8 +119,9 @@ def test_without_a_window_the_day_runs_from_the_first_start_to_the_last():
 
 
 def test_a_headway_that_changes_is_not_taken_for_uneven_dispatching():
-    thinner = (DUE.min().over("service_date", "trip_id_performed") // 600).is_in([49, 52, 55, 57, 59])
-    result = tj.diagnose(street().filter(~thinner).drop("schedule_departure_time"))
+    """It goes from 10 to 15 minutes at 08:00."""
+    later = (DUE.min().over("service_date", "trip_id_performed") - 8 * 3600).clip(0) // 2
+    result = tj.diagnose(street().with_columns(CAME + later, LEFT + later).drop("schedule_departure_time"))
     assert "steady headway" in result.findings()[0].why
 
 
@@ -139,6 +140,7 @@ def test_each_cause_gets_its_mean_over_all_orders():
         )
 
 
+@pytest.mark.slow
 def test_the_command_writes_tables_and_keeps_text_as_text(cli, tmp_path):
     street(**SLOW).with_columns(route_id=pl.lit("=<b>5")).write_csv(tmp_path / "visits.csv")
     arguments = "diagnose", tmp_path / "visits.csv", "--window", WINDOW, "--out", tmp_path / "out"
@@ -191,6 +193,7 @@ def test_the_first_screen_says_where_and_why(browser, viewport, simulating, tmp_
     assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 5
 
 
+@pytest.mark.slow
 def test_chicago_loses_its_time_east_of_sacramento(shared):
     result = tj.diagnose(shared / "data" / "stop-visits" / "chicago", window=WINDOW)
     inbound = result.lines.row(by_predicate=pl.col("first_stop") == "386", named=True)

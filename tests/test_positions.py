@@ -51,6 +51,7 @@ def test_positions_give_the_trips_that_made_them(every_s, gtfs):
     assert ("150 s apart" in warned) == (every_s == 150) and bool(warned) == (every_s == 150)
 
 
+@pytest.mark.slow
 def test_flattened_messages_and_local_times_read_alike_with_the_feed_beside_them(gtfs, tmp_path):
     expected = calibrated(positions(20), feed=gtfs, window="07:00-08:00")[0].scenario
     local = ((pl.col("timestamp") + 3600) * 1000).cast(pl.Int64).cast(pl.Datetime("ms"))
@@ -58,6 +59,7 @@ def test_flattened_messages_and_local_times_read_alike_with_the_feed_beside_them
     assert calibrated(tmp_path, window="07:00-08:00")[0].scenario == expected
 
 
+@pytest.mark.slow
 def test_positions_that_cannot_be_used_are_refused_with_the_reason(gtfs, monkeypatch):
     far_away = positions(60).with_columns(latitude=40.0)
     for rows, feed, message in (

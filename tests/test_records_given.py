@@ -120,6 +120,7 @@ def test_a_folder_is_read_to_any_depth_and_what_is_skipped_is_named(clean, tmp_p
     assert "notes.docx is no table" in str(result) and "fitted is a result" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("names", "warning"), [("{:%Y%m%d}", ""), ("{:%d.%m.%Y}", ""), ("{:%A}", "3 different days")])
 def test_daily_files_without_dates_are_days_of_their_own(names, warning, clean, tmp_path):
     for (day, direction), rows in ROWS.group_by("service_date", "direction_id"):
@@ -174,6 +175,7 @@ def test_hours_without_records_are_warned_of_and_get_no_factors():
     assert 9 * 3600 < max(period.end for period in result.scenario.factors) <= 10.5 * 3600
 
 
+@pytest.mark.slow
 def test_an_hour_of_events_gives_the_spread_of_the_starts_that_were_seen():
     rows = street(stops=40, hours=(5, 9), run_sd_s=60, dispatch_sd_s=30).drop("schedule_departure_time")
     result, warned = calibrated(rows.filter(pl.col(TIMES[0]).is_between(7 * 3600, 8 * 3600)), window="06:00-08:00")

@@ -70,7 +70,9 @@ def test_clean_records_give_the_scenario_and_no_warning(seed):
     assert_recovered(result.scenario, records(seed))
 
 
-@pytest.mark.parametrize("name", SPOILERS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (i % 2)) for i, name in enumerate(SPOILERS)]
+)
 def test_each_fault_alone(name):
     check(list(SPOILERS).index(name) % 3, name)
 
