@@ -111,6 +111,20 @@ def test_what_the_records_cannot_show_is_left_empty():
     assert result.bunching.is_empty() and "only some trips" in result.findings()[0].why
 
 
+def test_without_a_window_the_day_runs_from_the_first_start_to_the_last():
+    result = tj.diagnose(street(hours=(22.1, 25), days=2))
+    assert (
+        result.window == (22 * 3600, 25 * 3600) and result.lines["trips"].to_list() == [36, 36] and not result.warnings
+    )
+
+
+def test_a_headway_that_changes_is_not_taken_for_uneven_dispatching():
+    """It goes from 10 to 15 minutes at 08:00."""
+    later = (DUE.min().over("service_date", "trip_id_performed") - 8 * 3600).clip(0) // 2
+    result = tj.diagnose(street().with_columns(CAME + later, LEFT + later).drop("schedule_departure_time"))
+    assert "steady headway" in result.findings()[0].why
+
+
 def test_the_worst_stretch_is_the_shortest_that_loses_most():
     assert worst_stretch(np.array([5, -20, 1, 30, 2, 40, 1, np.nan, 3]), share=0.8) == (3, 5)
     assert worst_stretch(np.array([1.0, 90, 2]), share=0.8) == (1, 1)
@@ -126,6 +140,7 @@ def test_each_cause_gets_its_mean_over_all_orders():
         )
 
 
+@pytest.mark.slow
 def test_the_command_writes_tables_and_keeps_text_as_text(cli, tmp_path):
     street(**SLOW).with_columns(route_id=pl.lit("=<b>5")).write_csv(tmp_path / "visits.csv")
     arguments = "diagnose", tmp_path / "visits.csv", "--window", WINDOW, "--out", tmp_path / "out"
@@ -178,6 +193,7 @@ def test_the_first_screen_says_where_and_why(browser, viewport, simulating, tmp_
     assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 5
 
 
+@pytest.mark.slow
 def test_chicago_loses_its_time_east_of_sacramento(shared):
     result = tj.diagnose(shared / "data" / "stop-visits" / "chicago", window=WINDOW)
     inbound = result.lines.row(by_predicate=pl.col("first_stop") == "386", named=True)
