@@ -235,7 +235,8 @@ def test_the_command_appraises_options_on_the_same_days(cli, tmp_path):
         "format = 1\ncosts = { paid_hour = 100, passenger_hour = 10 }\n"
         '[[option]]\nname = "=<b>Same</b>"\nscenario = "copy"\n'
         '[[option]]\nname = "Often"\nheadway = [{ line = "A", headway_s = 200 }]\n'
-        '[[option]]\nname = "Lane"\npriority = [{ line = "A", from_stop = "A1", to_stop = "A7", running_factor = 0.5 }]\n'
+        '[[option]]\nname = "Lane"\n'
+        'priority = [{ line = "A", from_stop = "A1", to_stop = "A7", running_factor = 0.5 }]\n'
         '[[option]]\nname = "Closed"\nclose_stops = ["A2"]\nwalking_kmh = 3.6\n'
     )
     out = tmp_path / "out"

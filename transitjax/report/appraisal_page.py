@@ -33,9 +33,10 @@ def _changes(outcome: Outcome, base: Scenario) -> Iterator[str]:
         )
         yield f"{what.format(value)}, where today has {getattr(base.dwell, key)}."
     for each in option.priority:
+        on_line = f" on line {each.line}" if each.line else ""
         yield (
             f"Priority from {names[each.from_stop]} to {names[each.to_stop]}, {length_km(base, [each]):.1f} km"
-            f"{f' on line {each.line}' if each.line else ''}: running times go to {each.running_factor:.0%} of today's, "
+            f"{on_line}: running times go to {each.running_factor:.0%} of today's, "
             f"and their spread to {each.spread_factor:.0%}."
         )
     if closed := [names[stop] for stop in dict.fromkeys(option.close_stops)]:

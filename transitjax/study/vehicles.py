@@ -54,7 +54,7 @@ class Trips(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def on(self, lines: Sequence[int]) -> Self:
-        return self._make(field[np.isin(self.line, lines)] for field in self)
+        return type(self)(*(field[np.isin(self.line, lines)] for field in self))
 
     def shifted(self, lines: Sequence[int], seconds: float) -> Self:
         shift = seconds * np.isin(self.line, lines)
@@ -131,7 +131,7 @@ class Pool:
         return dataclasses.replace(self, layover_s=np.maximum(self.layover_s - seconds, 0))
 
     def easing_for(self, trips: Trips, most: Need) -> float:
-        """About the least by which layovers must be `eased` to need no more than this. It is infinite if none will do."""
+        """About the least by which layovers must be `eased` to need no more than this, or else infinity."""
 
         def fits(seconds: float) -> bool:
             found = self.eased(seconds).need(trips)

@@ -23,8 +23,9 @@ from transitjax.numerics.indexing import NEVER, NOWHERE, take
 from transitjax.numerics.sizes import round_up
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.parts import Line
-from transitjax.simulator.day import end_day, run, score, whole_tally
+from transitjax.simulator.day import end_day, run
 from transitjax.simulator.draws import Luck
+from transitjax.simulator.figures import figures
 from transitjax.simulator.setting import Setting
 from transitjax.simulator.state import CLOSING, State, begin_day
 
@@ -56,7 +57,7 @@ _run_until = jax.jit(run)
 
 @jax.jit
 def _score(setting: Setting, state: State) -> Array:
-    return score(setting, whole_tally(end_day(setting, state)))
+    return figures(setting, end_day(setting, state)).weighted_s
 
 
 class SimulatedAgency:

@@ -155,6 +155,12 @@ def _as_priority(paths: list[list[Street]], chosen: set[Street], lane: Lane) -> 
                 runs.append([])
         run = max(runs, key=len)
         left -= set(run)
-        factors = {"running_factor": lane.running_factor, "spread_factor": lane.spread_factor}
-        found.append(Priority(from_stop=run[0][0], to_stop=run[-1][1], **factors))
+        found.append(
+            Priority(
+                from_stop=run[0][0],
+                to_stop=run[-1][1],
+                running_factor=lane.running_factor,
+                spread_factor=lane.spread_factor,
+            )
+        )
     return tuple(found)

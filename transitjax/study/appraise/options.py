@@ -146,7 +146,13 @@ def _exists(path: Path) -> bool:
 
 
 def _built(kind: type[Any], table: dict[str, Any], where: str) -> Any:
-    parts = {"dwell": DwellChange, "priority": Priority, "lane": Lane, "headway": Headway, "buses": Buses}
+    parts: dict[str, type[Record]] = {
+        "dwell": DwellChange,
+        "priority": Priority,
+        "lane": Lane,
+        "headway": Headway,
+        "buses": Buses,
+    }
     # A misspelt key comes first, since it is also why the right one is missing.
     for key, value in table.items():
         if key not in kind.model_fields:

@@ -28,13 +28,13 @@ def proposed(scenario: Scenario) -> tuple[Option, ...]:
         quicker = DwellChange(boarding_s=round(max(_BOARDING_SHARE * dwell.boarding_s, _QUICKEST_BOARDING_S), 2))
         options.append(Option(name="Faster boarding", dwell=quicker))
         options.append(Option(name="Faster boarding, with holding", dwell=quicker, controller=_HOLDING))
-    options.append(Option(name="Signal priority", priority=[_busiest_stretch(busiest, loads[busiest.line])]))
+    options.append(Option(name="Signal priority", priority=(_busiest_stretch(busiest, loads[busiest.line]),)))
     if closed := _little_used(scenario):
-        options.append(Option(name="Fewer stops", close_stops=closed))
+        options.append(Option(name="Fewer stops", close_stops=tuple(closed)))
     for name, add in (("One more bus", 1), ("One bus fewer", -1)):
         # A line may run on one bus, or on trips too few to space anew.
         with contextlib.suppress(InputError):
-            edited(scenario, option := Option(name=name, buses=[Buses(line=busiest.line, add=add)]))
+            edited(scenario, option := Option(name=name, buses=(Buses(line=busiest.line, add=add),)))
             options.append(option)
     return tuple(options)
 
@@ -64,10 +64,10 @@ def _little_used(scenario: Scenario) -> list[str]:
     beside: dict[str, set[str]] = {}
     for line in scenario.lines:
         kept |= {line.stops[0].stop, line.stops[-1].stop}
-        for before, stop, after in zip(line.stops, line.stops[1:], line.stops[2:], strict=False):
-            beside.setdefault(stop.stop, set()).update((before.stop, after.stop))
-            if (before.distance_m or 0) + (stop.distance_m or 0) > _WIDEST_SPACING_M:
-                kept.add(stop.stop)
+        for before, own, after in zip(line.stops, line.stops[1:], line.stops[2:], strict=False):
+            beside.setdefault(own.stop, set()).update((before.stop, after.stop))
+            if (before.distance_m or 0) + (own.distance_m or 0) > _WIDEST_SPACING_M:
+                kept.add(own.stop)
     per_hour: dict[str, float] = dict.fromkeys(beside, 0.0)
     for flow in scenario.demand:
         ends = [lines[flow.line].stops[number - 1].stop for number in (flow.origin, flow.destination)]

@@ -83,9 +83,10 @@ class Rebuilder:
     def in_phase(self, changed: Scenario, moving: Sequence[Collection[int]], most: Need | None = None) -> Scenario:
         """Sets of lines whose trips are new leave at the moments that suit the buses which come in for them.
 
-        That is those that need the fewest buses, or that leave the longest layovers within the `most` that may be needed.
+        Those need the fewest buses, or leave the longest layovers within the `most` that may be needed.
         """
-        trips, moved = Trips.of(self.retimed(changed), self._blocked), {}
+        trips = Trips.of(self.retimed(changed), self._blocked)
+        moved: dict[int, Line] = {}
         for pool in (each for each in self._pools if each.has_blocks and _touches(each, moving)):
             own = [list(lines) for lines in moving if _touches(pool, [lines])]
             # If all are new, one of them sets the beat.

@@ -28,7 +28,7 @@ from transitjax.study.appraise.propose import proposed
 from transitjax.study.appraise.result import Appraisal, Outcome
 from transitjax.study.compare.collect import Collected, comparison
 from transitjax.study.kinds import todays_practice
-from transitjax.study.vehicles import need
+from transitjax.study.vehicles import Need, need
 
 
 class _Case(NamedTuple):
@@ -146,7 +146,8 @@ def appraise(
     in_turn = sorted(every, key=lambda option: option.lane is not None)
     cases = {option.name: _case(option, today, usual, seed=seed, device=device) for option in in_turn}
 
-    first, settings, batches, needs = Builder(today), {}, {}, {}
+    first, settings, batches = Builder(today), {}, {}
+    needs: dict[Scenario, Need] = {}
     warn_of_lines_without_trips(today, first.starts)
     for option in every:
         _, _, changed, own = cases[option.name]

@@ -148,9 +148,11 @@ class Judge:
         saved, change = worth.hours_saved, worth.change_pct
         verb, size = ("saves" if (saved.mean or 0) >= 0 else "costs"), saved._replace(mean=abs(saved.mean or 0))
         percent = show(change._replace(mean=abs(change.mean or 0)), 1)
-        buses, hours = _amount(worth.more_buses, "bus", "buses"), _amount(worth.more_paid_hours, *["paid hours"] * 2, 1)
+        buses = _amount(worth.more_buses, "bus", "buses")
+        hours = _amount(worth.more_paid_hours, "paid hours", "paid hours", decimals=1)
         needs = f"{buses} and {hours}".replace("the same buses and the same", "the same buses and")
-        return f"{verb} passengers {show(size, 0 if (size.ci95 or 0) > 3 else 1)} weighted hours ({percent}%), with {needs}"
+        amount = show(size, 0 if (size.ci95 or 0) > 3 else 1)
+        return f"{verb} passengers {amount} weighted hours ({percent}%), with {needs}"
 
     def _money(self, worth: Worth) -> list[str]:
         if worth.cost is None:
