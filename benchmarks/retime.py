@@ -17,39 +17,47 @@ import polars as pl
 
 import transitjax as tj
 from benchmarks.control import DAYS, FEEDS, SEED, network
-from benchmarks.rivals import TUNING_SEED, day_scores
+from benchmarks.rivals import TUNING_SEED
 from tests import reference
 from transitjax.files.markdown import print_table
-from transitjax.study.retime.moved_days import MovedDays
-from transitjax.study.retime.moves import Moves
-from transitjax.study.retime.run import descend, usual_dwells
+from transitjax.retiming.moved_days import MovedDays
+from transitjax.retiming.planner import Plan, Planner
+from transitjax.retiming.rules import Rules
+from transitjax.retiming.run import effort_for
+from transitjax.retiming.search import Draft, Effort, Search
 from transitjax.study.statistics import change_pct, show
 
 STEPS, DAYS_A_STEP, REFERENCE_DAYS = 40, 16, 24
 
 
-def by_cma(moves: Moves, cpu_s: float) -> tuple[np.ndarray, int]:
-    began, simulated = time.process_time(), MovedDays(moves, tj.Timetable())
-    search = cma.CMAEvolutionStrategy(np.zeros(moves.size), 0.3, {"seed": TUNING_SEED, "verbose": -9})
+def by_cma(search: Search, start: Draft, effort: Effort, cpu_s: float) -> tuple[Draft, int]:
+    began, simulated = time.process_time(), MovedDays(search.moves, tj.Timetable())
+    free = np.flatnonzero(search.moves.scale)
+    strategy = cma.CMAEvolutionStrategy(np.zeros(len(free)), 0.3, {"seed": TUNING_SEED, "verbose": -9})
 
-    def allowed(x: np.ndarray) -> np.ndarray:
-        return moves.rounded(moves.allowed(x * moves.scale), 1)
+    def allowed(x: np.ndarray) -> Draft:
+        vector = start.vector.copy()
+        vector[free] += x * search.moves.scale[free]
+        return start.moved_to(start.limits.projected(vector))
 
     while time.process_time() - began < cpu_s:
-        members, first = search.ask(), search.countiter * DAYS_A_STEP
-        settings = (simulated.setting(allowed(x))[0] for x in members)
-        search.tell(members, [day_scores(each, tj.Timetable(), first, DAYS_A_STEP).mean() for each in settings])
-    return allowed(search.result.xfavorite), search.countiter
+        members, days = strategy.ask(), effort.days_of_step(strategy.countiter)
+        figures = (simulated.figures(allowed(x).vector, start.blocks, **days) for x in members)
+        strategy.tell(members, [each["weighted_s"].mean() for each in figures])
+    return allowed(strategy.result.xfavorite), strategy.countiter
 
 
 def study(name: str, scenario: tj.Scenario) -> None:
-    moves, began = Moves(scenario, usual_dwells(scenario), None, []), time.process_time()
-    found = descend(moves, tj.Timetable(), TUNING_SEED, STEPS, DAYS_A_STEP, 1, lambda _: None)
-    searched, generations = by_cma(moves, cpu_s := time.process_time() - began)
+    effort = effort_for(scenario, seed=TUNING_SEED, steps=STEPS, days=DAYS_A_STEP)
+    planner, began = Planner(scenario, tj.Timetable(), Rules(), effort), time.process_time()
+    plan = planner.best(lambda _: None)
+    search, cpu_s, moves = plan.search, time.process_time() - began, plan.search.moves
+    start = search.starting_points()[0] if moves.from_table else search.on(search.fleet.today, np.zeros(moves.size))
+    searched, generations = by_cma(search, start, effort, cpu_s)
     timetables = {
         "published": scenario,
-        "retime": moves.applied(found),
-        f"CMA-ES, {generations} generations": moves.applied(searched),
+        "retime": plan.scenario,
+        f"CMA-ES, {generations} generations": Plan(search, searched).scenario,
     }
     results = {key: tj.compare(each, ["timetable"], replications=DAYS, seed=SEED) for key, each in timetables.items()}
     days = {key: result.replications["weighted_s"].to_numpy() for key, result in results.items()}
@@ -63,7 +71,7 @@ def study(name: str, scenario: tj.Scenario) -> None:
         | {"by the reference": show(change_pct(apart[key], apart["published"]), 1) if key in apart else ""}
         | {
             figure: show(result.summary()["timetable"][figure], 1)
-            for figure in ("passengers", "waiting_s", "on_time_pct")
+            for figure in ("passengers", "waiting_s", "on_time_timepoints_pct")
         }
         for key, result in results.items()
     ]

@@ -26,6 +26,7 @@ from .ingest.gtfs import import_gtfs
 from .report.figures import plot
 from .report.page import write_report
 from .report.validation import validate
+from .retiming.run import retime
 from .scenario.schema.description import Scenario
 from .scenario.schema.parts import ControlLimits, Demand, Dwell, Line, OnTime, Passengers, Period, Stop, Trip, Weights
 from .scenario.storage.folder import load_scenario, save_scenario
@@ -42,7 +43,6 @@ from .study.compare.comparison import Comparison, load_comparison
 from .study.compare.run import compare
 from .study.decision import decide, observe
 from .study.holding.run import where_to_hold
-from .study.retime.run import retime
 from .study.solver_race.run import benchmark_solvers
 from .study.sweep.run import sweep
 from .study.tune.run import tune

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -16,14 +16,27 @@ from transitjax.cli.common import (
 )
 
 
+def _rule(text: str, *flag: str, metavar: str | None = None) -> Any:
+    # Inside Annotated, Typer takes the first argument as a name of the flag.
+    return typer.Option(*flag, help=text, metavar=metavar, rich_help_panel="A scheduler's rules")
+
+
 def command(
     scenario: ScenarioArgument,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For the scenario, changes.csv and report.html.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the scenario, its sheets and report.html.")],
     controller: Spec = "timetable",
     seed: Seed = 0,
-    max_move_s: Annotated[float | None, typer.Option(help="For any time. By default half its line's headway.")] = None,
-    fix: Annotated[list[str] | None, typer.Option(metavar="A,B", help="Lines or routes that stay as they are.")] = None,
-    whole_minutes: Annotated[bool, typer.Option("--whole-minutes", help="Move times by whole minutes.")] = False,
+    gtfs: Annotated[Path | None, typer.Option(metavar="FEED", help="Also write this feed with the new times.")] = None,
+    on_time: Annotated[float | None, _rule("The least share on time at timepoints, in per cent.")] = None,
+    layover_s: Annotated[float | None, _rule("The least published layover.")] = None,
+    layover_pct: Annotated[float | None, _rule("The same, in per cent of the trip before it.")] = None,
+    more_buses: Annotated[bool, _rule("Rebuild the blocks, on as few buses as will do.", "--more-buses")] = False,
+    whole_minutes: Annotated[bool, _rule("Times land on whole minutes.", "--whole-minutes")] = False,
+    keep_gaps: Annotated[bool, _rule("All of a line's starts move together.", "--keep-gaps")] = False,
+    keep_round_minutes: Annotated[bool, _rule("Starts move by fives of minutes.", "--keep-round-minutes")] = False,
+    lock_ends: Annotated[bool, _rule("Each line's first and last starts stay.", "--lock-ends")] = False,
+    max_move_s: Annotated[float | None, _rule("For any time. By default half a headway, for starts only.")] = None,
+    fix: Annotated[list[str] | None, _rule("Lines or routes whose times stay.", metavar="A,B")] = None,
     steps: int = 40,
     replications: Annotated[int, typer.Option("--replications", "-n", help="Fresh days for each step.")] = 16,
     check_replications: Annotated[int, typer.Option(help="Days for the final before and after.")] = 128,
@@ -32,11 +45,11 @@ def command(
     device: DeviceOption = "auto",
     overwrite: Overwrite = False,
 ) -> None:
-    """Move the published times to save passengers' time, with the same trips and vehicles."""
+    """Write a timetable that meets a scheduler's rules and is best for passengers."""
     from transitjax.files.output import check_target
     from transitjax.report.page import write_report
+    from transitjax.retiming.run import retime
     from transitjax.scenario.storage.folder import load_scenario
-    from transitjax.study.retime.run import retime
 
     check_target(out, folder=True, overwrite=overwrite)
     report = report or out / "report.html"
@@ -54,6 +67,14 @@ def command(
             max_move_s=max_move_s,
             fixed=fixed,
             whole_minutes=whole_minutes,
+            on_time=on_time,
+            layover_s=layover_s,
+            layover_pct=layover_pct,
+            more_buses=more_buses,
+            keep_gaps=keep_gaps,
+            keep_round_minutes=keep_round_minutes,
+            lock_ends=lock_ends,
+            gtfs=gtfs,
             steps=steps,
             replications=replications,
             check_replications=check_replications,

@@ -29,9 +29,11 @@ from transitjax.scenario.arrays.traced import Shifts, multiplied, shifted_networ
 from transitjax.simulator.day import Reversal, whole_day
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.figures import FIGURES, by_name, figures
+from transitjax.simulator.readings import derived
 from transitjax.simulator.setting import Setting, Shortage, in_steps
 from transitjax.simulator.state import state_bytes
 
+_PRICED = (*FIGURES, "on_time_timepoints_pct")
 # The backward pass keeps far more per day than a simulation does.
 _LANES, _VISITS_PER_CORE = 32, 2**17
 # Forward mode compiles in about half the time, but each number adds to its run. Past this many, reverse mode is sooner.
@@ -73,7 +75,9 @@ def _priced_day(
     setting = _pulled(setting, levers)
     with rejoined(arrays, rest) as controller:
         outcome = whole_day(setting, with_parameters(controller, levers.controller), luck, reversal=reversal)
-    found = jnp.stack(list(by_name(figures(setting, outcome)).values()))
+    stops = derived(setting, outcome)
+    at_timepoints = 100 - 100 * stops.timepoint_misses.sum() / jnp.maximum(stops.timepoint_visits.sum(), 1)
+    found = jnp.stack([*by_name(figures(setting, outcome)).values(), at_timepoints])
     return jnp.sum(prices * found), (found, outcome.shortage)
 
 
@@ -145,7 +149,7 @@ def day_gradients(
     """
     arrays, rest = split_controller(controller)
     levers = jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(float)), levers)
-    by_day = np.stack([np.broadcast_to(prices.get(name, 0), replications) for name in FIGURES], axis=1)
+    by_day = np.stack([np.broadcast_to(prices.get(name, 0), replications) for name in _PRICED], axis=1)
     together = functools.cache(lambda: events_together(setting, controller))
     place = choose_place(device, days=replications, events=setting.steps, solves=controller._solves, together=together)
     width = _width(place, replications, together)
@@ -181,7 +185,7 @@ def day_gradients(
             parts.append((found, gradients))
             done += size
     found, gradients = jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=float)[:replications], *parts)
-    return dict(zip(FIGURES, found.T, strict=True)), gradients, setting
+    return dict(zip(_PRICED, found.T, strict=True)), gradients, setting
 
 
 def score_gradients(

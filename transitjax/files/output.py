@@ -76,10 +76,10 @@ def new_folder(path: Path, *, overwrite: bool = False) -> Iterator[Path]:
             draft.rename(path)
 
 
-def write_csv(frame: pl.DataFrame, path: Path) -> None:
+def write_csv(frame: pl.DataFrame, path: Path, *, header: bool = True) -> None:
     """Write a CSV file in which users' text stays text when a spreadsheet opens it."""
     guarded = frame.with_columns(pl.col(pl.String).str.replace(f"^({FORMULA_START})", "'${1}"))
-    text = guarded.write_csv()
+    text = guarded.write_csv(include_header=header)
     # Excel reads UTF-8 only when it is marked; plain ASCII is better off unmarked.
     path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")
 

@@ -90,6 +90,17 @@ class Source:
                 self._check_unpacked(unpacked, min(packed, file.tell()) if zipped else unpacked)
                 yield block
 
+    def as_stored(self) -> Iterator[bytes]:
+        """The bytes of the file or the member, which stay packed if they are a zip or a gzip file themselves."""
+        with _reading(self), ExitStack() as stack:
+            stream: Any = stack.enter_context(self.path.open("rb"))
+            if self.member is not None:
+                member = (archive := stack.enter_context(zipfile.ZipFile(stream))).getinfo(self.member)
+                self._check_unpacked(member.file_size, min(_file_size(self.path), member.compress_size))
+                stream = stack.enter_context(archive.open(member))
+            while block := stream.read(BLOCK_BYTES):
+                yield block
+
     def _check_unpacked(self, unpacked: int, packed: int) -> None:
         if unpacked > MAX_UNPACKED_BYTES:
             raise InputError(f"{self}: unpacks past the limit of {MAX_UNPACKED_BYTES / 1e9:g} GB; use a part of it")

@@ -10,9 +10,9 @@ from transitjax.report.comparison_page import comparison_page
 from transitjax.report.diagnosis_page import diagnosis_page
 from transitjax.report.retime_page import retime_page
 from transitjax.report.sweep_page import sweep_page
+from transitjax.retiming.result import Retiming
 from transitjax.study.appraise.result import Appraisal
 from transitjax.study.compare.comparison import Comparison
-from transitjax.study.retime.run import Retiming
 from transitjax.study.sweep.result import SweepResult
 
 

@@ -30,8 +30,12 @@ class Feed:
         homes = sorted({_split(name)[0] for name in names if _split(name)[1] == "stop_times"}, key=len)
         if not homes or (len(homes) > 1 and homes[0] != "."):
             raise _no_feed(path, names, homes)
+        self.files = {
+            name: Source(path / name, None, encoding) if folder else Source(path, name, encoding) for name in names
+        }
+        """All of them, tables or not, by their names within the feed."""
         self._sources = {
-            _split(name)[1]: Source(path / name, None, encoding) if folder else Source(path, name, encoding)
+            _split(name)[1]: self.files[name]
             # Where a spreadsheet has left stops.csv beside stops.txt, the latter is the feed's.
             for name in sorted(names, key=lambda name: name.lower().endswith(".txt"))
             if _split(name)[0] == homes[0]
@@ -54,7 +58,7 @@ class Feed:
         return table in self._sources and any(text.strip() for text in text_blocks(self._sources[table]))
 
     def table(self, table: str, required: str, optional: str = "", keep: pl.Expr | None = None) -> TextTable:
-        found = read_table(self._source(table), required.split(), optional.split(), keep=keep)
+        found = read_table(self.source(table), required.split(), optional.split(), keep=keep)
         return _completed(found, optional.split())
 
     def table_if_any(self, table: str, required: str, optional: str = "", keep: pl.Expr | None = None) -> TextTable:
@@ -64,10 +68,10 @@ class Feed:
         return _completed(empty, f"{required} {optional}".split())
 
     def chunks(self, table: str, required: str, optional: str = "", keep: pl.Expr | None = None) -> Iterator[TextTable]:
-        for chunk in read_chunks(self._source(table), required.split(), optional.split(), keep=keep):
+        for chunk in read_chunks(self.source(table), required.split(), optional.split(), keep=keep):
             yield _completed(chunk, optional.split())
 
-    def _source(self, table: str) -> Source:
+    def source(self, table: str) -> Source:
         if table not in self._sources:
             raise InputError(f"{self.path}: there is no {table}.txt, which every GTFS feed has; fetch the whole feed")
         return self._sources[table]
@@ -115,7 +119,9 @@ def _is_folder(path: Path) -> bool:
 def _files_in(folder: Path) -> list[str]:
     """The files in a folder and in those just below it."""
     paths = itertools.islice(itertools.chain(folder.glob("*"), folder.glob("*/*")), MAX_MEMBERS)
-    return sorted(path.relative_to(folder).as_posix() for path in paths if not path.name.startswith("."))
+    return sorted(
+        path.relative_to(folder).as_posix() for path in paths if path.is_file() and not path.name.startswith(".")
+    )
 
 
 def _split(name: str) -> tuple[str, str]:

@@ -111,15 +111,15 @@ class Shifts(NamedTuple):
     """Moves of the published times. They are right to first order, so they serve to take a gradient at zero."""
 
     starts: Float[Array, "line trip"]
-    stops: Float[Array, "line stop"]
-    """The moves of every trip's time at a stop, counted from its start."""
+    visits: Float[Array, " visit"]
+    """The move of each trip's time at each stop, counted from its start."""
     people: Float[Array, " piece"]
     """Who come as a piece begins. Moving a step in a rate by a second adds or removes a second's worth there."""
     counted: Float[Array, " piece"]
 
 
 def shifted_network(network: NetworkArrays, shifts: Shifts) -> NetworkArrays:
-    blocks = network.blocks
+    blocks, due = network.blocks, network.due.all
     if blocks is not None:
         rows = blocks.all
         following = take(shifts.starts, (as_index(rows.next_line), as_index(rows.next_trip)))
@@ -127,7 +127,7 @@ def shifted_network(network: NetworkArrays, shifts: Shifts) -> NetworkArrays:
     return dataclasses.replace(
         network,
         trips=network.trips.replace(planned=network.trips.all.planned + shifts.starts),
-        due=_due_moved(network, shifts.stops, shifts.stops),
+        due=network.due.replace(arrival=due.arrival + shifts.visits, departure=due.departure + shifts.visits),
         blocks=blocks,
     )
 

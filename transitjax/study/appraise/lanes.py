@@ -17,7 +17,7 @@ from transitjax.study.appraise.options import Lane, Priority
 from transitjax.study.appraise.priority import links_of, street, with_priority
 from transitjax.study.appraise.rebuilding import Rebuilder, without_blocks
 from transitjax.study.compare.measures import daily_figures
-from transitjax.study.retime.moved_days import no_shifts, slopes_by_published_time
+from transitjax.study.timetable_slopes import no_shifts, slopes_by_published_time
 
 DAYS, _DAYS_TO_CONFIRM, _MOST_TRIED = 128, 256, 4
 Street = tuple[str, str]
@@ -35,7 +35,9 @@ def gains(scenario: Scenario, controller: Controller, lane: Lane, **days: Any) -
     levers = Levers({}, {"run_mean": ones, "run_sd": ones}, no_shifts(setting))
     _, found, _ = score_gradients(setting, controller, levers, first=MAX_REPLICATIONS, replications=DAYS, **days)
     assert found.timetable is not None
-    by_time = slopes_by_published_time(found.timetable, builder.curves.steps)[1]
+    by_time = np.zeros((DAYS, *ones.shape))
+    for i, own in enumerate(slopes_by_published_time(found.timetable, builder)[1]):
+        by_time[:, i, : own.shape[2]] = own.sum(axis=1)
     by_later_times = by_time.sum(axis=-1, keepdims=True) - by_time.cumsum(axis=-1)
     by_running = found.stops["run_mean"] + by_later_times * link_times(builder, ones.shape)
     by_day = (1 - lane.running_factor) * by_running + (1 - lane.spread_factor) * found.stops["run_sd"]

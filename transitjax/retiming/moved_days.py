@@ -1,35 +1,46 @@
 """Days under a moved timetable, and the gradient of their scores by the moves."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from transitjax.control.controller import Controller
-from transitjax.execution.gradient import Levers, score_gradients
+from transitjax.execution.gradient import Levers, day_gradients
 from transitjax.numerics.sizes import round_up
+from transitjax.retiming.blocks import Blocks
+from transitjax.retiming.moves import Moves
 from transitjax.scenario.arrays.build import Builder
-from transitjax.scenario.arrays.curves import Steps
 from transitjax.scenario.arrays.identities import trip_keys
-from transitjax.scenario.arrays.traced import Shifts
 from transitjax.scenario.arrays.trips import listed_trips, plan_trips
 from transitjax.scenario.schema.description import Scenario
 from transitjax.simulator.setting import Setting
-from transitjax.study.retime.moves import Moves
+from transitjax.study.compare.measures import daily_figures
+from transitjax.study.timetable_slopes import no_shifts, slopes_by_published_time
+
+Figures = dict[str, np.ndarray]
 
 
 class MovedDays:
     """The arrays are built anew for each timetable, with the same trips and sizes, so that one program serves."""
 
     def __init__(self, moves: Moves, controller: Controller) -> None:
-        self._moves, self._controller, self._planned = moves, controller, plan_trips(moves.scenario)
+        self._moves, self._controller, scenario = moves, controller, moves.scenario
+        # Trips that are given blocks are run from their beginning.
+        lines = [
+            line.replace(trips=[trip.replace(block=f"{i} {j}") for j, trip in enumerate(line.trips)])
+            for i, line in enumerate(scenario.lines)
+        ]
+        self._planned = plan_trips(scenario.replace(lines=lines) if moves.rules.more_buses else scenario)
         self._sizes: dict[str, int] = {}
-        self._keys = Builder(moves.scenario, self._planned).trip_keys()
-        self._starts = []
-        for line, own, planned in zip(moves.scenario.lines, moves.lines, self._planned, strict=True):
-            rows = [-1 if place is None else place for place in listed_trips(moves.scenario, line, planned)]
-            self._starts.append(sparse.vstack([own.trips, own.offset], format="csr")[np.array(rows, int)])
+        self._keys = Builder(scenario, self._planned).trip_keys()
+        self._listed = []
+        """By line and simulated trip, the listed one that it is, or that it moves with."""
+        for line, today, planned in zip(scenario.lines, moves.today.starts, self._planned, strict=True):
+            nearest = np.abs(planned[:, None] + scenario.start - today).argmin(axis=1)
+            places = zip(listed_trips(scenario, line, planned), nearest, strict=True)
+            self._listed.append(np.array([near if place is None else place for place, near in places], int))
 
     def _size(self, name: str, needed: int, roomy: int) -> int:
         if needed > self._sizes.get(name, -1):
@@ -61,41 +72,35 @@ class MovedDays:
             buses=self._size("buses", buses, buses + 8), walking_groups=self._size("groups", groups, groups + 1)
         )
 
-    def setting(self, vector: np.ndarray, unit_s: int = 1) -> tuple[Setting, Steps]:
-        """The trips keep the draws that they had before they were moved."""
-        starts = [planned + rows @ vector for planned, rows in zip(self._planned, self._starts, strict=True)]
-        builder = Builder(self._moves.applied(vector, unit_s), starts)
-        return self._padded(Setting.built_by(builder, trip_keys=self._keys)), builder.curves.steps
+    def _builder(self, vector: np.ndarray, blocks: Blocks) -> Builder:
+        moves = self._moves
+        each_line = zip(self._planned, self._listed, moves.times(vector).starts, moves.today.starts, strict=True)
+        starts = [planned + (new - old)[listed] for planned, listed, new, old in each_line]
+        return Builder(moves.applied(vector, blocks), starts)
 
-    def gradients(self, vector: np.ndarray, unit_s: int, **days: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Each day's score, and [day, move]. `days` are the named arguments of `score_gradients`."""
-        setting, steps = self.setting(vector, unit_s)
+    def _setting(self, builder: Builder) -> Setting:
+        """The trips keep the draws that they had before they were moved."""
+        return self._padded(Setting.built_by(builder, trip_keys=self._keys))
+
+    def figures(self, vector: np.ndarray, blocks: Blocks, **days: Any) -> Figures:
+        """Each day's. `days` are the named arguments of a `Batch`."""
+        return daily_figures(self._setting(self._builder(vector, blocks)), self._controller, **days)
+
+    def gradients(
+        self, vector: np.ndarray, blocks: Blocks, prices: Mapping[str, float], **days: Any
+    ) -> tuple[Figures, np.ndarray]:
+        """Each day's figures, and by [day, move] the gradient of their priced sum."""
+        setting = self._setting(builder := self._builder(vector, blocks))
         levers = Levers({}, {}, no_shifts(setting))
-        scores, found, setting = score_gradients(setting, self._controller, levers, **days)
+        figures, found, setting = day_gradients(setting, self._controller, levers, prices=prices, **days)
         self._sizes |= {"buses": setting.network.buses, "groups": setting.walking_groups}
         assert found.timetable is not None
-        by_start, by_stop = slopes_by_published_time(found.timetable, steps)
-        parts = (
-            by_start[:, i, : starts.shape[0]] @ starts + by_stop[:, i, : own.stops.shape[0]] @ own.stops
-            for i, (starts, own) in enumerate(zip(self._starts, self._moves.lines, strict=True))
-        )
-        return scores, np.sum(list(parts), axis=0)
-
-
-def no_shifts(setting: Setting) -> Shifts:
-    """Where a gradient by the timetable is taken."""
-    network, pieces = setting.network, np.zeros(len(setting.world.passengers.piece_starts))
-    zero: Any = (np.zeros(network.trips.data.shape[:2]), np.zeros(network.shape), pieces, pieces)
-    return Shifts(*zero)
-
-
-def slopes_by_published_time(slopes: Shifts, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-    """By [day, line, trip] for a trip's start, and by [day, line, stop]. Passengers who aim at a time move with it."""
-    by_start, by_stop, people, counted = map(np.array, slopes)
-    by_step = -(people[:, steps.piece] * steps.rate + counted[:, steps.piece] * steps.counted_rate)
-    np.add.at(np.moveaxis(by_start, 0, -1), (steps.line, steps.trip), by_step.T)
-    np.add.at(np.moveaxis(by_stop, 0, -1), (steps.line, steps.stop), by_step.T)
-    return by_start, by_stop
+        total = np.zeros((days["replications"], self._moves.size))
+        slopes = slopes_by_published_time(found.timetable, builder)
+        for own, listed, by_start, by_stop in zip(self._moves.lines, self._listed, *slopes, strict=True):
+            marks = own.marks[(listed[:, None] * len(own.cuts) + np.arange(len(own.cuts))).ravel()]
+            total += by_start @ own.starts[listed] + (by_stop @ own.spread.T).reshape(len(total), -1) @ marks
+        return figures, total
 
 
 def keys_as_before(builder: Builder, before: Scenario) -> list[list[int]]:

@@ -1,1 +1,0 @@
-"""Which timetable is best?"""
