@@ -11,9 +11,10 @@ from markupsafe import Markup
 import transitjax as tj
 from tests import reference, service
 from tests.networks import END, START, every_pair, line, timed_transfer
-from transitjax.study.retime.moved_days import MovedDays
-from transitjax.study.retime.moves import Moves
-from transitjax.study.retime.run import usual_dwells
+from transitjax.retiming.moved_days import MovedDays
+from transitjax.retiming.planner import Planner
+from transitjax.retiming.rules import Rules
+from transitjax.retiming.run import effort_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")
 
@@ -82,13 +83,19 @@ def layovers(scenario):
     )
 
 
+def first_draft(scenario, **rules):
+    planner = Planner(scenario, tj.Timetable(), Rules(**rules), effort_for(scenario, seed=0, steps=1, days=1))
+    search = planner.search(planner.rules, from_table=rules.get("max_move_s") is None)
+    return search.moves, search.starting_points()[0]
+
+
 @pytest.mark.parametrize(("unit_s", "most_s"), [(1, None), (60, 130)])
 @pytest.mark.parametrize("seed", range(3))
 def test_any_moves_keep_to_the_limits(seed, unit_s, most_s):
     scenario = service.network()
-    moves = Moves(scenario, usual_dwells(scenario), most_s, ["B"])
-    wanted = np.random.default_rng(seed).normal(size=moves.size) * 200
-    moved = moves.applied(moves.rounded(moves.allowed(wanted), unit_s), unit_s)
+    moves, draft = first_draft(scenario, fixed=frozenset("B"), max_move_s=most_s, whole_minutes=unit_s == 60)
+    wanted = draft.vector + np.random.default_rng(seed).normal(size=moves.size) * 200
+    moved = moves.applied(draft.moved_to(draft.limits.projected(wanted)).vector, draft.blocks)
     assert moved.lines[1] == scenario.lines[1] and moved != scenario
     assert np.all(layovers(moved) >= np.minimum(layovers(scenario), 90))
     for old, new in zip(scenario.lines, moved.lines, strict=True):
@@ -96,18 +103,19 @@ def test_any_moves_keep_to_the_limits(seed, unit_s, most_s):
         times = [
             np.array([np.add(trip.departure, each.given_times(trip)) for trip in each.trips]) for each in (old, new)
         ]
-        assert np.abs(times[1] - times[0]).max() <= (most_s or 300) and not np.any((times[1] - times[0]) % unit_s)
+        assert np.abs(times[1] - times[0])[:, : None if most_s else 1].max() <= (most_s or 300)
+        assert old.line == "B" or not np.any(times[1] % unit_s)
         assert np.all(np.diff(times[1][:, 0]) > 0) and np.all((times[1][:, 0] >= START) & (times[1][:, 0] < END + 20))
 
 
 @pytest.mark.slow
 def test_the_gradient_by_each_move_equals_differences():
-    moves = Moves(scenario := service.network(), usual_dwells(scenario), None, [])
+    moves, draft = first_draft(service.network())
     days, options = MovedDays(moves, tj.Timetable()), {"seed": 0, "first": 0, "replications": 256}
-    inside = moves.rounded(moves.allowed(np.random.default_rng(0).normal(size=moves.size) * 20), 1)
-    gradient, clear, biased = days.gradients(inside, 1, **options)[1], 0, 0
+    inside = draft.moved_to(draft.vector + np.random.default_rng(0).normal(size=moves.size) * 20).vector
+    gradient, clear, biased = days.gradients(inside, draft.blocks, {"weighted_s": 1}, **options)[1], 0, 0
     for i, step in enumerate(10 * np.eye(moves.size)):
-        less, more = (days.gradients(inside + side * step, 1, **options)[0] for side in (-1, 1))
+        less, more = (days.figures(inside + side * step, draft.blocks, **options)["weighted_s"] for side in (-1, 1))
         difference, error = (more - less) / 20, gradient[:, i] - (more - less) / 20
         excess = abs(error.mean()) - 0.15 * abs(difference.mean()) - 3.5 * error.std() / 16
         # A few slopes are known to be off by about 0.03 weighted seconds for each second moved.
@@ -124,6 +132,9 @@ def test_the_gradient_by_each_move_equals_differences():
         ({"fixed": ["A", "B"]}, "nothing to move"),
         ({"max_move_s": 30, "whole_minutes": True}, "from 60 to"),
         ({"steps": 0}, "steps is 0"),
+        ({"on_time": 0.85}, "in per cent; give 85"),
+        ({"on_time": 85}, "timepoints, and there are none"),
+        ({"layover_s": float("nan")}, "layover_s is nan"),
     ],
 )
 def test_bad_requests_are_refused(options, message):

@@ -29,18 +29,22 @@ REMEDIES = {
     "Every 5 minutes, from 6": Service(headway_s=300),
     "3 of 15 stops closed": Service(closed=CLOSED),
 }
+BY_DEFAULT = "The same, with the default saving of 11 s"
+# From the street's speed, and the braking and acceleration of SUMO's bus.
+STOP_SAVING_S = 13.9 / (2 * 4.0) + 13.9 / (2 * 1.2)
 TOLERANCE = 0.15
 
 
 def options(scenario: tj.Scenario) -> list[tj.Option]:
-    """As a planner would write them, who knows by how much boarding quickens and what the fit found."""
+    """As a planner would write them, who knows the buses, by how much boarding quickens, and the fit."""
     boarding, headway, stops = REMEDIES
     share = REMEDIES[boarding].passenger_s / Service().passenger_s
     quicker = {"boarding_s": share * scenario.dwell.boarding_s, "alighting_s": share * scenario.dwell.alighting_s}
     return [
         tj.Option(name=boarding, dwell=quicker),
         tj.Option(name=headway, headway=[{"line": scenario.lines[0].line, "headway_s": REMEDIES[headway].headway_s}]),
-        tj.Option(name=stops, close_stops=CLOSED),
+        tj.Option(name=stops, close_stops=CLOSED, stop_saving_s=STOP_SAVING_S),
+        tj.Option(name=BY_DEFAULT, close_stops=CLOSED),
     ]
 
 
@@ -65,8 +69,8 @@ def main() -> None:
             name: list(pool.map(functools.partial(morning, street, each), others)) for name, each in services.items()
         }
 
-    rows = []
-    for name in REMEDIES:
+    rows, obtained[BY_DEFAULT] = [], obtained[list(REMEDIES)[-1]]
+    for name in (*REMEDIES, BY_DEFAULT):
         for measure in ("trip_s", "waiting_s"):
             ours = estimate(foretold.filter(option=name)[measure] - foretold.filter(option="today")[measure])
             after, before = (np.array([getattr(day, measure) for day in obtained[each]]) for each in (name, "today"))
@@ -75,7 +79,7 @@ def main() -> None:
             found = {"today": round(before.mean()), "foretold": show(ours, 1), "obtained": show(theirs, 1)}
             rows.append({"remedy": name, "measure": measure, **found, "met": bool(abs(ours[0] - theirs[0]) <= allowed)})
     print_table("changes in seconds", pl.DataFrame(rows))
-    sys.exit(not all(row["met"] for row in rows))
+    sys.exit(not all(row["met"] for row in rows if row["remedy"] in REMEDIES))
 
 
 if __name__ == "__main__":

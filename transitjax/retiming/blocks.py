@@ -11,6 +11,7 @@ from transitjax.retiming.rules import Rules
 from transitjax.retiming.times import Times
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.timetable_checks import listed_blocks
+from transitjax.study.appraise.frequency import families
 from transitjax.study.vehicles import Pool, pools, with_blocks, with_todays_layovers
 
 
@@ -80,11 +81,14 @@ class Fleet:
     def buses(self, times: Times, blocks: Blocks) -> int:
         return sum(self._buses(pool, times, blocks.following) for pool in self._pools)
 
-    def matched(self, times: Times, *, eased_s: float = 0) -> Blocks:
-        """On as few buses as will do, if every trip ended `eased_s` sooner. Today's blocks stay if they are as good."""
+    def matched(self, times: Times, *, eased_s: float | None = None) -> Blocks:
+        """On as few buses as will do. Today's blocks stay if they are as good.
+
+        With `eased_s`, they are as if every trip ended so much sooner, and each direction left at the best moment.
+        """
         blocks, trips = Blocks(*map(np.copy, self.today)), times.trips(self._scenario)
         asked = asked_layovers(self._rules, times)
-        too_short = self.today.layovers(times) + eased_s < np.maximum(asked, self.today.least_s)
+        too_short = self.today.layovers(times) + (eased_s or 0) < np.maximum(asked, self.today.least_s)
         for pool in self._pools:
             own = np.flatnonzero(np.isin(trips.line, pool.lines))
             # Matching forgives a second, which a rule does not.
@@ -93,8 +97,10 @@ class Fleet:
                 waits, matcher = np.maximum(asked, least), dataclasses.replace(pool, layover_s=0 * pool.layover_s)
             else:
                 waits, matcher = np.zeros(len(asked)), pool.eased(-1)
-            busy = trips._replace(end=np.maximum(trips.end + waits - eased_s, trips.start + 1))
-            following = matcher.matched(busy.on(pool.lines))
+            busy = trips._replace(end=np.maximum(trips.end + waits - (eased_s or 0), trips.start + 1)).on(pool.lines)
+            if eased_s is not None:
+                busy = matcher.best_shifts(busy, [list(each) for each in families(self._scenario, pool.lines)[1:]])[0]
+            following = matcher.matched(busy)
             new = blocks.following.copy()
             new[own] = np.where(following >= 0, own[following], -1)
             saves = self._buses(pool, times, new) < self._buses(pool, times, self.today.following)

@@ -99,7 +99,7 @@ class Moves:
         self.base, self.cells, free = landed(scenario, today, rules), len(running.samples), rules.free_lines(scenario)
         for i in running.lines:
             whole = rules.unit_s * np.round(today.stops[i] / rules.unit_s)
-            self.base.stops[i] = 0 * whole if from_table else whole
+            self.base.stops[i] = np.broadcast_to(whole[:, :1], whole.shape) if from_table else whole
         # Trips that the search leaves alone may still have to move for a rule.
         bends = (rules.has_targets or rules.whole_minutes) and not rules.keep_gaps
         searched = [[] if rules.keep_gaps else _free_trips(scenario, line) for line in scenario.lines]

@@ -28,6 +28,7 @@ _CLIFF = 3.0
 _PRICE_STEP, _MOST_MISSING = 0.1, 3
 # A bus is not saved at more than this share of passengers' weighted time, since the gaps would have been spoilt for it.
 _WORTH_OF_A_BUS = 0.01
+_EASINGS_S, _MOST_FAILURES = range(0, 601, 60), 3
 # Shares of the way from the median running times to the 90th percentile, by which slack is added or taken.
 _SLACKS = (0.03, 0.06, 0.1, 0.15, 0.2, 0.3, 0.45, 0.7, 1.0, 1.5)
 # A move that gains less than this share of the score is not worth a change of the timetable.
@@ -93,10 +94,12 @@ class Search:
     def _limits(self, blocks: Blocks | None, *, rebuilt: bool) -> Limits:
         return Limits(self.moves, blocks, self._ties, realistic=rebuilt and self._rules.max_move_s is None)
 
-    def on(self, blocks: Blocks, vector: np.ndarray, *, rebuilt: bool = False) -> Draft | None:
+    def on(
+        self, blocks: Blocks, vector: np.ndarray, *, rebuilt: bool = False, price: np.ndarray | None = None
+    ) -> Draft | None:
         """The nearest timetable that these blocks can run, if there is any."""
         limits = self._limits(blocks, rebuilt=rebuilt)
-        found = limits.nearest(vector)
+        found = limits.nearest(vector, price=price)
         return None if found is None else Draft(found, blocks, limits.as_realistic_as(found))
 
     def at_percentile(self, percent: float, *, rebuilt: bool) -> Draft | None:
@@ -136,26 +139,21 @@ class Search:
 
     def _on_fewer_buses(self, draft: Draft) -> Draft:
         """Blocks that would work if trips were a little shorter may be made to work by moving some starts."""
-        best, times, failures = draft, self.moves.times(draft.vector), 0
-        for eased_s in range(60, 601, 60):
-            if failures < 2 and self.fleet.buses(
-                times, blocks := self.fleet.matched(times, eased_s=eased_s)
-            ) < self.buses(best):
-                # Starts move sooner than running times shrink.
-                price = self.moves.price * np.where(np.arange(self.moves.size) < self.moves.cells, 50, 1)
-                limits = self._limits(blocks, rebuilt=True)
-                vector = limits.nearest(draft.vector, price=price)
-                tried = None if vector is None else Draft(vector, blocks, limits.as_realistic_as(vector))
-                most = self.mean(best, SCORE) * (1 + _WORTH_OF_A_BUS)
-                if (
-                    tried
-                    and self.buses(tried) < self.buses(best)
-                    and self.is_on_time(tried)
-                    and self.mean(tried, SCORE) < most
-                ):
-                    best = tried
-                else:
-                    failures += 1
+        best, times, failed = draft, self.moves.times(draft.vector), set[bytes]()
+        # Starts move sooner than running times shrink.
+        price = self.moves.price * np.where(np.arange(self.moves.size) < self.moves.cells, 50, 1)
+        for eased_s in _EASINGS_S:
+            blocks = self.fleet.matched(times, eased_s=eased_s)
+            if self.fleet.buses(times, blocks) >= self.buses(best) or blocks.following.tobytes() in failed:
+                continue
+            tried = self.on(blocks, draft.vector, rebuilt=True, price=price)
+            is_fewer = tried is not None and self.buses(tried) < self.buses(best) and self.is_on_time(tried)
+            if tried and is_fewer and self.mean(tried, SCORE) < self.mean(best, SCORE) * (1 + _WORTH_OF_A_BUS):
+                best = tried
+            else:
+                failed.add(blocks.following.tobytes())
+                if len(failed) == _MOST_FAILURES:
+                    break
         return best
 
     @functools.cached_property

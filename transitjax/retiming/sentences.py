@@ -44,7 +44,10 @@ def _running(own: LineChange) -> str:
     if np.array_equal(old[:, -1], new[:, -1]):
         on_the_way = "" if np.array_equal(old, new) else ", with other times on the way"
         return f"a trip still takes {_span(old[:, -1])}{on_the_way}"
-    return f"a trip now takes {_span(new[:, -1])}, where it took {_span(old[:, -1])}"
+    text, longer = f"a trip now takes {_span(new[:, -1])}, where it took {_span(old[:, -1])}", new[:, -1] - old[:, -1]
+    if np.ptp(longer):
+        text += f" (changes of {longer.min() / 60:+z.1f} to {longer.max() / 60:+z.1f} min)"
+    return text
 
 
 def losses(own: LineChange) -> list[str]:

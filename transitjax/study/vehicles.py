@@ -14,7 +14,7 @@ from transitjax.scenario.arrays.build import Builder
 from transitjax.scenario.arrays.published import LONGEST_LAYOVER_S
 from transitjax.scenario.arrays.trips import Window, listed_trips, plan_trips
 from transitjax.scenario.schema.description import Scenario
-from transitjax.scenario.schema.parts import Line, Stop
+from transitjax.scenario.schema.parts import Line, Stop, Trip
 from transitjax.scenario.schema.timetable_checks import listed_blocks
 
 MAX_TRIPS = 6000
@@ -25,6 +25,7 @@ EMPTY_SHARE = 0.7
 """Without positions, it takes this share of the running time of a line between the two terminals."""
 # Terminals that are nearer than this many kilometres are one place.
 _SAME_PLACE_KM, _KM_PER_DEGREE = 0.3, 111.2
+_FAR_APART_KM = 1.0
 # Seconds. Departures are kept to the second, so a layover may fall short by that much.
 _ROUNDING = 1.0
 _SHIFTS_TRIED, _MOST_TRIPS_SHIFTED = 24, 600
@@ -91,9 +92,11 @@ class Pool:
             )
         empty, least = (each[np.ix_(trips.line, trips.line)] for each in (self.empty_s, self.layover_s))
         layover = trips.start - trips.end[:, None] - empty
-        can_follow = (layover >= np.maximum(least - _ROUNDING, 0)) & (layover <= LONGEST_LAYOVER_S)
+        can_follow = layover >= np.maximum(least - _ROUNDING, 0)
         # Any link is better than none. Then the least paid time wins, with the least empty running and even layovers.
+        # A break costs what the longest layover does, so a bus that is not needed between the peaks goes in.
         empty, layover = (np.where(can_follow, each, 0) / LONGEST_LAYOVER_S for each in (empty, layover))
+        layover = np.minimum(layover, 1)
         cost = np.where(can_follow, layover + 1.1 * empty + 0.01 * layover**2 - 1000, 0)
         first, second = linear_sum_assignment(cost)
         return np.where(can_follow[first, second], second, -1)
@@ -155,9 +158,12 @@ def pools(scenario: Scenario) -> list[Pool]:
     joined = ((route == route[:, None]) & (route != "")) | ((first == last[:, None]) & loose & loose[:, None])
     joined &= blocked == blocked[:, None]
     todays: dict[tuple[str, str], float] = {}
-    for (i, _), (j, trip) in (pair for block in blocks for pair in itertools.pairwise(block)):
-        joined[i, j] = True
-        todays[last[i], first[j]] = min(todays.get((last[i], first[j]), np.inf), lines[j].trips[trip].deadhead_s)
+    for (i, before), (j, after) in (pair for block in blocks for pair in itertools.pairwise(block)):
+        joined[i, j], empty = (
+            True,
+            _todays_empty_run_s(lines[i], lines[i].trips[before], lines[j], lines[j].trips[after]),
+        )
+        todays[last[i], first[j]] = min(todays.get((last[i], first[j]), np.inf), empty)
 
     count, group = connected_components(joined, directed=False)
     empty_s, found = np.full(joined.shape, np.inf), []
@@ -174,11 +180,25 @@ def _running_s(line: Line) -> float:
     return sum(stop.run_mean_s or 0 for stop in line.stops[:-1])
 
 
+def _apart_km(start: Stop, end: Stop) -> float | None:
+    if start.lat and start.lon and end.lat and end.lon:
+        return _KM_PER_DEGREE * np.hypot(start.lat - end.lat, (start.lon - end.lon) * np.cos(np.radians(start.lat)))
+    return None
+
+
+def _todays_empty_run_s(line: Line, trip: Trip, next_line: Line, next_trip: Trip) -> float:
+    """What the block says. If it says none between terminals that are far apart, the run is hidden in its layover."""
+    start, end = line.stops[-1], next_line.stops[0]
+    if next_trip.deadhead_s or (_apart_km(start, end) or 0) < _FAR_APART_KM:
+        return next_trip.deadhead_s
+    spare = next_trip.departure - trip.departure - (line.given_times(trip)[-1] or _running_s(line))
+    return min(_empty_run_s(start, end, []), max(spare, 0))
+
+
 def _empty_run_s(start: Stop, end: Stop, lines: list[Line]) -> float:
     if start.place == end.place:
         return 0
-    if start.lat and start.lon and end.lat and end.lon:
-        km = _KM_PER_DEGREE * np.hypot(start.lat - end.lat, (start.lon - end.lon) * np.cos(np.radians(start.lat)))
+    if (km := _apart_km(start, end)) is not None:
         return 0 if km < _SAME_PLACE_KM else round(3600 * DETOUR * km / EMPTY_KMH)
     between = (line for line in lines if {line.stops[0].place, line.stops[-1].place} == {start.place, end.place})
     return min((round(EMPTY_SHARE * _running_s(line)) for line in between), default=np.inf)

@@ -62,6 +62,11 @@ def _assumed(option: Option, today: Scenario) -> list[str]:
             f"closed stops: their passengers walk along the route to the nearest open stop, at {option.walking_kmh:g} "
             "km/h, and a timepoint moves to the next one",
         ]
+    if (option.headway or option.buses) and any(line.trips for line in today.lines):
+        found.append(
+            "new trips: they are spaced by rule. Another spacing on the same buses could do better or worse by a point "
+            "or two, which the intervals leave out"
+        )
     if listed_blocks(today):
         found.append(
             "new blocks: each line keeps the least layover that it has today, or with a set number of buses the mean"

@@ -23,8 +23,8 @@ _ALWAYS_ASSUMED = (
     "demand: it does not respond to the service, so no option wins or loses passengers",
     "costs: buses and paid hours follow the published timetable, with layovers and without runs to and from a depot",
     "buses: lines without blocks are counted with their trips matched to as few buses as min_layover_s allows",
-    f"empty runs: none between terminals that today's blocks join; otherwise {DETOUR:g} times the straight line at "
-    f"{EMPTY_KMH} km/h, or without positions {EMPTY_SHARE:.0%} of the line's running time",
+    f"empty runs: none between near terminals that today's blocks join; otherwise {DETOUR:g} times the straight line "
+    f"at {EMPTY_KMH} km/h, or without positions {EMPTY_SHARE:.0%} of the line's running time",
 )
 
 
