@@ -105,10 +105,11 @@ class Bus:
     """When its hold ended; None until then."""
     order: tuple = (-math.inf, 0)
     obeys: bool = True
+    is_closed: bool = False
 
     @property
     def room(self):
-        return self.line.spec.capacity - len(self.through) - len(self.boarded)
+        return 0 if self.is_closed else self.line.spec.capacity - len(self.through) - len(self.boarded)
 
 
 class Route(Plan):
@@ -131,7 +132,7 @@ class Route(Plan):
 
     def gap(self, trip, stop):
         edges = self.edges(stop)
-        return trip.due_out[stop] - edges[edges.index(trip.due_out[stop]) - 1]
+        return trip.due_out[stop] - edges[bisect.bisect_left(edges, trip.due_out[stop], 1) - 1]
 
 
 class Day:
@@ -273,8 +274,11 @@ class Day:
                 passenger.close(self.now, "arrived")
         bus.alighted = len(riders) - len(bus.through)
 
+    def service_end(self, bus):
+        return bus.arrived + service_time(self.scenario.dwell, len(bus.boarded), bus.alighted)
+
     def finish_service(self, bus):
-        end = bus.arrived + service_time(self.scenario.dwell, len(bus.boarded), bus.alighted)
+        end = self.service_end(bus)
         if end > self.now:
             self.at(end, self.finish_service, bus)
             return

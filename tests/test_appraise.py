@@ -226,6 +226,7 @@ def test_options_rank_by_net_worth_or_else_the_free_ones_first():
     assert judge({}, worse=(9, 0, 0), lucky=(-0.1, 0, 0)).choice() == "today"
 
 
+@pytest.mark.slow
 def test_the_command_appraises_options_on_the_same_days(cli, tmp_path):
     """These scenarios have the shapes of other tests', and so their program."""
     today = single_line()

@@ -24,7 +24,7 @@ KEYS = [
     *("start_delay_s", "excess_wait_s", "bunched_pct", "big_gap_pct"),
     *("holds_per_trip", "hold_s_per_trip", "vehicle_hours", "stranded_passengers"),
     *("layover_s", "short_layover_pct", "shared_excess_wait_s", "shared_bunched_pct", "shared_big_gap_pct"),
-    "on_time_timepoints_pct",
+    *("on_time_timepoints_pct", "walking_s"),
 ]
 # The options under which the command shares the program of `networks.run`.
 BATCH = ("--replications", networks.DAYS, "--chunk", networks.DAYS, "--trajectories", 1)

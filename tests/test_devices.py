@@ -23,6 +23,7 @@ def force_gpu_form(monkeypatch, cards=1):
         monkeypatch.setattr(module, "choose_place", lambda *_, **__: Place(Form.GPU, devices.cpus()[:cards]))
 
 
+@pytest.mark.slow
 def test_the_gpus_form_gives_the_same_days_in_batches_that_fit_its_memory(monkeypatch):
     scenario = service.network()
     on_cpu = test_service.run(scenario, "even-headway")

@@ -62,6 +62,7 @@ def test_a_transfer_is_made_tight_and_not_missed():
     assert result.after.summary()["after"]["wait_per_transfer_s"].mean == pytest.approx(30, abs=3)
 
 
+@pytest.mark.slow
 def test_a_timetable_that_is_best_already_is_kept(tmp_path):
     best = trunk().lines[1]
     best = best.replace(trips=[trip.replace(departure=trip.departure + 240) for trip in best.trips])

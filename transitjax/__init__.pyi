@@ -28,7 +28,19 @@ from .report.page import write_report
 from .report.validation import validate
 from .retiming.run import retime
 from .scenario.schema.description import Scenario
-from .scenario.schema.parts import ControlLimits, Demand, Dwell, Line, OnTime, Passengers, Period, Stop, Trip, Weights
+from .scenario.schema.parts import (
+    ControlLimits,
+    Demand,
+    Dwell,
+    Incident,
+    Line,
+    OnTime,
+    Passengers,
+    Period,
+    Stop,
+    Trip,
+    Weights,
+)
 from .scenario.storage.folder import load_scenario, save_scenario
 from .simulator.env import Env
 from .simulator.figures import Day
@@ -43,6 +55,8 @@ from .study.compare.comparison import Comparison, load_comparison
 from .study.compare.run import compare
 from .study.decision import decide, observe
 from .study.holding.run import where_to_hold
+from .study.respond.room import ControlRoom
+from .study.respond.run import respond
 from .study.solver_race.run import benchmark_solvers
 from .study.sweep.run import sweep
 from .study.tune.run import tune
@@ -54,6 +68,7 @@ __all__ = [
     "MPC",
     "Comparison",
     "ControlLimits",
+    "ControlRoom",
     "Controller",
     "Day",
     "Demand",
@@ -61,6 +76,7 @@ __all__ = [
     "Env",
     "EvenHeadway",
     "ForwardHeadway",
+    "Incident",
     "InputError",
     "JaxoptLBFGSB",
     "Line",
@@ -107,6 +123,7 @@ __all__ = [
     "parameter",
     "plot",
     "rerun",
+    "respond",
     "retime",
     "save_controller",
     "save_scenario",

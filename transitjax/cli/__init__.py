@@ -21,6 +21,7 @@ from transitjax.cli import (
     import_gtfs,
     live_demo,
     rerun,
+    respond,
     retime,
     sensitivities,
     serve,
@@ -39,7 +40,7 @@ app = typer.Typer(
 )
 _INTERRUPTED = 130
 _STUDIES = (compare, rerun, check, example, tune, retime, where_to_hold, sensitivities, sweep, benchmark_solvers)
-for _module in (*_STUDIES, import_gtfs, calibrate, diagnose, appraise, advise, serve, live_demo):
+for _module in (*_STUDIES, import_gtfs, calibrate, diagnose, appraise, respond, advise, serve, live_demo):
     app.command(_module.__name__.rpartition(".")[2].replace("_", "-"))(_module.command)
 
 

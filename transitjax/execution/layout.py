@@ -58,7 +58,7 @@ def lay_out(
     """`chunk` and `events_per_step` overrule the choice of the days at a time, and of the width."""
     events, together = int(setting.most_events), functools.cache(lambda: events_together(setting, controller))
     place = choose_place(device, days=days, events=events, solves=controller._solves, together=together)
-    if events_per_step is not None and memory_bytes(controller, setting.beliefs):
+    if events_per_step is not None and (setting.world.incidents or memory_bytes(controller, setting.beliefs)):
         # Its events are taken one by one anyway, and so its days had better run side by side.
         events_per_step = 1
     devices, at_a_time = len(place.devices), min(days, chunk or days)

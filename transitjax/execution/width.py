@@ -21,7 +21,7 @@ def events_together(setting: Setting, controller: Controller) -> float:
     """About how many events a step of any width would take, on average."""
     network, beliefs, hearing = setting.network, setting.beliefs, controller._hearing
     stops, planned = network.stops.all, np.asarray(network.trips.all.planned)
-    if not (runs := planned < NEVER / 2).any():
+    if not (runs := planned < NEVER / 2).any() or setting.world.incidents is not None:
         return 1.0
     day_s = np.max(np.asarray(planned + stops.to_end[:, :1])[runs]) - planned[runs].min()
     links = np.asarray(stops.run_mean)[np.arange(network.shape[1]) < np.asarray(stops.last_stop)]

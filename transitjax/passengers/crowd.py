@@ -7,6 +7,8 @@ from jaxtyping import Array, Float
 
 from transitjax.numerics.indexing import NEVER
 from transitjax.numerics.table import Table
+from transitjax.passengers.put_off import Detour, Waiting
+from transitjax.scenario.arrays.incidents import IncidentArrays
 from transitjax.scenario.arrays.passengers import PassengerArrays
 
 
@@ -43,9 +45,10 @@ class Crowd(NamedTuple):
     """The numbers on board in the columns of `NetworkArrays.destinations`, for everyone and for the counted."""
     queues: Table[Queue]  # queue
     walking: Table[Groups] | None  # connection group
+    put_off: Waiting | None
 
     @classmethod
-    def empty(cls, arrays: PassengerArrays, lines: int, buses: int) -> Self:
+    def empty(cls, arrays: PassengerArrays, lines: int, buses: int, incidents: IncidentArrays | None) -> Self:
         no_queue = Queue._make([0.0] * len(Queue._fields))._replace(served=-NEVER)  # type: ignore[arg-type]
         walking = None
         if arrays.transfers is not None:
@@ -55,6 +58,7 @@ class Crowd(NamedTuple):
             riders=jnp.zeros((lines, buses, 2, arrays.mixes.shape[-1])),
             queues=Table.filled(no_queue, (len(arrays.queues.data),)),
             walking=walking,
+            put_off=None if incidents is None else Waiting.nobody(incidents.destinations),
         )
 
 
@@ -73,3 +77,5 @@ class Call(NamedTuple):
     usual_dwell: Array
     not_before: Array
     """The earliest that the bus ahead lets it leave."""
+    detour: Detour | None = None
+    """It is None in a scenario without incidents."""

@@ -45,6 +45,9 @@ class Queues(NamedTuple):
 def queues_at(arrays: PassengerArrays, states: Table[Queue], call: Call) -> Queues:
     members = arrays.members[call.line, call.stop]
     number = as_index(members.queue)
+    if call.detour is not None:
+        # The last queue is empty, and those who wait go on waiting.
+        number = jnp.where(call.detour.takes_nobody, len(states.data) - 1, number)
     fixed, state = arrays.queues[number], states[number]
     # The day's first bus meets one headway's passengers, or all who have come since service or counting began.
     first = jnp.minimum(call.arrival + call.usual_dwell - fixed.headway, fixed.opens)

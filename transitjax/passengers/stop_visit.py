@@ -15,6 +15,7 @@ from transitjax.passengers.arrivals import Arrivals
 from transitjax.passengers.boarding import board, newcomers
 from transitjax.passengers.counts import Draw, some_of
 from transitjax.passengers.crowd import Call, Crowd
+from transitjax.passengers.put_off import Exchanged, Visitor, Waiting, exchange
 from transitjax.passengers.queues import Admitted, Changing, Queues, admit, new_riders, queues_at
 from transitjax.passengers.transfers import caught, connections_at, set_down, transfers_at
 from transitjax.scenario.arrays.network import Components, DwellTimes
@@ -98,13 +99,15 @@ def serve(
     *,
     dwell: DwellTimes,
     hold_after: Callable[[Array], Array],
+    gets_away: Callable[[Array], Array],
     draws: PassengerDraws,
 ) -> tuple[Crowd, Served]:
-    """Move the passengers of one round. `hold_after` gives the hold of a bus that is ready at a time.
+    """Move the passengers of one round. The crowd that comes back holds writes that are still to be committed.
 
-    The crowd that comes back holds writes that are still to be committed.
+    `hold_after` gives the hold of a bus that is ready at a time, and `gets_away` the departure of one that would leave.
     """
-    dwell = dwell._replace(door=jnp.where(call.closing, 0, dwell.door))
+    no_doors = call.closing if call.detour is None else call.closing | call.detour.passes
+    dwell = dwell._replace(door=jnp.where(no_doors, 0, dwell.door))
     queues, connections, columns = queues_at(arrays, crowd.queues, call), None, jnp.zeros(0, jnp.int32)
     if arrays.transfers is not None and crowd.walking is not None:
         connections = connections_at(
@@ -113,10 +116,14 @@ def serve(
         columns = as_index(connections.fixed.column[: arrays.transfers.most_leaving])
 
     off = _alight(crowd, call, before.load, columns, draws.alighting)
-    room = positive(call.capacity - off.staying)
+    put_off, moved = crowd.put_off, Exchanged()
+    if put_off is not None:
+        put_off, off, moved = _exchanged(put_off, call, off, draws.refusing)
+    room = positive(call.capacity - off.staying - moved.on)
 
     # Transfers who are there when boarding starts lengthen the dwell. Later ones board during the hold.
-    first = computed_once(before.ready + time_to_first_boarding(dwell, off.people))
+    alighting = off.people + moved.off
+    first = computed_once(before.ready + time_to_first_boarding(dwell, alighting) + dwell.boarding * moved.on)
     waiting = total(queues.come_by(later(first, before.departure), draws.present))
     if connections is not None:
         waiting += connections.people(connections.groups.ready <= first)
@@ -128,9 +135,10 @@ def serve(
         boarding_s=dwell.boarding,
         draws=(draws.boarding, draws.boarding_rounded),
     )
-    ready = computed_once(before.ready + service_time(dwell, off.people, jnp.minimum(waiting + on.people, room)))
+    boarding = jnp.minimum(waiting + on.people, room) + moved.on
+    ready = computed_once(before.ready + service_time(dwell, alighting, boarding))
     hold = computed_once(hold_after(ready))
-    departure = computed_once(later(later(ready + hold, call.not_before), before.departure))
+    departure = computed_once(gets_away(later(later(ready + hold, call.not_before), before.departure)))
 
     starting, pace = newcomers(arrays, queues, on, departure, (draws.holding, draws.joining))
     changing = Changing(*[jnp.zeros_like(starting.people)] * len(Changing._fields))
@@ -153,7 +161,7 @@ def serve(
         queues, starting, changing, pace=pace, room=room, departure=departure, draws=(draws.present, draws.refusing)
     )
 
-    boarded, counted_boarded = total(admitted.boarded.people), total(admitted.boarded.counted)
+    boarded, counted_boarded = total(admitted.boarded.people) + moved.on, total(admitted.boarded.counted)
     standing = Standing(
         load=off.staying + boarded,
         ready=ready,
@@ -161,24 +169,28 @@ def serve(
         departure=departure,
         staying=jnp.where(call.closing, before.staying, off.counted_staying),
         starting=total((1 - admitted.refused) * starting.counted),
-        changing=total((1 - admitted.refused) * changing.counted),
+        changing=total((1 - admitted.refused) * changing.counted) + moved.counted_on,
     )
     riders = off.riders + new_riders(arrays, queues, admitted)
+    seconds = _seconds(before, standing, queues, starting, changing, admitted)
+    if put_off is not None:
+        seconds = seconds._replace(transfer=seconds.transfer + moved.counted_on * (departure - moved.since))
     return Crowd(
         riders=to_write(crowd.riders, (call.line, call.bus), riders, where=call.real),
         queues=crowd.queues.set(queues.number, admitted.left, where=call.real & queues.real),
         walking=walking,
+        put_off=put_off,
     ), Served(
         standing=standing,
         hold=hold - before.hold,
         boarded=boarded,
-        alighted=off.people,
+        alighted=alighting,
         left_behind=total(admitted.left_behind),
-        counted_load=off.counted_staying + counted_boarded,
+        counted_load=off.counted_staying + counted_boarded + moved.counted_on,
         journeys=total(starting.counted),
-        transfers=total(changing.counted),
+        transfers=total(changing.counted) + moved.counted_on,
         denied=total(admitted.refused * (starting.counted + changing.counted)),
-        seconds=_seconds(before, standing, queues, starting, changing, admitted),
+        seconds=seconds,
         too_few_groups=too_few_groups,
     )
 
@@ -202,6 +214,16 @@ def _alight(crowd: Crowd, call: Call, load: Array, columns: Array, draw: Draw) -
         riders=share * riders,
         bound_for=picked[:, 2:],
     )
+
+
+def _exchanged(waiting: Waiting, call: Call, off: _Alighted, draw: Draw) -> tuple[Waiting, _Alighted, Exchanged]:
+    """Those who were put off board before all others. Their wait counts as a transfer."""
+    assert call.detour is not None
+    room = positive(call.capacity - off.staying)
+    bus = Visitor(line=call.line, stop=call.stop, arrival=call.arrival, room=room, riders=off.riders)
+    waiting, riders, moved = exchange(waiting, call.detour, bus, where=call.real & ~call.closing, draw=draw)
+    staying, counted = positive(off.staying - moved.off), positive(off.counted_staying - moved.counted_off)
+    return waiting, off._replace(staying=staying, counted_staying=counted, riders=riders), moved
 
 
 def _seconds(

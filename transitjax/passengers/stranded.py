@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from transitjax.numerics.indexing import as_index, take
 from transitjax.numerics.smooth import later, positive
 from transitjax.passengers.arrivals import Moment, between, locate
 from transitjax.passengers.crowd import Crowd
+from transitjax.passengers.put_off import Waiting
+from transitjax.scenario.arrays.incidents import Destinations
 from transitjax.scenario.arrays.passengers import PassengerArrays
 
 
@@ -64,3 +66,21 @@ def stranded(arrays: PassengerArrays, crowd: Crowd) -> Stranded:
         denied=nothing,
     )
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), at_stops, on_foot)
+
+
+def stranded_on_the_way(arrays: Destinations, waiting: Waiting, headways: Float[Array, "line stop"]) -> Stranded:
+    """Those of each group that was put off."""
+    line, stop = waiting.call.T
+    people = waiting.people[:, 1].sum(axis=1)
+    gives_up = later(waiting.since, take(arrays.gives_up, (line, stop))) + take(headways, (line, stop))
+    nothing = jnp.zeros_like(people)
+    return Stranded(
+        line=line,
+        stop=stop,
+        people=people,
+        journeys=nothing,
+        transfers=people,
+        waiting=nothing,
+        transfer=people * (gives_up - waiting.since),
+        denied=nothing,
+    )

@@ -50,7 +50,10 @@ def load(axes: Axes, result: Comparison, line: Line) -> None:
         measured = {name: one_day(result, name, line, 0).filter("measured") for name in result.runs}
         _traces(
             axes,
-            {name: by_trip(visits, "load", line).max(axis=0, initial=0)[:-1] for name, visits in measured.items()},
+            {
+                name: np.nanmax(by_trip(visits, "load", line), axis=0, initial=0)[:-1]
+                for name, visits in measured.items()
+            },
         )
     axes.axhline(line.capacity, color=INK, linewidth=0.9, linestyle="dashed")
     axes.text(0.01, line.capacity * 1.02, f"capacity {line.capacity:,}", transform=axes.get_yaxis_transform())
@@ -106,6 +109,7 @@ def _window(scenario: Scenario, line: Line) -> tuple[float, float]:
     """As much of the day as stays legible, from just before the line's first disruption if it has one."""
     span = min(scenario.end - scenario.start, _HEADWAYS_SHOWN * line.headway_s)
     upsets = [period.start - span / 6 for period in scenario.disruptions if period.line in (None, line.line)]
+    upsets += [incident.start - span / 6 for incident in scenario.incidents if incident.line == line.line]
     first_trip = min((trip.departure for trip in line.trips), default=scenario.start)
     start = float(np.clip(min(upsets, default=first_trip), scenario.start, scenario.end - span))
     return start, start + span
@@ -117,7 +121,11 @@ def one_day(result: Comparison, controller: str, line: Line, replication: int) -
 
 
 def by_trip(visits: pl.DataFrame, column: str, line: Line) -> np.ndarray:
-    return visits.sort("trip", "sequence")[column].to_numpy().reshape(-1, len(line.stops))
+    """By [trip, stop]. A visit that an incident has prevented is NaN."""
+    trips, rows = np.unique(visits["trip"].to_numpy(), return_inverse=True)
+    values = np.full((len(trips), len(line.stops)), np.nan)
+    values[rows, visits["sequence"].to_numpy() - 1] = visits[column].to_numpy()
+    return values
 
 
 def pen_up(rows: np.ndarray) -> np.ndarray:

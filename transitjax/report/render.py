@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from transitjax.files.times import format_time
 from transitjax.report.style import colour, styled
+from transitjax.scenario.schema.incidents import in_words
 from transitjax.study.statistics import show
 
 # Half a wide page, or the whole of a phone's, at a readable size of type.
@@ -61,7 +62,7 @@ def render(template: str, **context: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        name=name, clock=format_time, show=show, colour=colour, number=_number, sort_key=_sort_key
+        name=name, incident=in_words, clock=format_time, show=show, colour=colour, number=_number, sort_key=_sort_key
     )
     # The page's policy lets this one script run, and no other.
     script = environment.get_template("sort.js").render()

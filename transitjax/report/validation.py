@@ -132,7 +132,7 @@ def validate(
     """
     if not isinstance(calibration, Calibration):
         raise InputError(f"{type(calibration).__name__} is not a calibration; pass what calibrate returned")
-    scenario = calibration.scenario.replace(disruptions=())
+    scenario = calibration.scenario.replace(disruptions=(), incidents=())
     evidence = calibration._evidence
     observed = evidence.observed(scenario, dates)
     layouts = {

@@ -96,6 +96,13 @@ def retime(
         more_buses=more_buses,
     )
     rules.check(scenario)
+    if scenario.incidents:
+        warnings.warn(
+            "a timetable is for ordinary days, so the incidents are left out of the search, its figures and the new "
+            "scenario; add them there by their trips' new times",
+            stacklevel=2,
+        )
+        scenario = scenario.replace(incidents=())
     controller._check_fits(scenario)
     feed = None if gtfs is None else PublishedFeed(Path(gtfs), scenario, rules)
     report("steps", 0, steps)

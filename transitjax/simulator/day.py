@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool
 
 from transitjax.control.asking import first_memory
 from transitjax.control.controller import Controller
-from transitjax.numerics.indexing import NEVER, READ, commit
+from transitjax.numerics.indexing import NEVER, READ, as_index, commit, take
 from transitjax.numerics.kernels import batched_like, in_any
-from transitjax.passengers.stranded import Stranded, stranded
+from transitjax.passengers.stranded import Stranded, stranded, stranded_on_the_way
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.setting import Setting, Shortage
 from transitjax.simulator.state import State, begin_day
@@ -48,6 +48,9 @@ class Outcome(NamedTuple):
     """With the passengers whom no bus took."""
     shortage: Shortage
     ran: Bool[Array, "line trip"]
+    """Those that had a vehicle, before any incident."""
+    odd_seconds: Array | None = None
+    """As in `Detours`."""
 
 
 def run(setting: Setting, controller: Controller, luck: Luck, state: State, until: Array | float = NEVER) -> State:
@@ -105,14 +108,21 @@ def whole_day(
 def end_day(setting: Setting, state: State) -> Outcome:
     """Charge for the passengers who are left, and check that the day is sound."""
     left, counters = stranded(setting.world.passengers, state.crowd), state.totals.counters
-    stops = commit(state.totals.stops.add((left.line, left.stop), _tally_of(left), where=True))
-    ran = state.plan.all.planned < NEVER / 2
+    ran, stops = state.plan.all.planned < NEVER / 2, setting.network.stops.all
+    unfinished = counters.visits != jnp.sum(ran * (stops.last_stop[:, :1] + 1).astype(int))
+    if (incidents := setting.world.incidents) is not None and state.crowd.put_off is not None:
+        on_the_way = stranded_on_the_way(incidents.destinations, state.crowd.put_off, stops.headway)
+        left = jax.tree.map(lambda *parts: jnp.concatenate(parts), left, on_the_way)
+        # Trips make fewer visits than their lines have stops, so it is the slots that show whether any is left.
+        unfinished = take(ran, (jnp.arange(len(ran))[:, None], as_index(state.agenda.slots.all.trip))).any()
+    tallies = commit(state.totals.stops.add((left.line, left.stop), _tally_of(left), where=True))
     shortage = Shortage(
         slots=counters.late_slots > 0,
         walking_groups=counters.merged_groups > 0,
-        unfinished=counters.visits != jnp.sum(ran * (setting.network.stops.all.last_stop[:, :1] + 1).astype(int)),
+        unfinished=unfinished,
     )
-    return Outcome(totals=state.totals._replace(stops=stops), shortage=shortage, ran=ran)
+    odd_seconds = state.detours and state.detours.odd_seconds
+    return Outcome(totals=state.totals._replace(stops=tallies), shortage=shortage, ran=ran, odd_seconds=odd_seconds)
 
 
 def _tally_of(left: Stranded) -> Tally:

@@ -19,6 +19,7 @@ from transitjax.numerics.vectors import place_of
 from transitjax.passengers.stop_visit import Standing
 from transitjax.scenario.arrays.network import NetworkArrays, StopRow
 from transitjax.scenario.arrays.timing import SAME_INSTANT
+from transitjax.simulator.detours import Duty
 from transitjax.simulator.plan import PlannedTrip
 from transitjax.simulator.state import ARRIVING, CLOSING, WAITING, Agenda, State, Upcoming, Vehicle
 
@@ -37,20 +38,52 @@ class Event(NamedTuple):
     here: StopRow
     planned: PlannedTrip
     vehicle: Vehicle
+    duty: Duty | None
+    """It is None in a scenario without incidents."""
+
+    @property
+    def is_lost(self) -> Array | bool:
+        """Whether the trip has been cancelled, or its vehicle has broken down."""
+        return False if self.duty is None else self.time >= self.duty.lost_from
+
+    @property
+    def is_dropped(self) -> Array | bool:
+        """Whether a trip that is lost would begin now. It passes on its slot and its vehicle, and does nothing else."""
+        if self.duty is None:
+            return False
+        return self.real & ~self.is_call & ~self.is_closing & self.is_lost & self.begins
+
+    @property
+    def begins(self) -> Array:
+        return (self.vehicle.phase == WAITING) | (self.stop == 0)
+
+    @property
+    def is_cut_short(self) -> Array | bool:
+        """Whether the trip goes no further than this stop, though its line does."""
+        if self.duty is None:
+            return False
+        ends = self.is_lost | (self.stop >= self.duty.last_stop)
+        return ends & ~self.is_closing & (self.stop < self.here.last_stop)
+
+    @property
+    def takes_nobody(self) -> Array | bool:
+        if self.duty is None:
+            return False
+        return self.is_cut_short | ((self.duty.closes_at <= self.stop) & (self.stop < self.duty.reopens_at))
 
     @property
     def is_visit(self) -> Array:
         """Whether a round of a stop visit really happens."""
-        return self.real & ~self.is_call
+        return self.real & ~self.is_call & jnp.logical_not(self.is_dropped)
 
     @property
     def is_final(self) -> Array:
         """Whether the bus leaves after this round."""
-        return self.is_closing | (self.here.receives == 0)
+        return self.is_closing | (self.here.receives == 0) | self.takes_nobody
 
     @property
     def ends_trip(self) -> Array:
-        return self.is_visit & (self.stop >= self.here.last_stop)
+        return self.real & ~self.is_call & ((self.stop >= self.here.last_stop) | self.is_cut_short)
 
     @property
     def hands_over(self) -> Array:
@@ -102,6 +135,7 @@ def event_of(network: NetworkArrays, state: State, due: Due) -> Event:
         here=network.stops[line, stop],
         planned=planned,
         vehicle=vehicle,
+        duty=state.detours and state.detours.duties[line, trip],
     )
 
 

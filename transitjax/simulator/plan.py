@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Int
 from transitjax.numerics.indexing import NEVER, NOWHERE, put, take
 from transitjax.numerics.smooth import later
 from transitjax.numerics.table import Table
+from transitjax.scenario.arrays.incidents import LossRow
 from transitjax.scenario.arrays.network import BlockRow, Limits
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.setting import Setting
@@ -45,19 +46,25 @@ class PlannedTrip(NamedTuple):
         return jnp.where(is_call, call, start), is_call
 
 
-def plan_day(setting: Setting, luck: Luck) -> tuple[Table[PlannedTrip], Int[Array, "line bus"]]:
-    """Draw the absences, dispatch errors and drivers' habits. Also give the first trip of each slot."""
+def plan_day(
+    setting: Setting, luck: Luck, *, present: Bool[Array, "line trip"] | None = None
+) -> tuple[Table[PlannedTrip], Int[Array, "line bus"]]:
+    """Draw the dispatch errors, drivers' habits and any absences not given. Also give each slot's first trip."""
     network, trips, facts = setting.network, setting.network.trips.all, setting.world.trips.all
+    incidents = setting.world.incidents
     runs, compliance = trips.planned < NEVER / 2, network.limits.compliance
     slot, successor, first_trips = _slots_in_turn(network.no_trip, network.shape[0], network.buses)
     if setting.world.vehicles_differ:
         attendance, willingness = luck.of_vehicles(facts.vehicle_key)
-        runs = runs & (attendance >= facts.absent_share)
-        slot, successor, first_trips = _slots_among(runs, network.buses)
+        runs = runs & (attendance >= facts.absent_share if present is None else present)
         # Each vehicle's compliance moves from the mean towards all or nothing, in a way that keeps the mean.
         compliance = compliance + luck.random * network.limits.compliance_spread * (
             (willingness < compliance) - compliance
         )
+    spare = incidents.spare_slots if incidents else 0
+    if setting.world.vehicles_differ or spare:
+        slot, successor, first_trips = _slots_among(runs, network.buses - spare)
+        first_trips = jnp.pad(first_trips, ((0, 0), (0, spare)), constant_values=network.no_trip)
     blocks = BlockRow(follows=0, next_line=NOWHERE, next_trip=0, next_planned=0, layover=0)  # type: ignore[arg-type]
     if network.blocks is not None:
         blocks = network.blocks.all
@@ -72,7 +79,19 @@ def plan_day(setting: Setting, luck: Luck) -> tuple[Table[PlannedTrip], Int[Arra
         next_trip=blocks.next_trip,
         layover=blocks.layover,
     )
+    if incidents is not None:
+        rows = _with_cancellations(rows, incidents.losses.all)
     return Table.of(rows, changing=True), first_trips
+
+
+def _with_cancellations(rows: PlannedTrip, losses: LossRow) -> PlannedTrip:
+    """A cancelled trip gives up its slot once that is known, and its vehicle runs empty to its last stop."""
+    cancelled = (losses.lost_from < -NEVER / 2) & (rows.planned < NEVER / 2)
+    dropped = later(rows.planned, losses.known_from)
+    return rows._replace(
+        dispatch=jnp.where(cancelled, dropped, rows.dispatch),
+        layover=rows.layover + jnp.where(cancelled, rows.planned + losses.empty_run - dropped, 0),
+    )
 
 
 def _slots_in_turn(no_trip: int, lines: int, buses: int) -> tuple[Any, Any, Any]:

@@ -78,10 +78,11 @@ def derived(setting: Setting, outcome: Outcome) -> Derived:
     seconds = count * stops.headway + error
     wait = ratio(squared + stops.headway * (seconds + error), 2 * seconds)
     walking = tally.journeys * setting.world.extra_walk
+    odd_seconds = 0 if outcome.odd_seconds is None else outcome.odd_seconds[:, None]
     return Derived(
         trips=first * tally.visits,
         start_delay=first * tally.delay,
-        trip_time=last * (tally.delay + tally.visits * stops.arrival) - first * tally.delay,
+        trip_time=last * (tally.delay + tally.visits * stops.arrival + odd_seconds) - first * tally.delay,
         sd=jnp.where(count >= 2, jnp.sqrt(jnp.maximum(variance, 0)), 0),
         sd_stops=count >= 2,
         excess=jnp.where(seconds > 1e-4, wait - setting.world.published_wait, 0),

@@ -99,7 +99,8 @@ class Setting(NamedTuple):
 
         A step works out `at_once` of them side by side, or by default all.
         """
-        if events == 1:
+        # No claim covers what an incident does to a trip's end, its vehicle and its passengers.
+        if events == 1 or self.world.incidents is not None:
             return self._replace(width=None)
         sizes: tuple[Size, ...] = ()
         at_once, kinds = min(at_once or events, events), np.zeros(self.network.shape, np.int32)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from transitjax.control.estimate.reports import Detail, Reports
 from transitjax.control.orders import Instruction
@@ -15,6 +15,7 @@ from transitjax.numerics.indexing import NEVER, as_index, take
 from transitjax.numerics.table import Table
 from transitjax.passengers.crowd import Crowd
 from transitjax.passengers.stop_visit import Standing
+from transitjax.simulator.detours import Detours
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.plan import PlannedTrip, plan_day
 from transitjax.simulator.setting import Setting
@@ -88,25 +89,39 @@ class State(NamedTuple):
     totals: Totals
     memory: Any
     """The controller's own, if it has any."""
+    detours: Detours | None
 
 
 def begin_day(
-    setting: Setting, luck: Luck, *, detail: Detail = Detail.LOADS, keep_visits: bool = False, memory: Any = None
+    setting: Setting,
+    luck: Luck,
+    *,
+    detail: Detail = Detail.LOADS,
+    keep_visits: bool = False,
+    memory: Any = None,
+    present: Bool[Array, "line trip"] | None = None,
 ) -> State:
-    """The state before the first event. `detail` is what is reported, and `keep_visits` keeps a row for each visit."""
-    network, (plan, first_trips) = setting.network, plan_day(setting, luck)
+    """The state before the first event. `detail` is what is reported, and `keep_visits` keeps a row for each visit.
+
+    `present` says which trips have their vehicle, in place of the draw.
+    """
+    network, (plan, first_trips) = setting.network, plan_day(setting, luck, present=present)
     lines, stops = network.shape
     no_bus = Vehicle(WAITING, 0, 0, 0, Standing._make([0] * len(Standing._fields)), Instruction(until=0))  # type: ignore[arg-type]
-    runs = plan.all.planned < NEVER / 2
+    runs, incidents = plan.all.planned < NEVER / 2, setting.world.incidents
+    reports = Reports.before_the_day(setting.beliefs, first_trips, runs, detail) if detail else None
+    if reports is not None and incidents is not None:
+        reports = reports._replace(lost=jnp.asarray(incidents.losses.all.known_from))
     return State(
         plan=plan,
         agenda=Agenda.of(_first_times(setting, plan, first_trips), first_trips),
         vehicles=Table.filled(no_bus, (lines, network.buses)),
         road=Table.filled(Road._make([-NEVER] * len(Road._fields)), (lines, stops)),  # type: ignore[arg-type]
-        crowd=Crowd.empty(setting.world.passengers, lines, network.buses),
-        reports=Reports.before_the_day(setting.beliefs, first_trips, runs, detail) if detail else None,
+        crowd=Crowd.empty(setting.world.passengers, lines, network.buses, incidents),
+        reports=reports,
         totals=Totals.empty(setting, keep_visits=keep_visits),
         memory=memory,
+        detours=Detours.at_dawn(setting),
     )
 
 

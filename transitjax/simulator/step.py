@@ -20,10 +20,10 @@ from transitjax.simulator.events import Due, Event, event_of, first_due, moved_o
 from transitjax.simulator.independent import independent_events
 from transitjax.simulator.setting import Setting
 from transitjax.simulator.state import State, begin_day
-from transitjax.simulator.tally import Facts, add_up, count
+from transitjax.simulator.tally import Facts, add_up, count, with_odd_seconds
 from transitjax.simulator.totals import Tally
 from transitjax.simulator.turns import in_turns
-from transitjax.simulator.visit import comply, visit
+from transitjax.simulator.visit import Driven, comply, overruled, visit
 from transitjax.solvers.base import Status
 
 
@@ -101,9 +101,10 @@ def observe(setting: Setting, state: State, event: Event, *, wanted: ArrayLike =
         held=event.vehicle.held,
         early=arrival - event.time,
         counted_load=jnp.where(setting.beliefs.passenger_counts, event.vehicle.standing.load, -1),
-        needs_order=event.real & ~event.is_closing & wanted,
+        needs_order=event.real & ~event.is_closing & wanted & jnp.logical_not(event.is_dropped),
     )
-    return Observation.of(setting.beliefs, event.time, seen, state.reports)
+    beliefs = setting.beliefs if state.detours is None else state.detours.believed(setting.beliefs)
+    return Observation.of(beliefs, event.time, seen, state.reports)
 
 
 def carry_out(
@@ -128,6 +129,8 @@ def _changes(
     draws = luck.at_visit(facts.trip.key, facts.stop.key, event.is_closing)
     allowed = permitted(order, observation)
     instruction, head_start = comply(event, allowed, observation, draws, keeps_timetable)
+    if state.detours is not None:
+        instruction, head_start = overruled(event, state.detours, Driven(instruction, head_start))
     visited = visit(setting, luck, state, event, instruction, draws)
 
     standing = visited.served.standing
@@ -141,6 +144,8 @@ def _changes(
         next_trip=event.planned.successor,
         next_start=scheduled.successor_start,
         correction=setting.world.passengers.transfers is not None and event.is_closing,
+        cut_short=event.is_cut_short,
+        dropped=event.is_dropped,
     )
     totals, added = add_up(setting, state.totals, event, facts, visited, instruction)
     counts = count(event, visited, status=allowed.status, slot_came_late=scheduled.slot_came_late)
@@ -153,6 +158,7 @@ def _changes(
         reports=state.reports and send_reports(state.reports, observation, happened, where=event.is_visit),
         totals=totals,
         memory=state.memory,
+        detours=state.detours and with_odd_seconds(setting, state.detours, event, facts),
     ), _Effects(added=added, counts=counts, lines=scheduled.lines)
 
 

@@ -6,14 +6,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from transitjax.control.orders import Instruction
-from transitjax.numerics.indexing import NEVER, NOWHERE, as_index
+from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, to_write
 from transitjax.numerics.kernels import computed_once
 from transitjax.numerics.smooth import above_zero, only_just
 from transitjax.numerics.table import Table
 from transitjax.scenario.arrays.network import DueRow, Limits
 from transitjax.scenario.arrays.world import WorldStopRow, WorldTripRow
+from transitjax.simulator.detours import Detours
 from transitjax.simulator.events import Event
 from transitjax.simulator.setting import Setting
+from transitjax.simulator.state import WAITING
 from transitjax.simulator.totals import BIG_GAP, BUNCHED, Counters, SharedLink, Tally, Totals, VisitRow
 from transitjax.simulator.visit import Visited
 from transitjax.solvers.base import Status
@@ -56,6 +58,17 @@ def add_up(
         visits=totals.visits
         and totals.visits.add(number, _visit_row(event, visited, instruction), where=event.is_visit),
     ), added
+
+
+def with_odd_seconds(setting: Setting, detours: Detours, event: Event, facts: Facts) -> Detours:
+    """Trip times are summed from measured trips' delays at their first and last stops. These are the other trips'."""
+    assert event.duty is not None
+    planned = setting.network.trips[event.line, event.trip].planned
+    cut_short = facts.trip.measured * event.is_cut_short * (event.time - planned)
+    extra = event.duty.is_extra * event.time * (1.0 * event.ends_trip - (event.vehicle.phase == WAITING))
+    return detours._replace(
+        odd_seconds=to_write(detours.odd_seconds, event.line, cut_short + extra, where=event.is_visit, add=True)
+    )
 
 
 def count(event: Event, visited: Visited, *, status: Array, slot_came_late: Array) -> Int[Array, " counter"]:

@@ -8,13 +8,15 @@ from jaxtyping import Array, ArrayLike
 
 from transitjax.control.estimate.observation import Observation
 from transitjax.control.orders import Instruction, Permitted
-from transitjax.numerics.indexing import NEVER
+from transitjax.numerics.indexing import NEVER, NOWHERE, as_index
 from transitjax.numerics.kernels import along_days, computed_once
 from transitjax.numerics.smooth import later
 from transitjax.numerics.table import Table
 from transitjax.passengers.crowd import Call, Crowd
+from transitjax.passengers.put_off import Detour
 from transitjax.passengers.stop_visit import Served, Standing, serve
 from transitjax.scenario.arrays.timing import running_time
+from transitjax.simulator.detours import Detours
 from transitjax.simulator.draws import Luck, VisitDraws
 from transitjax.simulator.events import Event
 from transitjax.simulator.setting import Setting
@@ -48,6 +50,35 @@ def comply(
     return Driven(instruction=along_days(instruction), head_start=jnp.where(obeys, order.head_start, 0))
 
 
+def overruled(event: Event, detours: Detours, driven: Driven) -> Driven:
+    """A response comes before a controller's order. A bus that takes nobody on is not held."""
+    duty, told = event.duty, driven.instruction
+    assert duty is not None
+    is_held = (event.stop == duty.held_at) & ~event.is_closing
+    told = told._replace(
+        longest_hold=jnp.where(event.takes_nobody, 0, jnp.where(is_held, duty.held_for, told.longest_hold)),
+        shortest_hold=jnp.where(is_held, 0, told.shortest_hold),
+        until=jnp.where(is_held, NEVER, told.until),
+    )
+    # A start that has been reported is kept, and so is the time at which a cancellation becomes known.
+    is_fixed = (duty.lost_from < -NEVER / 2) | (detours.record is not None and event.time <= detours.record.until)
+    return Driven(instruction=told, head_start=jnp.where(is_fixed, 0, driven.head_start))
+
+
+def _detour(setting: Setting, event: Event) -> Detour | None:
+    if (duty := event.duty) is None or (incidents := setting.world.incidents) is None:
+        return None
+    skips = (duty.skips > 0) & event.takes_nobody
+    next_served = jnp.where(skips & (event.stop == duty.closes_at), duty.reopens_at, event.stop + 1)
+    return Detour(
+        destinations=incidents.destinations,
+        takes_nobody=jnp.asarray(event.takes_nobody),
+        passes=skips & (event.stop > duty.closes_at) & jnp.logical_not(event.is_cut_short),
+        next_served=jnp.where(event.is_cut_short, NOWHERE, next_served),
+        headway=event.here.headway,
+    )
+
+
 class Visited(NamedTuple):
     """The crowd and the road hold writes that are still to be committed."""
 
@@ -75,7 +106,19 @@ def visit(
         capacity=here.capacity,
         usual_dwell=here.usual_dwell,
         not_before=jnp.where(here.overtaking > 0, -NEVER, blocked_until),
+        detour=_detour(setting, event),
     )
+    detours, record = state.detours, state.detours and state.detours.record
+    if record is not None:
+        reported = record.visits[as_index(setting.network.trips[event.line, event.trip].first_visit) + event.stop]
+
+    def gets_away(time: Array) -> Array:
+        if detours is None:
+            return time
+        time = time if record is None else later(time, record.until)
+        time = jnp.where(event.is_cut_short, time, detours.when_clear(event.line, event.stop, time))
+        return time if record is None else record.keep_to(reported.departure, time)
+
     last_round = event.vehicle.standing
     first_round = Standing.on_arrival(event.time, last_round.load)
     crowd, served = serve(
@@ -85,6 +128,7 @@ def visit(
         jax.tree.map(lambda last, first: jnp.where(event.is_closing, last, first), last_round, first_round),
         dwell=setting.network.dwell_at(event.line, event.stop),
         hold_after=instruction.hold,
+        gets_away=gets_away,
         draws=draws.passengers,
     )
     departure = served.standing.departure
@@ -92,12 +136,14 @@ def visit(
     next_arrival = jnp.where(
         here.overtaking > 0, next_arrival, later(next_arrival, ahead.next_arrival + _FOLLOWING_GAP)
     )
+    if record is not None:
+        next_arrival = record.keep_to(reported.next_arrival, next_arrival)
     next_arrival = computed_once(next_arrival)
     road = Road(
         arrival=jnp.where(event.is_closing, ahead.arrival, event.time),
         departure=later(ahead.departure, departure),
         final_departure=jnp.where(event.is_final, departure, ahead.final_departure),
-        next_arrival=jnp.where(event.is_final, next_arrival, ahead.next_arrival),
+        next_arrival=jnp.where(event.is_final & jnp.logical_not(event.is_cut_short), next_arrival, ahead.next_arrival),
     )
     return Visited(
         crowd=crowd,

@@ -72,7 +72,7 @@ class Observation(eqx.Module):
     """Times are seconds after the scenario's start; lines and stops are numbered from 0."""
 
     network: NetworkArrays
-    """Historical means. It knows the factors by time of day, but no disruption."""
+    """Historical means. It knows the factors by time of day, but no disruption or incident."""
     now: Array
     visit: Visit
     """The bus to be given an order. Its arrival is `now`, or a forecast when it is asked ahead."""
@@ -274,7 +274,7 @@ class Observation(eqx.Module):
         """When any trips will start, given where their vehicles are. It is only known where there are blocks."""
         starts = self._kept().starts
         assert starts is not None
-        return latest_start(starts, line, trip, self.seen_by)
+        return self._unless_lost(line, trip, latest_start(starts, line, trip, self.seen_by))
 
     def reported_at(self, line: Array, stop: Array) -> StopReport:
         """The last report that has come from any stops. A departure that is not yet known is shown as expected."""
@@ -375,10 +375,15 @@ class Observation(eqx.Module):
         """By [..., bus]. A trip that has not started does so as late as its vehicle makes it."""
         reports = self._kept()
         seen = latest_by_bus(reports.buses, line, self.seen_by)
-        if reports.starts is None:
+        if reports.starts is None and reports.lost is None:
             return seen
-        start = self.expected_start(jnp.asarray(line)[..., None], as_index(seen.next_trip))
+        trips = jnp.asarray(line)[..., None], as_index(seen.next_trip)
+        start = self._unless_lost(*trips, seen.next_start) if reports.starts is None else self.expected_start(*trips)
         return seen._replace(next_start=start)
+
+    def _unless_lost(self, line: Array, trip: Array, start: Array) -> Array:
+        lost = self._kept().lost
+        return start if lost is None else jnp.where(read(lost, (line, trip)) <= self.seen_by, NEVER, start)
 
     def _in_likely_order(self, line: Array, seen: BusReport, arrival: Array) -> Array:
         assert self._own is not None

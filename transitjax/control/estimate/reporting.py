@@ -26,6 +26,10 @@ class Happened(NamedTuple):
     next_start: Array
     correction: ArrayLike = False
     """Whether the visit has been reported already, and only its departure is new."""
+    cut_short: ArrayLike = False
+    """Whether the trip ends here, before its last stop."""
+    dropped: ArrayLike = False
+    """Whether it never came. Its slot is then reported as waiting for the next, though the visit is not reported."""
 
 
 def send_reports(reports: Reports, observation: Observation, happened: Happened, *, where: ArrayLike) -> Reports:
@@ -63,7 +67,7 @@ def send_reports(reports: Reports, observation: Observation, happened: Happened,
         next_trip=happened.next_trip,
         next_start=happened.next_start,
     )
-    ends = visit.stop >= here.last_stop
+    ends = (visit.stop >= here.last_stop) | happened.cut_short
     bus = on_the_road._replace(
         trip=jnp.where(ends, happened.next_trip, visit.trip),
         next_stop=jnp.where(ends, 0, on_the_road.next_stop),
@@ -94,7 +98,7 @@ def send_reports(reports: Reports, observation: Observation, happened: Happened,
             StartReport(time=visit.arrival, start=start),
             where=is_new & (block.next_line < NOWHERE),
         )
-    return _with_reports(reports, observation, bus, stop, where=where)._replace(
+    return _with_reports(reports, observation, bus, stop, where=where, dropped=happened.dropped)._replace(
         starts=starts,
         riders=None
         if riders is None
@@ -103,10 +107,18 @@ def send_reports(reports: Reports, observation: Observation, happened: Happened,
 
 
 def _with_reports(
-    reports: Reports, observation: Observation, bus: BusReport, stop: StopReport, *, where: ArrayLike
+    reports: Reports,
+    observation: Observation,
+    bus: BusReport,
+    stop: StopReport,
+    *,
+    where: ArrayLike,
+    dropped: ArrayLike = False,
 ) -> Reports:
     version_of, visit = observation.network.version_of, observation.visit
     return reports._replace(
-        buses=reports.buses.set_item((visit.line, version_of(bus.number), visit.bus), bus, where=where),
+        buses=reports.buses.set_item(
+            (visit.line, version_of(bus.number), visit.bus), bus, where=jnp.logical_or(where, dropped)
+        ),
         stops=reports.stops.set((visit.line, visit.stop, version_of(stop.number)), stop, where=where),
     )

@@ -102,6 +102,8 @@ class Reports(NamedTuple):
     """None without blocks."""
     riders: Float[Array, "line bus version column"] | None
     """The numbers on board as of each `BusReport`, in the columns of `NetworkArrays.destinations`."""
+    lost: Float[Array, "line trip"] | None = None
+    """When each trip is reported as one that will not start. It is written ahead of time, if there are incidents."""
 
     @classmethod
     def before_the_day(

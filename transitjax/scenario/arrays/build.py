@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +12,7 @@ from transitjax.errors import InputError
 from transitjax.numerics.indexing import NEVER
 from transitjax.numerics.sizes import round_up, step_up
 from transitjax.numerics.table import Table, before, host_row
-from transitjax.scenario.arrays import connections, gaps
+from transitjax.scenario.arrays import connections, gaps, incidents
 from transitjax.scenario.arrays.blocks import block_table, trip_table, world_trip_table
 from transitjax.scenario.arrays.curves import Curves, Spans, arrival_curves
 from transitjax.scenario.arrays.identities import stop_keys, trip_keys
@@ -26,6 +26,7 @@ from transitjax.scenario.arrays.trips import Window, bus_slots, plan_trips
 from transitjax.scenario.arrays.world import WorldArrays, WorldStopRow
 from transitjax.scenario.schema.checks import MAX_VISITS
 from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.parts import Incident
 from transitjax.scenario.schema.periods import break_times, factor_grid
 
 Tree = TypeVar("Tree")
@@ -160,6 +161,17 @@ class Builder:
     def trip_keys(self) -> list[list[int]]:
         return [trip_keys(self.scenario, *each) for each in zip(self.scenario.lines, self.starts, strict=True)]
 
+    def incidents(self, some: Sequence[Incident]) -> incidents.IncidentArrays:
+        """Any of the scenario's, in the sizes that all of them need."""
+        scenario, columns = self.scenario, self._fields["destinations"].shape[-1]
+        gives_up = self._window.closes + np.asarray(self._stops.departure)
+        found = incidents.IncidentArrays(
+            losses=incidents.losses(scenario, some, self.starts, self._fields["trips"].data.shape[:2]),
+            blockages=incidents.blockages(scenario, some),
+            destinations=incidents.destinations(scenario, self._queues, columns=columns, gives_up=gives_up),
+        )
+        return _in_working_precision(found)
+
     def world(self, network: NetworkArrays, trip_keys: list[list[int]] | None = None) -> WorldArrays:
         """`trip_keys` gives the trips the draws of another timetable's."""
         scenario, curves = self.scenario, self.curves
@@ -187,6 +199,7 @@ class Builder:
             "shared_published_wait": shared.wait,
             "extra_walk": self._queues.extra_walks(),
             "walking_weight": np.array(scenario.weights.walking, float),
+            "incidents": self.incidents(scenario.incidents) if scenario.incidents else None,
         }
         differ = any(line.absent_share for line in scenario.lines) or scenario.control.compliance_spread > 0
         return WorldArrays(**_in_working_precision(fields), visits=round_up(self._visits, 256), vehicles_differ=differ)

@@ -12,6 +12,7 @@ import numpy as np
 
 from transitjax.numerics.sizes import round_up, step_up
 from transitjax.scenario.arrays.connections import MOST_PARTNERS
+from transitjax.scenario.arrays.incidents import IncidentArrays
 from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.scenario.arrays.passengers import PassengerArrays, Transfers
 from transitjax.scenario.arrays.world import WorldArrays
@@ -71,8 +72,19 @@ def padded_world(world: WorldArrays, like: NetworkArrays) -> WorldArrays:
         shared_published_wait=_rows(waits, 128, 2048, fill=np.nan) if len(waits) else waits,
         extra_walk=_grown(world.extra_walk, lines),
         walking_weight=world.walking_weight,
+        incidents=world.incidents and _padded_incidents(world.incidents, like),
         vehicles_differ=world.vehicles_differ,
         visits=step_up(world.visits, 4096, 2**16, 4),
+    )
+
+
+def _padded_incidents(incidents: IncidentArrays, like: NetworkArrays) -> IncidentArrays:
+    old, lines, columns = incidents.destinations, like.shape[0], like.destinations.shape[-1]
+    by_column = {name: _grown(getattr(old, name), columns, -1, 0) for name in ("names", "alights_at", "earlier")}
+    return dataclasses.replace(
+        incidents,
+        losses=_grown(_grown(incidents.losses, like.no_trip + 1, 1), lines),
+        destinations=_grown(dataclasses.replace(old, **by_column), lines),
     )
 
 

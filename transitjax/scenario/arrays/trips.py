@@ -149,6 +149,7 @@ def bus_slots(scenario: Scenario, starts: list[np.ndarray]) -> int:
     for line, planned in zip(scenario.lines, starts, strict=True):
         published = max(stop.scheduled_s or 0 for stop in line.stops)
         slow_trip = max(_time_to_stops(scenario, line)[-1] * _DWELL_ALLOWANCE, published) * _DWELL_ALLOWANCE
+        slow_trip += sum(each.end - each.start for each in scenario.incidents if each.end and each.line == line.line)
         on_road = np.searchsorted(planned, planned + slow_trip) - np.arange(len(planned))
         most = max(most, min(int(on_road.max(initial=0)) + _SPARE_TRIPS, len(planned)))
     return most

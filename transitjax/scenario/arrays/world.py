@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from transitjax.numerics.table import Table
+from transitjax.scenario.arrays.incidents import IncidentArrays
 from transitjax.scenario.arrays.passengers import PassengerArrays
 
 
@@ -41,6 +42,7 @@ class WorldArrays(eqx.Module):
     extra_walk: Float[Array, "line stop"]
     """The seconds that closed stops add to the walk of each journey that begins here."""
     walking_weight: Array
+    incidents: IncidentArrays | None
     visits: int = eqx.field(static=True)
     """The stop visits in a day, padded."""
     vehicles_differ: bool = eqx.field(static=True)

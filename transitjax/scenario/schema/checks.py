@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from transitjax.scenario.schema.incidents import check_incidents
 from transitjax.scenario.schema.parts import Demand, Line, Period, ScenarioParts
 from transitjax.scenario.schema.periods import break_times, factor_grid
 from transitjax.scenario.schema.record import Place, RecordError
@@ -38,6 +39,7 @@ def check_scenario(scenario: ScenarioParts) -> None:
         for i, period in enumerate(getattr(scenario, table)):
             _check_period(period, (table, i), lengths)
     check_timetable(scenario)
+    check_incidents(scenario)
     _check_service(scenario)
     _check_connections(scenario)
     _check_dwell(scenario)

@@ -11,7 +11,7 @@ from transitjax.scenario.schema.parts import ScenarioParts, Stop
 class Scenario(ScenarioParts):
     """A network, its passengers and the measured window.
 
-    Controllers know of `factors`, which recur every day, but not of `disruptions`.
+    Controllers know of `factors`, which recur every day, but not of `disruptions`; and of `incidents` once they begin.
     `assumptions` are sentences that every result made from the scenario repeats.
     `timezone`, such as `Europe/Zurich`, turns a live feed's timestamps into times of day.
     Two scenarios that differ only in their `provenance` are equal.

@@ -202,6 +202,22 @@ class Period(Record):
     running_factor: RunningFactor = 1
 
 
+class Incident(Record):
+    """A cancellation or a breakdown names a trip, and a blockage the stop whose next link is shut until `end`."""
+
+    kind: Literal["cancellation", "breakdown", "blockage"]
+    start: TimeOfDay
+    end: TimeOfDay | None = None
+    line: Id | None = None
+    departure: TimeOfDay | None = None
+    sequence: Sequence | None = None
+
+    @field_validator("kind", mode="before")
+    @classmethod
+    def _in_any_case(cls, kind: Any) -> Any:
+        return kind.strip().lower() if isinstance(kind, str) else kind
+
+
 class ScenarioParts(Record):
     """The fields of a `Scenario`, each valid by itself."""
 
@@ -219,6 +235,7 @@ class ScenarioParts(Record):
     timezone: Id | None = None
     passengers: Passengers = _added(Passengers())
     on_time: OnTime = _added(OnTime())
+    incidents: tuple[Incident, ...] = _added(())
     provenance: Provenance = _added(Provenance())
     live_timetable: str | None = Field(default=None, exclude=True, repr=False)
     """The text of a `LiveTimetable`. It changes no simulated result, so dumps and their digests leave it out."""

@@ -19,6 +19,7 @@ from transitjax.files.times import format_time
 from transitjax.scenario.schema import provenance
 from transitjax.scenario.schema.checks import LINK, MAX_FLOWS, MAX_VISITS
 from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.incidents import incident_doubts
 from transitjax.scenario.schema.record import Place, RecordError
 from transitjax.scenario.schema.review import timetable_doubts
 from transitjax.scenario.storage import live_timetable
@@ -36,9 +37,11 @@ _COLUMNS = {
     "trips": ("line departure", "trip"),
     "factors": _PERIOD,
     "disruptions": _PERIOD,
+    "incidents": ("kind start", "end line departure sequence"),
     "stop_times": ("line departure sequence scheduled_s", "trip"),
 }
 # By format, the optional columns and the settings that it adds. Format 2 also adds stop_times.csv.
+# Format 3 adds incidents.csv, which is read in any folder.
 _ADDED_COLUMNS = {
     2: {
         "lines": "timed_share min_layover_s absent_share whole_service",
@@ -52,9 +55,9 @@ _ADDED_SETTINGS = {
     **dict.fromkeys(("passengers", "on_time", *(f"control.{limit}" for limit in _ADDED_LIMITS)), 2),
     "weights.walking": 3,
 }
-_OPTIONAL_TABLES = ("trips", "factors", "disruptions", "stop_times")
+_OPTIONAL_TABLES = ("trips", "factors", "disruptions", "incidents", "stop_times")
 _IDS = {"line", "to_line", "stop", "trip", "route_id", "direction_id", "block", "station"}
-_TEXT = _IDS | {"name"}
+_TEXT = _IDS | {"name", "kind"}
 _TIMES = {"departure", "start", "end"}
 _FLAGS = {"overtaking", "control", "timepoint", "whole_service", "no_pickup", "no_drop_off"}
 _ZERO_IF_EMPTY = {"timed_share", "min_layover_s", "absent_share", "deadhead_s", "extra_walk_s"}
@@ -86,13 +89,13 @@ def load_scenario(source: str | Path) -> Scenario:
     _nest(folder, tables)
     attach_times(folder / "stop_times.csv", tables["stop_times"], tables["lines"])
     _review_last_links(folder, tables["lines"])
-    rows = {table: tables[table] for table in ("lines", "demand", "factors", "disruptions")}
+    rows = {table: tables[table] for table in ("lines", "demand", "factors", "disruptions", "incidents")}
     settings.setdefault("provenance", provenance.read_provenance(_file(folder, provenance.FILE)))
     try:
         scenario = Scenario(**{"name": folder.absolute().name, **settings}, **_without_row_numbers(rows))
     except RecordError as error:
         raise InputError(f"{_locate(folder, rows, error.place)}: {error.fault}") from None
-    for place, doubt in timetable_doubts(scenario):
+    for place, doubt in (*timetable_doubts(scenario), *incident_doubts(scenario)):
         warnings.warn(f"{_locate(folder, rows, place)}: {doubt}", stacklevel=1)
     return scenario
 
@@ -150,6 +153,7 @@ def write_scenario_files(scenario: Scenario, folder: Path, lowest_format: int = 
     provenance.write_provenance(scenario.provenance, folder)
     settings = {key: value for key, value in scenario.model_dump(exclude={"provenance"}).items() if value is not None}
     tables = {table: settings.pop(table) for table in ("lines", "demand", "factors", "disruptions")}
+    tables["incidents"] = settings.pop("incidents", ())
     tables["stops"] = [
         {"line": line["line"], "sequence": i, **stop}
         for line in tables["lines"]
@@ -157,7 +161,8 @@ def write_scenario_files(scenario: Scenario, folder: Path, lowest_format: int = 
     ]
     tables["trips"] = [{"line": line["line"], **trip} for line in tables["lines"] for trip in line["trips"]]
     tables["stop_times"] = time_rows(tables["lines"])
-    needed = [lowest_format, 2 * bool(tables["stop_times"]), *_added_settings(settings).values()]
+    needed = [lowest_format, 2 * bool(tables["stop_times"]), 3 * bool(tables["incidents"])]
+    needed += _added_settings(settings).values()
     for table, rows in tables.items():
         needed += [version for column, version in _added_columns(table).items() if any(column in row for row in rows)]
     version = max(needed)
@@ -186,7 +191,7 @@ def _column(name: str, values: Iterable[Any]) -> pl.Series:
     if name in _TEXT:
         return pl.Series(name, values, pl.String)
     if name in _TIMES:
-        return pl.Series(name, map(format_time, values), pl.String)
+        return pl.Series(name, [None if value is None else format_time(value) for value in values], pl.String)
     numbers = pl.Series(name, [None if value is None else float(value) for value in values], pl.Float64)
     return numbers.cast(pl.Int64) if (numbers == numbers.round()).all() else numbers
 

@@ -2,6 +2,7 @@
 
 from transitjax.errors import InputError
 from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.incidents import carried_over
 from transitjax.scenario.schema.timetable_checks import listed_blocks
 from transitjax.study.appraise.closing import without_stops
 from transitjax.study.appraise.frequency import every
@@ -16,6 +17,9 @@ def edited(today: Scenario, option: Option) -> Scenario:
 
     The option's `scenario` and `lane` have been dealt with. One that changes nothing gives back the very same scenario.
     """
+    if today.incidents:
+        changed = edited(ordinary := today.replace(incidents=()), option)
+        return today if changed is ordinary else changed.replace(incidents=carried_over(today, changed))
     unblocked = without_blocks(today)
     changed = _on_the_street(unblocked, option)
     headways = {line_number(today, each.line): each.headway_s for each in option.headway}

@@ -39,5 +39,7 @@ def trajectories(scenario: Scenario, setting: Setting, days: Days, first: int) -
             **{name: getattr(visit, name) for name in ("boarded", "alighted", "load", "left_behind")},
         }
         frame = pl.DataFrame({"replication": np.full(labels.height, first + i), **labels.to_dict(), **columns})
-        frames.append(frame.filter(np.repeat(ran[real], lengths)))
+        # An incident leaves some of a trip's visits unmade.
+        made = (visit.arrival != 0) | (visit.departure != 0) | (not scenario.incidents)
+        frames.append(frame.filter(np.repeat(ran[real], lengths) & made))
     return pl.concat(frames)
