@@ -61,7 +61,8 @@ class UpsetDay(Day):
         first_trips += filter(None, map(self.add, self.orders.added))
         shifts = {self.bus(*trip): seconds for trip, seconds in self.orders.later.items()}
         for bus, seconds in (shifts | {bus: seconds for bus, (_, seconds) in self.held.items()}).items():
-            due_out = [time + seconds for time in bus.trip.due_out]
+            first = self.held.get(bus, (0,))[0]
+            due_out = [time + seconds * (stop >= first) for stop, time in enumerate(bus.trip.due_out)]
             bus.trip = dataclasses.replace(bus.trip, planned=bus.trip.planned + shifts.get(bus, 0), due_out=due_out)
         for bus in first_trips:
             self.start(bus, -math.inf)

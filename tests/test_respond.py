@@ -87,10 +87,10 @@ def orders_both_ways(room, case):
         case "nothing":
             return (), Orders()
         case "spread":
-            edits = (Shift(ours("out", "07:15"), 240, 7), Shift(ours("back", "07:37:30"), 420, 0))
+            edits = (Shift(ours("out", "07:15"), 240, 6), Shift(ours("back", "07:37:30"), 420, 0))
             edits += (Shift(ours("out", "07:40"), -180, 0),)
             later = {theirs("back", "07:37:30"): 420, theirs("out", "07:40"): -180}
-            return edits, Orders(held={theirs("out", "07:15"): (7, 240)}, later=later)
+            return edits, Orders(held={theirs("out", "07:15"): (6, 240)}, later=later)
         case "set down only" | "skip stops":
             starts, order = ("07:30", "07:35", "07:40", "07:45"), (2, 7, case == "skip stops")
             edits = tuple(Express(ours("out", each), *order) for each in starts)
@@ -250,7 +250,9 @@ def test_the_choice_stays_the_same_when_the_true_days_later_draws_change(room):
 def test_the_choice_knows_neither_a_later_incident_nor_when_a_blockage_will_end(room):
     other = tj.ControlRoom(route(BREAKDOWN, BLOCKAGE.replace(end="08:11")), standby=["out:1"])
     known = known_on_day(room, 3000)[1]
-    assert room._ranking(known, BLOCKAGE) == other._ranking(known, BLOCKAGE)
+    assert (
+        room._ranking(known, BLOCKAGE).responses == other._ranking(known, other._stage.scenario.incidents[1]).responses
+    )
     ends = futures(room._stage, known, seed=0, batch=0)[1].detours.blockages.all.end[:, 0]
     assert ends.std() > 200
     sooner = futures(room._stage, known_on_day(room, 1620)[1], seed=0, batch=0)[1]
@@ -308,6 +310,6 @@ def test_the_command_says_what_to_do_and_what_that_wins_back(cli, room, tmp_path
     share = 100 * result["hours_saved"]["mean"] / result["hours_lost"]["mean"]
     assert 20 < result["recovered_pct"]["mean"] == pytest.approx(share)
     assert result["standby_hours"]["mean"] > 1
-    assert result["incidents"][0]["orders"][0].startswith("Send the standby at o0 (stop 1) of line out")
+    assert result["decisions"][0]["orders"][0].startswith("Send the standby at o0 (stop 1) of line out")
     assert "Send the standby at o0" in html.unescape(page)
     assert "<b>and</b>" not in page

@@ -15,7 +15,7 @@ STANDBY_S = 120.0
 LONGEST_HOLD_S, _LONGEST_SHIFT_S = 240, 600
 # The shares of a gap by which the buses ahead of it and behind it move towards it, nearest first.
 SPREADS = (((1 / 6,), (1 / 6,)), ((1 / 5, 1 / 10), (1 / 5, 1 / 10)), ((1 / 4, 1 / 8), ()), ((), (1 / 4, 1 / 8)))
-_GAPS_COVERED, _TURNS_TRIED = 3, 2
+_GAPS_COVERED, _TURNS_TRIED = 4, 2
 # Seconds. A standby that would come to a gap later than this does not try.
 _TOO_LATE_S = 900
 
@@ -34,6 +34,7 @@ def candidates(outlook: Outlook, incident: Incident, standbys: Mapping[int, Call
         found += _turns_into(outlook, gap)
     if incident.kind == "blockage":
         found += _turns_before(outlook, incident)
+        found += [_parted(outlook, incident, share) for share in (0.25, 0.5)]
     return list({each._edits: each for each in found if each is not None}.values())
 
 
@@ -52,9 +53,19 @@ def spread(outlook: Outlook, gaps: Sequence[Gap], ahead: Sequence[float], behind
     return Response("spread the neighbours", words, _edits=tuple(shifts.values()), _mends=about) if shifts else None
 
 
-def _shift(outlook: Outlook, trip: Trip, seconds: float) -> Shift | None:
+def _parted(outlook: Outlook, incident: Incident, share: float) -> Response | None:
+    """The buses that a blockage has gathered go on a share of a headway apart."""
+    held, shifts = outlook.held_up(incident), list[Shift]()
+    for place, trip in enumerate(held[1:], 1):
+        by = place * share * outlook.lines[trip.line].headway_s
+        shifts += filter(None, [_shift(outlook, trip, by, from_stop=incident.sequence or 0)])
+    words = tuple(_shift_in_words(outlook, shift) for shift in shifts)
+    return Response("spread the neighbours", words, _edits=tuple(shifts)) if shifts else None
+
+
+def _shift(outlook: Outlook, trip: Trip, seconds: float, *, from_stop: int = 0) -> Shift | None:
     """By whole minutes. A bus on the road is held at its next stop that allows it, unless that is near its end."""
-    stops, ahead = outlook.lines[trip.line].stops, outlook.stops_ahead(trip)
+    stops, ahead = outlook.lines[trip.line].stops, [stop for stop in outlook.stops_ahead(trip) if stop >= from_stop]
     if not outlook.is_ordinary(trip) or not ahead:
         return None
     if ahead[0] == 0:
@@ -62,7 +73,11 @@ def _shift(outlook: Outlook, trip: Trip, seconds: float) -> Shift | None:
         return Shift(trip, by, held_at=0) if by else None
     by = 60 * round(np.clip(seconds, -LONGEST_HOLD_S, LONGEST_HOLD_S) / 60)
     usable = [i for i in ahead if i < 0.8 * len(stops) and (stops[i].timepoint or (stops[i].control and by > 0))]
-    return Shift(trip, by, held_at=usable[0]) if by and usable else None
+    if not by or not usable:
+        return None
+    # It would wait for its new time at any timepoint on its way there, and so be held twice.
+    on_its_way = np.flatnonzero(outlook.times(trip)[: usable[0]] > outlook.now)
+    return None if by > 0 and any(stops[i].timepoint for i in on_its_way) else Shift(trip, by, held_at=usable[0])
 
 
 def _shift_in_words(outlook: Outlook, shift: Shift) -> str:
@@ -165,9 +180,7 @@ def _reach(outlook: Outlook, stand: Call, call: Call) -> float:
 def covers(outlook: Outlook, gap: Gap, number: int, stand: Call) -> Iterator[Response | None]:
     """The standby runs a gap's trip, from its beginning however late, or from where it can catch the gap up."""
     line, following = gap.trip.line, outlook.next_of(gap.trip)
-    replaces = not gap.is_lost and gap.first_stop == 0
-    # A cancelled trip's vehicle, and one that is only held up, go on with their own work.
-    takes_over = following is not None and (replaces or (gap.is_lost and not outlook.is_cancelled(gap.trip)))
+    is_broken, may_replace = gap.is_lost and not outlook.is_cancelled(gap.trip), not gap.is_lost and not gap.first_stop
     for stop in range(gap.first_stop, round(0.8 * outlook.stage.lengths[line])):
         around, there = outlook.around(gap, stop), _reach(outlook, stand, (line, stop))
         due = outlook.due(gap.trip)[stop]
@@ -177,21 +190,18 @@ def covers(outlook: Outlook, gap: Gap, number: int, stand: Call) -> Iterator[Res
             wanted = due
         is_in_time = there <= wanted + slack
         if is_in_time or (stop == gap.first_stop and there < wanted + _TOO_LATE_S):
-            edit = Extra(
-                trip=gap.trip,
-                first_stop=stop,
-                time=max(there, wanted),
-                instead_of=gap.trip if replaces else None,
-                goes_on_to=following if takes_over else None,
-                layover=outlook.layover_after(gap.trip),
-            )
-            yield _sent(
-                outlook,
-                edit,
-                number,
-                stand,
-                f", {'in place of' if replaces else 'to cover for'} {outlook.trip_name(gap.trip)}",
-            )
+            # A late vehicle may give up its block to the standby. A cancelled trip's goes on with its own work.
+            for replaces in (True, False) if may_replace else (False,):
+                edit = Extra(
+                    trip=gap.trip,
+                    first_stop=stop,
+                    time=max(there, wanted),
+                    instead_of=gap.trip if replaces else None,
+                    goes_on_to=following if replaces or is_broken else None,
+                    layover=outlook.layover_after(gap.trip),
+                )
+                purpose = f", {'in place of' if replaces else 'to cover for'} {outlook.trip_name(gap.trip)}"
+                yield _sent(outlook, edit, number, stand, purpose)
         if is_in_time:
             return
 

@@ -14,6 +14,7 @@ from transitjax.study.respond.streets import Call, Streets
 
 # Seconds. Gaps that open later than this are left to a later decision.
 _HORIZON_S = 2 * 3600
+_HELD_UP_S = 150
 NOTICE_S = 45.0
 """No order is for a stop that the bus will reach sooner than this."""
 
@@ -106,11 +107,11 @@ class Outlook:
         return sorted(found, key=lambda gap: self.stage.planned[gap.trip])
 
     def held_up(self, incident: Incident) -> list[Trip]:
-        """The trips that will stand at a blockage for half a headway or more, in the order in which they come to it."""
+        """The trips that will stand at a blockage for some minutes, or have just done so, in their order there."""
         line, stop = [each.line for each in self.lines].index(incident.line or ""), (incident.sequence or 0) - 1
         times = self._by_line[line]
         late = times[:, stop + 1] - times[:, stop] - (self.lines[line].stops[stop].run_mean_s or 0)
-        found = np.flatnonzero((late > min(self.lines[line].headway_s / 2, 300)) & (times[:, stop + 1] > self.now))
+        found = np.flatnonzero((late > _HELD_UP_S) & (times[:, stop + 1] > self.now - _HELD_UP_S))
         trips = [Trip(line, int(trip)) for trip in found[np.argsort(times[found, stop])]]
         return list(filter(self.is_ordinary, trips))
 
@@ -118,9 +119,11 @@ class Outlook:
         """The rest of the first trip that is held up, and then the next trips of those vehicles that will be late."""
         held, stop = self.held_up(incident), incident.sequence or 0
         found = [Gap(trip, stop, is_lost=False) for trip in held[:1] if stop < self.stage.lengths[trip.line] - 1]
-        for trip in filter(None, map(self.next_of, held[:2])):
-            if self.is_ordinary(trip) and self.times(trip)[0] - self.due(trip)[0] > self.lines[trip.line].headway_s / 2:
-                found.append(Gap(trip, 0, is_lost=False))
+        for _ in range(2):
+            held = list(filter(None, map(self.next_of, held[:2])))
+            for trip in filter(self.is_ordinary, held):
+                if self.times(trip)[0] - self.due(trip)[0] > self.lines[trip.line].headway_s / 2:
+                    found.append(Gap(trip, 0, is_lost=False))
         return found
 
     def around(self, gap: Gap, stop: int) -> Around | None:

@@ -12,7 +12,6 @@ from transitjax.execution.continuing import Ending
 from transitjax.files.times import format_time
 from transitjax.scenario.arrays.trips import Window
 from transitjax.scenario.schema.description import Scenario
-from transitjax.scenario.schema.incidents import in_words
 from transitjax.study.respond.candidates import LONGEST_HOLD_S, STANDBY_S
 from transitjax.study.respond.edits import Response
 from transitjax.study.respond.knowledge import BLOCKAGE_S
@@ -61,7 +60,9 @@ class Responding:
     window: Window
     ways: dict[str, Way]
     responses: list[list[Response]]
-    """By day, what was done about each incident, in order of time."""
+    """By day, what was done on each occasion, in order of time."""
+    burdens: dict[str, float]
+    """A day's mean of each column of `tables.burdens`."""
     shown_day: int
     rankings: tuple[Ranking, ...]
     """Those of the day that is shown."""
@@ -97,9 +98,9 @@ class Responding:
         """Every stop visit of the day that is shown. Its `way` is `ordinary`, `no response` or `response`."""
         return pl.concat(way.visits.select(pl.lit(name).alias("way"), pl.all()) for name, way in self.ways.items())
 
-    def choices(self, incident: int) -> list[tuple[str, int]]:
-        """On how many days each kind of response was taken, for the incidents in order of time."""
-        return Counter(day[incident].kind for day in self.responses).most_common()
+    def choices(self, occasion: int) -> list[tuple[str, int]]:
+        """On how many days each kind of response was taken."""
+        return Counter(day[occasion].kind for day in self.responses).most_common()
 
     def losses(self) -> list[Loss]:
         """The stretches on which passengers clearly spend more time with the responses than without, worst first."""
@@ -112,7 +113,7 @@ class Responding:
         return sorted(found, key=lambda loss: -(loss.hours.mean or 0))
 
     def headline(self) -> str:
-        subject = "The incidents cost" if len(self.rankings) > 1 else "The incident costs"
+        subject = "The incidents cost" if len(self.scenario.incidents) > 1 else "The incident costs"
         cost = f"{subject} passengers {show(self.hours_lost, 0)} weighted hours."
         if not any(each._edits for day in self.responses for each in day):
             return f"{cost} No response clearly beats doing nothing."
@@ -126,6 +127,13 @@ class Responding:
             found.append(
                 f"Standbys are out for {hours:.1f} hours a day, until the last of their trips in the scenario."
             )
+        if (held := self.burdens["held"]) >= 0.5:
+            minutes = self.burdens["held_s"] / held / 60
+            found.append(f"{held:.0f} passengers a day are on a bus that an order holds, for {minutes:.1f} min each.")
+        if (leaving := self.burdens["leaving"]) >= 0.5:
+            found.append(f"{leaving:.0f} passengers a day leave a bus where it turns short or begins to skip stops.")
+        if (passed := self.burdens["stops_passed"]) >= 0.05:
+            found.append(f"At {passed:.1f} stops a day, a bus takes nobody on, and those there wait for the next.")
         for loss in self.losses():
             where = f"At stops {loss.first_stop} to {loss.last_stop} of line {loss.line}"
             found.append(f"{where}, passengers lose {show(loss.hours, 1)} weighted hours by the responses.")
@@ -153,14 +161,15 @@ class Responding:
             "replications": len(self.responses),
             **{name: getattr(self, name)._asdict() for name in figures},
             "shown_day": self.shown_day,
-            "incidents": [self._incident(number, ranking) for number, ranking in enumerate(self.rankings)],
+            "decisions": [self._decision(number, ranking) for number, ranking in enumerate(self.rankings)],
+            "burdens": self.burdens,
             "losses": [loss._asdict() | {"hours": loss.hours._asdict()} for loss in self.losses()],
             "assumptions": [*self.scenario.assumptions, *self.assumptions()],
         }
 
-    def _incident(self, number: int, ranking: Ranking) -> dict[str, Any]:
+    def _decision(self, number: int, ranking: Ranking) -> dict[str, Any]:
         return {
-            "incident": in_words(ranking.incident),
+            "occasion": ranking.occasion,
             "days_by_response": dict(self.choices(number)),
             "orders": list(ranking.best.words),
             "responses": [
@@ -175,7 +184,7 @@ class Responding:
         lines = [f"{self.scenario.name}, under {self.controller}, on {days} days, with 95% intervals:", self.headline()]
         for number, ranking in enumerate(self.rankings):
             taken = "; ".join(f"{kind}: {count}" for kind, count in self.choices(number))
-            lines += ["", f"{in_words(ranking.incident)}. Days by response: {taken}.", f"On day {self.shown_day}:"]
+            lines += ["", f"{ranking.occasion}. Days by response: {taken}.", f"On day {self.shown_day}:"]
             lines += [f"  {words}" for words in ranking.best.words]
             if ranking.best._edits:
                 lines.append(f"  That is expected to save {show(ranking.responses[0].hours_saved, 0)} weighted hours.")

@@ -17,6 +17,7 @@ from transitjax.execution.runtime import usable_cores
 from transitjax.execution.threads import in_order
 from transitjax.files.times import format_time, parse_time
 from transitjax.scenario.schema.description import Scenario
+from transitjax.scenario.schema.incidents import in_words
 from transitjax.scenario.schema.parts import Incident
 from transitjax.scenario.storage.folder import as_scenario
 from transitjax.study.kinds import todays_practice
@@ -49,6 +50,14 @@ class Ranking:
 
     incident: Incident
     responses: tuple[Ranked, ...]
+    is_over: bool = False
+    """Whether it is a blockage that has been seen to lift."""
+
+    @property
+    def occasion(self) -> str:
+        if self.is_over:
+            return f"At {format_time(self.incident.end or 0)}, the blockage of line {self.incident.line} lifts"
+        return in_words(self.incident)
 
     @property
     def best(self) -> Response:
@@ -141,7 +150,10 @@ class ControlRoom:
         last = in_rank(second)[:_LAST_ROUND]
         saved |= dict(zip(last, trial.savings(last, range(2 * quarter, self._batches)), strict=True))
         order = dict.fromkeys([*in_rank(last), *in_rank(second), *ranks])
-        return Ranking(incident, tuple(Ranked(each, estimate(saved[each]), len(saved[each])) for each in order))
+        is_over = incident.end is not None and incident.end - self._stage.scenario.start <= known.until
+        return Ranking(
+            incident, tuple(Ranked(each, estimate(saved[each]), len(saved[each])) for each in order), is_over
+        )
 
 
 def _pairs(ranked: Sequence[Response]) -> list[Response]:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from transitjax.control.controller import Controller
 from transitjax.errors import check_count
@@ -18,7 +19,7 @@ from transitjax.study.respond.knowledge import Knowledge, Taken, now_of
 from transitjax.study.respond.result import Responding, Way
 from transitjax.study.respond.room import ControlRoom, Ranking
 from transitjax.study.respond.stage import LANES, lucks, presence
-from transitjax.study.respond.tables import visits_table
+from transitjax.study.respond.tables import burdens, visits_table
 
 MAX_DAYS = 10_000
 Choose = Callable[[Knowledge, Incident], Response]
@@ -30,11 +31,13 @@ class Played(NamedTuple):
     state: State
     ending: Ending
     taken: list[list[Taken]]
-    """By day, a response for each incident in order of time."""
+    """By day, a response for each occasion."""
 
 
-def in_order_of_time(scenario: Scenario) -> list[Incident]:
-    return sorted(scenario.incidents, key=lambda incident: incident.start)
+def occasions(scenario: Scenario) -> list[tuple[float, Incident]]:
+    """The control room decides when an incident begins, and again when a blockage lifts."""
+    found = [(time, each) for each in scenario.incidents for time in (each.start, each.end) if time is not None]
+    return sorted(((time - scenario.start, each) for time, each in found), key=lambda occasion: occasion[0])
 
 
 def play(
@@ -45,8 +48,7 @@ def play(
     present, scenario = np.asarray(presence(stage.setting, luck)), stage.scenario
     state = stage.begin(stage.with_only(()) if ordinary else stage.setting, luck, present)
     taken: list[list[Taken]] = [[] for _ in range(days)]
-    for incident in in_order_of_time(scenario) if choose else ():
-        until = incident.start - scenario.start
+    for until, incident in occasions(scenario) if choose else ():
         state = stage.go_on(luck, state, until + scenario.control.latency_s)[0]
         for day in range(days):
             known = Knowledge.of_day(state, day, until=until, present=present[day], taken=taken[day])
@@ -76,17 +78,17 @@ def respond(
 
 
 def _responding(room: ControlRoom, days: int, seed: int, progress: Callable[[str, int], None]) -> Responding:
-    stage, incidents = room._stage, len(room._stage.scenario.incidents)
+    stage, decisions = room._stage, len(occasions(room._stage.scenario))
     rankings: dict[int, list[Ranking]] = {}
     endings: dict[str, list[Ending]] = {"ordinary": [], "no response": [], "response": []}
-    responses, visits = [], {}
+    responses, borne, visits = [], [], {}
 
     for first in range(0, days, LANES):
         count, made = min(LANES, days - first), list[Ranking]()
 
         def choose(known: Knowledge, incident: Incident, made: list[Ranking] = made, first: int = first) -> Response:
             made.append(room._ranking(known, incident))
-            progress("days", first + len(made) // incidents)
+            progress("days", first + len(made) // decisions)
             return made[-1].best
 
         ways = {
@@ -97,6 +99,7 @@ def _responding(room: ControlRoom, days: int, seed: int, progress: Callable[[str
         for name, played in ways.items():
             endings[name].append(played.ending)
         responses += [[taken.response for taken in day] for day in ways["response"].taken]
+        borne.append(burdens(stage, ways["response"].state).head(count))
         if not first:
             rankings = {day: made[day::count] for day in range(count)}
             # The day that is shown is the first on which something was done, however well that turned out.
@@ -110,6 +113,7 @@ def _responding(room: ControlRoom, days: int, seed: int, progress: Callable[[str
         window=stage.window,
         ways={name: Way.of(parts, days, visits[name]) for name, parts in endings.items()},
         responses=responses,
+        burdens=pl.concat(borne).mean().row(0, named=True),
         shown_day=shown,
         rankings=tuple(rankings[shown]),
     )

@@ -1,10 +1,11 @@
-"""A day's stop visits as a table, with the trips that responses have added."""
+"""What days under responses came to for single buses."""
 
 import numpy as np
 import polars as pl
 
+from transitjax.simulator.detours import Duty
 from transitjax.simulator.state import State
-from transitjax.study.respond.stage import Stage, visit_rows
+from transitjax.study.respond.stage import LANES, Stage, visit_rows
 
 
 def visits_table(stage: Stage, state: State, day: int) -> pl.DataFrame:
@@ -24,3 +25,23 @@ def visits_table(stage: Stage, state: State, day: int) -> pl.DataFrame:
         }
         frames.append(pl.DataFrame(columns))
     return pl.concat(frames).fill_nan(None).drop_nulls("arrival_s")
+
+
+def burdens(stage: Stage, state: State) -> pl.DataFrame:
+    """By day: who is on board a bus that an order holds, who leaves one that turns or skips, and the stops passed."""
+    assert state.detours is not None
+    rows, duties = visit_rows(state), state.detours.duties.all
+    found = dict.fromkeys(("held", "held_s", "leaving", "stops_passed"), np.zeros(LANES))
+    for trip in stage.trips():
+        own, stops = stage.visits_of(trip), np.arange(stage.lengths[trip.line])
+        duty = Duty(*(np.asarray(field)[:, *trip, None] for field in duties))  # type: ignore[arg-type]
+        held = (stops == duty.held_at) * rows.load[:, own]
+        puts_off = (stops == duty.last_stop) | ((stops == duty.closes_at) & (duty.skips > 0))
+        amounts = {
+            "held": held,
+            "held_s": held * rows.hold[:, own],
+            "leaving": puts_off * rows.alighted[:, own],
+            "stops_passed": (duty.closes_at <= stops) & (stops < duty.reopens_at),
+        }
+        found = {name: found[name] + amounts[name].sum(axis=1) for name in found}
+    return pl.DataFrame(found)
