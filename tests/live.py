@@ -14,6 +14,7 @@ from google.transit import gtfs_realtime_pb2 as gtfs
 import transitjax as tj
 from tests import gtfs_feed
 from transitjax.live.advice.adviser import Adviser
+from transitjax.live.desk.log import OrderLog
 from transitjax.live.feed.message import read_message
 from transitjax.live.feed.source import Address
 from transitjax.live.service import web
@@ -201,7 +202,7 @@ def send(handler, body, status=200, **headers):
 
 
 @contextlib.contextmanager
-def loopback_feed(answer=b""):
+def loopback_feed(answer=b"", secured_by=None):
     """A server whose `answer` is a body, or a function of the request's handler. It keeps `requests`' headers."""
 
     class Handler(BaseHTTPRequestHandler):
@@ -216,7 +217,9 @@ def loopback_feed(answer=b""):
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.answer, server.requests, server.closing = answer, [], threading.Event()
-        server.url = f"http://127.0.0.1:{server.server_port}/feed"
+        server.url = f"http{'s' * bool(secured_by)}://127.0.0.1:{server.server_port}/feed"
+        if secured_by:
+            server.socket = secured_by.wrap_socket(server.socket, server_side=True)
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         try:
             yield server
@@ -249,13 +252,13 @@ def serving(app, listener):
 class Rig:
     """A service, its feed and its clock."""
 
-    def __init__(self, feed, scenario=None, controller="even-headway"):
+    def __init__(self, feed, scenario=None, controller="even-headway", *, orders=None, port=0, **options):
         self.feed, self.now, self.log = feed, NOW, io.StringIO()
         self.address = Address(f"{feed.url}/{KEY}?key={KEY}", {"x-api-key": "another"})
-        self.service = Service(
-            adviser_after(scenario=scenario, controller=controller), [self.address], 5, self.log, lambda: self.now
-        )
-        self.listener, self.url = web.listen("127.0.0.1", 0)
+        adviser = adviser_after(scenario=scenario, controller=controller)
+        orders = OrderLog(orders, adviser.scenario)
+        self.service = Service(adviser, [self.address], 5, self.log, lambda: self.now, orders=orders, **options)
+        self.listener, self.url = web.listen("127.0.0.1", port)
         self.app = web.make_app(self.service, "Street")
 
     def poll(self, answer, timeout_s=60):

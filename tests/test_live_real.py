@@ -1,5 +1,7 @@
 """Recorded feeds of four agencies, against scenarios imported from their GTFS."""
 
+import itertools
+import re
 from collections import Counter
 
 import pytest
@@ -35,6 +37,44 @@ def test_five_hours_of_wmata(shared):
     assert outcomes[True] >= 0.9 * outcomes.total() > 10_000
     # The agency's own stop is the one that a bus is bound for, or has just left.
     assert stops_off[0] + stops_off[1] >= 0.98 * stops_off.total()
+
+
+@pytest.fixture(scope="module")
+def wmata(shared):
+    """Its scenario, and its first hour of messages."""
+    folder = shared / "data/realtime/wmata"
+    messages = [read_message(data, "wmata") for data in itertools.islice(live_replay.messages(folder), 120)]
+    return tj.import_gtfs(folder / "gtfs.zip", **live_replay.IMPORTED), messages
+
+
+@pytest.mark.slow
+def test_on_wmata_a_bus_that_stays_at_its_terminal_is_late_by_more_and_more(wmata):
+    adviser, kept, rows = adviser_after(scenario=wmata[0]), None, []
+    for message in wmata[1]:
+        reports = {report.vehicle: report for report in message.reports}
+        if kept:
+            reports[kept.vehicle] = kept._replace(time=message.time)
+        adviser.take(message._replace(reports=tuple(reports.values())))
+        for row in adviser.advice().advice:
+            is_about_to_leave = row["starts_trip"] and row["at_stop"] and 0 < row["depart_at"] - message.time < 60
+            if kept is None and is_about_to_leave and reports[row["vehicle"]].speed == 0:
+                kept, due = reports[row["vehicle"]], row["depart_at"]
+            if kept and row["vehicle"] == kept.vehicle and due + 180 < message.time < due + 900:
+                rows.append(row)
+    assert len(rows) >= 23 and {(row["kind"], row["order"]) for row in rows} == {("overdue", rows[0]["order"])}
+    minutes = [int(row["reason"].removesuffix(" min late")) for row in rows]
+    assert minutes == sorted(minutes) and 11 <= minutes[-1] - minutes[0] <= 12
+
+
+@pytest.mark.slow
+def test_on_wmata_a_route_that_stops_reporting_is_named_for_as_long_as_that_lasts(wmata):
+    adviser, alerts = adviser_after(scenario=wmata[0]), []
+    for step, message in enumerate(wmata[1]):
+        is_silent = 30 <= step < 110
+        adviser.take(message._replace(reports=tuple(each for each in message.reports if not is_silent or each.trip.route != "D40")))
+        alerts.append(adviser.advice().alerts)
+    assert not any(alerts[4:30] + alerts[110:])
+    assert all(re.fullmatch(r"Route D40: ([4-9]|1\d) buses not reporting", "".join(each.values())) for each in alerts[30:110])
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def test_the_recording_calibrates_to_the_times_that_were_driven(tmp_path):
         [f"n{i}" for i in range(7)],
         pytest.approx(300, abs=3),
     )
-    assert (line.stops[1].lat, line.stops[1].distance_m) == (pytest.approx(route().lines[0].stops[1].lat), 1000)
+    assert line.stops[1].lat == pytest.approx(route().lines[0].stops[1].lat)
     visits = [row for row in rows(tmp_path / "visits") if row["vehicle_id"] == "'=3"]
     # It passes 4 km at 08:23:48, in the middle of the stop's time.
     assert visits[4]["actual_arrival_time"] < "2025-06-03T08:23:48+02:00" < visits[4]["actual_departure_time"]

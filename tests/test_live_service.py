@@ -103,7 +103,7 @@ def test_the_released_page_route_keeps_its_keys(rig, client):
     assert len(places) == 3 and 0 < max(places) < 1
 
 
-def test_advice_expires_by_itself_and_nothing_can_be_written(rig, client):
+def test_advice_expires_by_itself_and_cannot_be_written(rig, client):
     assert client.get(f"{rig.url}/health").json()["status"] == "starting"
     rig.poll(bunched())
     rig.now += 91
@@ -175,6 +175,7 @@ def test_serve_from_the_command_line(tmp_path, client, cli):
     tj.save_scenario(route(), tmp_path / "street")
     with loopback_feed(lambda handler: send(handler, bunched(int(time.time())))) as feed:
         arguments = ["serve", tmp_path / "street", "--feed", feed.url, "-c", "even-headway:capped=true"]
+        arguments += ["--orders", tmp_path / "orders.sqlite", "--observer-port", "0"]
         code, _, err = cli(*arguments, "--port", feed.server_port)
         assert code == 2 and "choose another --host or --port" in err
         command = [sys.executable, "-m", "transitjax", *arguments, "--port", "0", "--interval", "0.5", "--notice", "0"]

@@ -63,7 +63,7 @@ def test_the_first_stored_timetable_still_opens(street):
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"), [("", "damaged"), ("[1]", "damaged"), ('{"format": 1}', "damaged"), ('{"format": 2}', "upgrade")]
+    ("text", "cause"), [("", "damaged"), ("[1]", "damaged"), ('{"format": 1}', "damaged"), ('{"format": 3}', "upgrade")]
 )
 def test_a_timetable_that_cannot_be_read_is_named(street, text, cause):
     with pytest.raises(tj.InputError, match=f"live-timetable.json.*{cause}"):

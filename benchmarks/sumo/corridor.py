@@ -34,7 +34,7 @@ class Morning(NamedTuple):
     """Until the bus leaves. Both are means for the trips that are due to start in the window."""
 
 
-def _write(path: Path, root: str, elements: list[str]) -> Path:
+def write_xml(path: Path, root: str, elements: list[str]) -> Path:
     path.write_text("\n".join([f"<{root}>", *elements, f"</{root}>"]))
     return path
 
@@ -55,12 +55,12 @@ def build(folder: Path) -> None:
         f'endPos="{place % BLOCK_M}" personCapacity="500"/>'
         for stop, place in zip(STOPS, STOP_PLACES_M, strict=True)
     ]
-    files = _write(folder / "nodes.xml", "nodes", nodes), _write(folder / "edges.xml", "edges", edges)
-    subprocess.run(["netconvert", "-n", files[0], "-e", files[1], "-o", folder / "net.xml"], check=True, **_QUIET)
-    _write(folder / "street.xml", "additional", [*signals, *stops])
+    files = write_xml(folder / "nodes.xml", "nodes", nodes), write_xml(folder / "edges.xml", "edges", edges)
+    subprocess.run(["netconvert", "-n", files[0], "-e", files[1], "-o", folder / "net.xml"], check=True, **QUIET)
+    write_xml(folder / "street.xml", "additional", [*signals, *stops])
 
 
-_QUIET: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+QUIET: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 
 def _ride(origin: int, destination: int, service: Service) -> tuple[int, int]:
@@ -108,10 +108,10 @@ def _traffic(service: Service, day: int) -> tuple[list[str], dict[str, float], d
 def morning(street: Path, service: Service, day: int) -> Morning:
     elements, planned, comers = _traffic(service, day)
     with tempfile.TemporaryDirectory() as scratch:
-        routes, stops, trips = _write(Path(scratch, "routes.xml"), "routes", elements), f"{scratch}/s", f"{scratch}/t"
+        routes, stops, trips = write_xml(Path(scratch, "routes.xml"), "routes", elements), f"{scratch}/s", f"{scratch}/t"
         options = ["-n", street / "net.xml", "-a", street / "street.xml", "-r", routes, "--seed", str(day)]
         outputs = ["--stop-output", stops, "--tripinfo-output", trips, "--end", str(LAST_START - BEGINS + 2700)]
-        subprocess.run(["sumo", *options, *outputs, "--no-step-log"], check=True, **_QUIET)
+        subprocess.run(["sumo", *options, *outputs, "--no-step-log"], check=True, **QUIET)
         calls = {
             (each.attrib["id"], each.attrib["busStop"]): each.attrib for each in ElementTree.parse(stops).getroot()
         }

@@ -15,13 +15,16 @@ from transitjax.cli.common import (
 )
 
 _CONTROLLER = f"It runs the service, with a response and without. {SPEC_HELP}"
-_STANDBY = "The stop at which a spare bus waits. Repeat it for more."
+Standby = Annotated[
+    list[str] | None,
+    typer.Option(metavar="LINE:SEQUENCE", help="The stop at which a spare bus waits. Repeat it for more."),
+]
 
 
 def command(
     scenario: ScenarioArgument,
     controller: Annotated[str | None, typer.Option("--controller", "-c", metavar="SPEC", help=_CONTROLLER)] = None,
-    standby: Annotated[list[str] | None, typer.Option(metavar="LINE:SEQUENCE", help=_STANDBY)] = None,
+    standby: Standby = None,
     replications: Annotated[int, typer.Option("--replications", "-n", help="Days, each with its own choices.")] = 32,
     futures: Annotated[int, typer.Option(help="How many the best responses are tried on.")] = 128,
     seed: Seed = 0,

@@ -1,9 +1,11 @@
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from transitjax.cli.advise import Notice, Record
 from transitjax.cli.common import ScenarioArgument, Spec, start_jax
+from transitjax.cli.respond import Standby
 from transitjax.errors import InputError
 from transitjax.live import DEFAULT_CONTROLLER, NOTICE_S, require_extra
 
@@ -25,6 +27,16 @@ def command(
         list[str] | None,
         typer.Option(metavar="NAME", help="Another name that the service is reached by, as through a proxy."),
     ] = None,
+    orders: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The log of orders. By default it is in your data folder.")
+    ] = None,
+    standby: Standby = None,
+    observer_port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="Also serve a page there that only reads.")
+    ] = None,
+    watch_only: Annotated[
+        bool, typer.Option("--watch-only", help="Give no advice, and measure the day for comparison.")
+    ] = False,
 ) -> None:
     """Poll a feed and offer advice at /advice, health at /health and a dispatcher's page at /.
 
@@ -32,12 +44,14 @@ def command(
     in the header that TRANSITJAX_API_KEY_HEADER names (x-api-key).
     """
     require_extra()
+    import contextlib
     import sys
 
+    from transitjax.live.desk.log import OrderLog
     from transitjax.live.feed.source import Address, key_header
     from transitjax.live.service import web
     from transitjax.live.service.polling import Service
-    from transitjax.live.service.start import load_adviser
+    from transitjax.live.service.start import load_adviser, usual_log
     from transitjax.live.tracking.recording import Recorder
 
     if not 0.1 <= interval <= 60:
@@ -46,8 +60,24 @@ def command(
     start_jax("cpu")
     adviser = load_adviser(scenario, controller, notice)
     listener, address = web.listen(host, port)
-    with listener:
-        recorder = Recorder(record, adviser.scenario) if record else None
-        service = Service(adviser, feeds, interval, sys.stdout, recorder=recorder)
-        app = web.make_app(service, f"{adviser.scenario.name} · {controller}", [host, *(allow_host or ())])
-        web.run(service.run(), app, listener, address)
+    with listener, contextlib.ExitStack() as stack:
+        listeners = [listener]
+        if observer_port is not None:
+            observer, observer_address = web.listen(host, observer_port)
+            listeners.append(stack.enter_context(observer))
+            observer_port = observer.getsockname()[1]
+            typer.echo(f"Observers can watch at {observer_address}.", err=True)
+        orders = orders or usual_log(adviser.scenario)
+        service = Service(
+            adviser,
+            feeds,
+            interval,
+            sys.stdout,
+            recorder=Recorder(record, adviser.scenario) if record else None,
+            orders=stack.enter_context(contextlib.closing(OrderLog(orders, adviser.scenario))),
+            standby=standby or (),
+            watch_only=watch_only,
+        )
+        typer.echo(f"Orders are kept in {orders}.", err=True)
+        title, hosts = f"{adviser.scenario.name} · {controller}", [host, *(allow_host or ())]
+        web.run(service.run(), web.make_app(service, title, hosts, observer_port=observer_port), listeners, address)

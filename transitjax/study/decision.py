@@ -1,5 +1,6 @@
 """One decision by itself: stop visits in, an order and its predicted cost out."""
 
+import collections
 import dataclasses
 import functools
 from pathlib import Path
@@ -14,7 +15,7 @@ from jaxtyping import Array
 from transitjax.control.asking import ask, first_memory
 from transitjax.control.controller import Controller
 from transitjax.control.estimate.observation import Observation
-from transitjax.control.estimate.replay import Entry, no_reports, replay
+from transitjax.control.estimate.replay import Entry, Replayer
 from transitjax.control.estimate.reports import Reports
 from transitjax.control.mpc.cost import passenger_time
 from transitjax.control.mpc.optimiser import MPC
@@ -27,9 +28,8 @@ from transitjax.execution.devices import cpus
 from transitjax.numerics.forms import Form, in_form
 from transitjax.numerics.indexing import NEVER
 from transitjax.numerics.sizes import round_up
-from transitjax.scenario.arrays.build import build_network
+from transitjax.scenario.arrays.build import Builder
 from transitjax.scenario.arrays.network import Components, NetworkArrays
-from transitjax.scenario.arrays.trips import plan_trips
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import as_scenario
 from transitjax.solvers.base import Status
@@ -47,74 +47,102 @@ class Decision(NamedTuple):
     """An optimiser's prediction: passenger-seconds inside its horizon, by component, unweighted."""
 
 
-def _checked(scenario: Scenario, visits: Any) -> pl.DataFrame:
-    """In order of arrival, with lines and stops numbered from 0 and times from the scenario's start."""
+def _checked(scenario: Scenario, visits: Any) -> np.ndarray:
+    """By [column, row] in order of arrival. Lines and stops count from 0, and times from the scenario's start."""
     wanted = f"give a table with columns {', '.join(_REQUIRED)}, and departure_s where the bus has left"
     try:
-        frame = pl.DataFrame(visits, strict=False)
-        frame = frame.select(
-            pl.col("line").cast(pl.String),
-            pl.col(_REQUIRED[1:]).cast(pl.Float64),
-            *((pl.col(name) if name in frame else pl.lit(None)).cast(pl.Float64).alias(name) for name in _OPTIONAL),
-        )
+        frame = visits if isinstance(visits, pl.DataFrame) else pl.DataFrame(visits, strict=False)
+        names, columns = frame["line"].cast(pl.String).to_list(), [*_REQUIRED[1:], *_OPTIONAL]
+        given = {name: frame[name].cast(pl.Float64).to_numpy() for name in columns if name in (*_REQUIRED, *frame.columns)}
     except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
         raise InputError(f"visits: {str(error).splitlines()[0]:.120}; {wanted}") from None
-    if frame.is_empty():
+    if not names:
         raise InputError(f"visits: there are none; {wanted}")
-    frame = frame.fill_nan(None).with_columns(pl.col(name).fill_null(empty) for name, empty in _OPTIONAL.items())
-    stops = pl.col("line").replace_strict({line.line: len(line.stops) for line in scenario.lines}, default=None)
+    for name, empty in _OPTIONAL.items():
+        given[name] = np.where(np.isnan(values := given.get(name, np.full(len(names), np.nan))), empty, values)
+    numbers = {line.line: i for i, line in enumerate(scenario.lines)}
+    table = np.array([[numbers.get(name, -1) for name in names], *(given[name] for name in columns)])
+    line, planned, sequence, arrival, departure, *_ = table
+    stops = np.array([len(each.stops) for each in scenario.lines])[line.astype(int)]
     faults = {
-        "its line is not in the scenario": stops.is_null(),
-        "a number is missing or not finite": ~pl.all_horizontal((pl.exclude("line").abs() <= NEVER).fill_null(False)),
-        "its line has no such sequence": ~pl.col("sequence").is_between(1, stops) | (pl.col("sequence") % 1 != 0),
-        "it departs before it arrives": pl.col("departure_s") < pl.col("arrival_s"),
+        "its line is not in the scenario": line < 0,
+        "a number is missing or not finite": ~np.all(np.abs(table) <= NEVER, axis=0),
+        "its line has no such sequence": (sequence < 1) | (sequence > stops) | (sequence != np.floor(sequence)),
+        "it departs before it arrives": departure < arrival,
     }
-    for fault, test in faults.items():
-        if len(rows := frame.select(test).to_series().arg_true()):
-            raise InputError(f"visits, row {rows[0] + 1}: {fault}; correct or drop the row")
-    return frame.sort("arrival_s", maintain_order=True).with_columns(
-        pl.col("line").replace_strict({line.line: i for i, line in enumerate(scenario.lines)}),
-        pl.col("sequence") - 1,
-        pl.col("planned_start_s", "arrival_s", "departure_s") - scenario.start,
-    )
+    for fault, rows in faults.items():
+        if rows.any():
+            raise InputError(f"visits, row {rows.argmax() + 1}: {fault}; correct or drop the row")
+    for column, origin in ((sequence, 1), *((times, scenario.start) for times in (planned, arrival, departure))):
+        column -= origin
+    return table[:, np.argsort(arrival, kind="stable")]
+
+
+class _Watched:
+    """A scenario, and what has been worked out for its last observation."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self._builder = scenario, Builder(scenario)
+        self.usual_starts = self._builder.starts
+        self._last: tuple[object, Replayer] | None = None
+
+    def replayer(self, starts: list[np.ndarray], buses: int) -> Replayer:
+        key, last = ([each.tobytes() for each in starts], buses), self._last
+        if last is None or last[0] != key:
+            network = self._builder.with_starts(starts).network(disrupted=False)
+            network = dataclasses.replace(network, buses=buses, reports_kept=1)
+            # One decision is far too little work for a GPU.
+            self._last = last = key, Replayer(jax.device_put(network, cpus()[0]))
+        return last[1]
+
+
+# The last few scenarios, with their precision. They are known by identity, since comparing two takes too long.
+_WATCHED: collections.deque[tuple[Any, _Watched]] = collections.deque(maxlen=4)
+
+
+def _watched(scenario: Scenario) -> _Watched:
+    for precision, each in tuple(_WATCHED):
+        if each.scenario is scenario and precision == jnp.result_type(float):
+            return each
+    _WATCHED.append((jnp.result_type(float), found := _Watched(scenario)))
+    return found
 
 
 def observe(scenario: Scenario | str | Path, visits: Any) -> Observation:
     """What a control room knows as the last bus in `visits` enters its stop.
 
     `visits` is a table like `Comparison.trajectories`, or a list of its rows as dicts. A line and a
-    planned start name a trip. The scenario's later trips are taken to be waiting at their terminals.
+    planned start name a trip. The scenario's later trips are taken to be waiting at their terminals. Calls that
+    pass the same `Scenario` object share most of their work.
     """
     scenario = as_scenario(scenario)
-    frame = _checked(scenario, visits)
-    line, planned, stop, arrival, departure, hold, speed = frame.to_numpy().T
+    line, planned, stop, arrival, departure, hold, speed = _checked(scenario, visits)
+    watched = _watched(scenario)
     now, trip, starts, slots = arrival[-1], np.zeros(len(line)), [], 0
-    for i, usual in enumerate(plan_trips(scenario)):
+    for i, usual in enumerate(watched.usual_starts):
         own = line == i
         seen, trip[own] = np.unique(planned[own], return_inverse=True)
         starts.append(np.append(seen, usual[usual > seen[-1] + 1 if len(seen) else usual >= now]))
         slots = max(slots, len(starts[-1]))
     # A slot for every trip, since a record may stop short of a trip's end.
-    network = build_network(scenario, disrupted=False, starts=starts)
-    network = dataclasses.replace(network, buses=round_up(min(slots, int(trip.max()) + 12), 16), reports_kept=1)
-    # One decision is far too little work for a GPU.
-    network = jax.device_put(network, cpus()[0])
-
-    left = departure <= now
+    replayer = watched.replayer(starts, buses=round_up(min(slots, int(trip.max()) + 12), 16))
+    network, left, is_own = replayer.network, departure <= now, (line == line[-1]) & (trip == trip[-1])
+    # Of another bus, any time that is still to come will do, and one that stays the same need not be replayed.
+    to_come = np.where(is_own & (stop >= stop[-1] - 1), now + 1, NEVER / 4)
     entry = Entry(
         line=line,
         trip=trip,
         stop=stop,
         arrival=arrival,
-        departure=np.where(left, departure, now + 1),
+        departure=np.where(left, departure, to_come),
         hold=np.where(left, NEVER, hold),
         until=np.where(left, departure, NEVER),
         speed_change=speed,
-        held=hold[:-1] @ ((line == line[-1]) & (trip == trip[-1]))[:-1],
+        held=(np.arange(len(line)) == len(line) - 1) * (hold[:-1] @ is_own[:-1]),
         known_as=trip % network.buses,
     )
     rows = np.stack(np.broadcast_arrays(*entry), axis=1)
-    return _observation(network, replay(network, no_reports(network), rows[:-1, None]), rows[-1])
+    return _observation(network, replayer.after(rows[:-1]), rows[-1])
 
 
 @jax.jit

@@ -18,6 +18,8 @@ from transitjax.scenario.arrays.network import NetworkArrays
 
 # A fixed size, so that one compiled program serves any number of visits.
 _PAGE = 128
+# A row changes when its bus leaves the stop, which is within so many pages.
+_PAGES_KEPT = 4
 
 
 class Entry(NamedTuple):
@@ -87,6 +89,25 @@ def replay(network: NetworkArrays, reports: Reports, rounds: np.ndarray) -> Repo
     for page, count in in_pages(rounds):
         reports = _replay_page(network, reports, page, count)
     return reports
+
+
+class Replayer:
+    """For one network. A caller who asks again and again, with a few more visits each time, pays only for those."""
+
+    def __init__(self, network: NetworkArrays) -> None:
+        self.network = network
+        self._kept: list[tuple[np.ndarray, Reports]] = [(np.zeros((0, len(Entry._fields))), no_reports(network))]
+
+    def after(self, rows: np.ndarray) -> Reports:
+        """The reports after some rows of `Entry`, one by one."""
+        kept = [(done, reports) for done, reports in self._kept if np.array_equal(done, rows[: len(done)])]
+        done, reports = kept[-1]
+        for first in range(len(done), len(rows), _PAGE):
+            reports = replay(self.network, reports, rows[first : first + _PAGE, None])
+            if first + _PAGE <= len(rows):
+                kept = [kept[0], *kept[1:][-_PAGES_KEPT:], (rows[: first + _PAGE], reports)]
+        self._kept = kept
+        return reports
 
 
 def in_pages(rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.int32]]:

@@ -8,8 +8,10 @@ from transitjax.live.advice.agenda import Question
 from transitjax.live.advice.control_room import Answer, ControlRoom
 from transitjax.live.advice.orders import Dispatcher
 from transitjax.live.advice.rows import Row, advice_row, inputs_row, strip_rows
+from transitjax.live.advice.troubles import line_row
 from transitjax.live.feed.message import STALE_S, Message
 from transitjax.live.tracking.forecast import Bus, expected_buses
+from transitjax.live.tracking.silence import Silence
 from transitjax.live.tracking.track import Told
 from transitjax.live.tracking.tracker import Tracker
 from transitjax.scenario.schema.description import Scenario
@@ -30,6 +32,12 @@ class Advice:
     """Vehicle: what its advice was based on."""
     buses: list[Row] = dataclasses.field(default_factory=list)
     """Where each bus is, for the page."""
+    lines: list[Row] = dataclasses.field(default_factory=list)
+    """What is wrong with each line that has buses, or lacks them."""
+    vehicles: dict[str, Row] = dataclasses.field(default_factory=dict)
+    """For those that are skipped, their labels, and any line that they name."""
+    alerts: dict[str, str] = dataclasses.field(default_factory=dict)
+    """By route."""
 
     def to_dict(self) -> Row:
         shown = {key: getattr(self, key) for key in ("time", "withdrawn", "advice", "skipped")}
@@ -55,12 +63,13 @@ class Adviser:
     """`take` every message in time order, and ask for `advice` after any of them. Advice once given is remembered."""
 
     def __init__(self, scenario: Scenario, controller: Controller, notice_s: float = NOTICE_S) -> None:
-        self.scenario, self.dispatcher = scenario, Dispatcher(scenario, notice_s)
-        self.room = ControlRoom(scenario, controller)
+        self.scenario, self.room = scenario, ControlRoom(scenario, controller)
         self.tracker = Tracker(scenario, self.room.service, self.room.most_buses)
+        self.dispatcher, self._silence = Dispatcher(scenario, notice_s, self.tracker.amendments), Silence(self.tracker)
 
     def take(self, message: Message) -> None:
         self.tracker.take(message)
+        self._silence.look()
 
     def buses(self) -> list[list[Bus]]:
         return expected_buses(self.tracker, self.room.network.buses)
@@ -93,5 +102,14 @@ class Adviser:
             rows.append(advice_row(tracker, each, self.dispatcher.left_of(each.bus, each.stop, now), now))
             inputs[vehicle] = inputs_row(each)
         skipped = [{"vehicle": vehicle, "reason": reason} for vehicle, reason in reasons.items()]
-        places = [row for on_line in buses for row in strip_rows(tracker, on_line)]
-        return Advice(tracker.now, rows, skipped, None, inputs, places)
+        places, silent = [strip_rows(tracker, on_line) for on_line in buses], self._silence.by_line
+        return Advice(
+            time=tracker.now,
+            advice=rows,
+            skipped=skipped,
+            inputs=inputs,
+            buses=[row for on_line in places for row in on_line],
+            lines=[line_row(i, buses[i], own, silent=silent[i]) for i, own in enumerate(places) if own or silent[i]],
+            vehicles={name: {"label": tracker.labels[name], "line": tracker.named_lines.get(name)} for name in reasons},
+            alerts=self._silence.alerts,
+        )

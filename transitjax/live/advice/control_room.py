@@ -18,10 +18,12 @@ from transitjax.control.asking import ask
 from transitjax.control.controller import Controller
 from transitjax.control.estimate.replay import Entry, expecting, no_reports, replay
 from transitjax.control.estimate.reports import Reports
+from transitjax.control.mpc.optimiser import MPC
 from transitjax.control.orders import permitted
 from transitjax.control.splitting import rejoined, split_controller
 from transitjax.execution.devices import cpus
 from transitjax.live.advice.agenda import Agenda, Fleet, Question
+from transitjax.live.advice.causes import Cause, Surroundings, weightiest
 from transitjax.live.advice.memory import Memory
 from transitjax.live.tracking.forecast import FOLLOWERS, Bus, layover
 from transitjax.live.tracking.track import Told
@@ -55,6 +57,12 @@ class Answer(NamedTuple):
     gap_ahead: Any
     gap_behind: Any
     load: Any
+    cause: Any = Cause.UNKNOWN
+    second_behind: Any = 0.0
+    """This field and the rest are those of `Surroundings`."""
+    shared_ahead: Any = 0.0
+    shared_behind: Any = 0.0
+    shared_stop: Any = -1
 
 
 Settle = Callable[[Question, float, Answer], Told]
@@ -78,7 +86,13 @@ def _decide(
         elsewhere = (np.arange(len(first))[:, None] == entry.line) & ((entry.stop < first) | (entry.stop > last))
         seen = expecting(network, reports, now, as_index(next_stop), jnp.where(elsewhere, NEVER, arrival))
         observation = entry.observation(network, now, seen)
-        allowed = permitted(ask(controller, observation, memory)[0], observation)
+        cause = jnp.asarray(int(Cause.UNKNOWN))
+        if isinstance(controller, MPC) and controller._is_ours and controller.chosen_solver.traceable:
+            order, *plan = controller.plan(observation)
+            cause = weightiest(*plan)  # type: ignore[arg-type]
+        else:
+            order = ask(controller, observation, memory)[0]
+        allowed = permitted(order, observation)
         told, waits = allowed.instruction, allowed.waits_for_timetable
         longest = jnp.where(waits, observation.hold_left, observation.max_hold)
         # `until` is a time to leave at: expect the usual service for this gap.
@@ -97,6 +111,8 @@ def _decide(
             gap_ahead=observation.arrival - observation.leader_arrival,
             gap_behind=observation.follower_arrivals()[0] - observation.arrival,
             load=observation.load,
+            cause=cause,
+            **Surroundings.of(observation)._asdict(),
         )
         return jnp.stack([jnp.asarray(field, float) for field in answer])
 

@@ -1,9 +1,12 @@
 """Which stop a driver can still be told of, and whether an order that has been shown should change."""
 
-from typing import NamedTuple
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 from transitjax.live.advice.agenda import Question
 from transitjax.live.advice.control_room import Answer
+from transitjax.live.feed.timetable import Run
+from transitjax.live.tracking.amendments import Amendments
 from transitjax.live.tracking.assignment import LONGEST_LAYOVER_S
 from transitjax.live.tracking.forecast import Bus
 from transitjax.live.tracking.track import Told
@@ -28,9 +31,19 @@ class Focus(NamedTuple):
     questions: list[Question]
 
 
+def order_id(run: Run, stop: int) -> str:
+    """It is the same at every message and after a restart, and whichever vehicle runs the trip."""
+    return f"{run.course.line}-{round(run.planned)}-{stop + 1}"
+
+
 class Dispatcher:
-    def __init__(self, scenario: Scenario, notice_s: float) -> None:
+    def __init__(self, scenario: Scenario, notice_s: float, amendments: Amendments) -> None:
         self._scenario, self._limits, self._notice_s = scenario, scenario.control, notice_s
+        self._amendments = amendments
+        self.declined: Collection[str] = ()
+        """The ids of the orders that a person has declined."""
+        self.given: Mapping[str, Any] = {}
+        """By id, the holds that drivers have been given, with `hold_s` and `depart_at`. They outlast a restart."""
         self._shortest = max(scenario.control.min_hold_s, 1)
         self.orders_speed = scenario.control.slower_kmh > 0 or scenario.control.faster_kmh > 0
 
@@ -63,7 +76,9 @@ class Dispatcher:
         served = [stop for stop in range(ahead, course.last) if stop not in bus.skipped]
         controls = [stop for stop in served if stops[stop].control and self._limits.max_hold_share]
         # A driver waits for the published time even where no hold may be ordered.
-        control = next(iter(controls or [stop for stop in served if stops[stop].timepoint]), None)
+        controls = controls or [stop for stop in served if stops[stop].timepoint]
+        # A hold that a response has ordered comes before any stop on the way to it.
+        control = next(iter([stop for stop in self._amendments.held_stops(bus.run) if stop >= ahead] or controls), None)
         driven = []
         if self.orders_speed and ahead not in (control, course.last):
             driven = [self._question(slot, bus, ahead)._replace(speed_only=True)]
@@ -114,11 +129,18 @@ class Dispatcher:
             speed = old.speed_change
         stretch, ready = answer.usual_speed / (answer.usual_speed + speed), arrival + answer.service
         told = Told(0.0, ready, answer.service, speed, stretch, old.head_start if old else 0.0, answer)
+        if order_id(bus.run, question.stop) in self.declined:
+            return told._replace(head_start=0.0, depart_at=ready + answer.hold * answer.waits)
         if question.early:
             stands = old is not None and abs(answer.head_start - old.head_start) <= tolerance
             return told._replace(head_start=min(told.head_start, question.early) if stands else answer.head_start)
         if question.speed_only or question.stop in bus.skipped:
             return told
+        if ordered := self._amendments.hold_at(bus.run, question.stop):
+            # A response to an incident is not bound by the limits on a controller's holds.
+            return told._replace(hold=ordered, depart_at=ready + ordered, basis=answer._replace(longest=ordered))
+        if old is None and (given := self.given.get(order_id(bus.run, question.stop))):
+            old = told._replace(hold=given["hold_s"], depart_at=given["depart_at"])
         if old and old.hold:
             hold, leave = _standing(old, arrival, answer, tolerance, doubt)
             # It is too late to send a bus sooner than the driver can be told.

@@ -2,16 +2,18 @@
 
 from typing import Any
 
-from transitjax.live.advice.orders import Focus
+from transitjax.live.advice.causes import span, why_held
+from transitjax.live.advice.orders import Focus, order_id
 from transitjax.live.feed.message import STALE_S
 from transitjax.live.tracking.forecast import Bus
 from transitjax.live.tracking.tracker import Tracker
+from transitjax.scenario.schema.description import Scenario
 
 OLDEST_REPORT_S = 120
 """No advice outlives the report that it rests on by more, nor its message by more than `STALE_S`."""
 
-_FAR_FROM_PLAN = 0.15
-"""As a share of the headway."""
+OVERDUE_S = 60
+"""A bus that is still at its terminal so long after its time needs to be sent."""
 
 Row = dict[str, Any]
 
@@ -30,7 +32,17 @@ def advice_row(tracker: Tracker, focus: Focus, hold: float, now: float) -> Row:
     # A day that runs fast is no reason to order more than the scenario allows.
     usual_speed = driven.basis.usual_speed * min(float(tracker.paces.slowness[speed_line]), 1)
     there = bus.aboard and track.standing and track.stop == stop
+    is_waiting = starting and bus.aboard and (track.timetabled or run.plan.listed)
+    late = max(now - run.due(stop), 0) * is_waiting
+    is_moved = starting and run.course.unamended is not None and run.course.lead != run.course.unamended.lead
+    is_response = bool(hold and tracker.amendments.hold_at(run, stop)) or (is_moved and late < OVERDUE_S)
+    reason = _reason(scenario, bus, stop, hold=hold, late=late, is_response=is_response)
+    kind = "hold" if hold and not starting else "start" if starting and (hold or told.head_start or is_moved) else None
+    if late >= OVERDUE_S and not hold and bus.free <= now:
+        kind, leave, arrival = "overdue", now, min(arrival, now)
     return {
+        "order": order_id(run, stop),
+        "kind": kind,
         "vehicle": track.report.vehicle,
         "label": track.report.label or track.report.vehicle,
         "line": line.line,
@@ -42,7 +54,7 @@ def advice_row(tracker: Tracker, focus: Focus, hold: float, now: float) -> Row:
         "arrival": round(arrival if there else max(arrival, tracker.now)),
         "hold_s": max(_towards_zero(hold, 1), scenario.control.min_hold_s * bool(hold)),
         "depart_at": round(max(leave, arrival, now)),
-        "reason": _reason(bus, stop, hold, starting),
+        "reason": reason,
         "speed_kmh": round(usual_speed + driven.speed_change, 2),
         "speed_change_kmh": _towards_zero(driven.speed_change, 2),
         "speed_from": scenario.lines[speed_line].stops[focus.speed_stop].stop,
@@ -93,35 +105,21 @@ def _towards_zero(value: float, digits: int) -> float:
     return int(value * 10**digits * (1 + 1e-5)) / 10**digits
 
 
-def _reason(bus: Bus, stop: int, hold: float, starting: bool) -> str:
-    """A controller weighs many things. This names the one that is furthest from plan."""
+def _reason(scenario: Scenario, bus: Bus, stop: int, *, hold: float, late: float, is_response: bool) -> str:
     told, run = bus.told[stop], bus.run
     answer = told.basis
+    if is_response:
+        return "the response to an incident"
     if hold:
-        early = run.due(stop) - told.depart_at + told.hold
-        if answer.waits:
-            return f"{_span(early)} early"
-        causes = {
-            f"next bus is {_span(answer.gap_behind)} behind": answer.gap_behind - run.headway,
-            f"bus ahead is only {_span(answer.gap_ahead)} away": run.headway - answer.gap_ahead,
-            f"{_span(early)} early": early if run.plan.listed and not run.extra else 0,
-        }
-        cause = max(causes, key=causes.__getitem__)
-        if causes[cause] > _FAR_FROM_PLAN * run.headway:
-            return cause
-        if answer.gap_behind - answer.gap_ahead > 60:
-            return f"gap is {_span(answer.gap_ahead)} ahead, {_span(answer.gap_behind)} behind"
-        return "for gaps, times or connections further on"
-    if not starting:
+        return why_held(scenario, run, stop, answer, early=run.due(stop) - told.depart_at + told.hold)
+    if stop != run.course.first:
         return ""
     if told.head_start:
-        wide = answer.gap_ahead > (1 + _FAR_FROM_PLAN) * run.headway
-        why = f"bus ahead is {_span(answer.gap_ahead)} away" if wide else "for gaps or times further on"
-        return f"{_span(told.head_start)} before its time: {why}"
-    if bus.free > run.start + 30:
-        return f"{_span(bus.free - run.start)} late from its last trip"
+        gaps = f"gap is {span(answer.gap_ahead)} ahead, {span(answer.gap_behind)} behind"
+        return f"{span(told.head_start)} before its time: {gaps}"
+    if bus.free > max(run.start + 30, run.due(stop) + late):
+        return f"{span(bus.free - run.start)} late from its last trip"
+    if late >= OVERDUE_S:
+        # In whole minutes, so that it does not change at every message.
+        return f"{late // 60:.0f} min late"
     return "as timetabled" if run.plan.listed else "on its headway"
-
-
-def _span(seconds: float) -> str:
-    return f"{max(seconds, 0):.0f} s" if seconds < 90 else f"{seconds / 60:.0f} min"

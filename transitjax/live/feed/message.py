@@ -1,8 +1,10 @@
 """One GTFS-realtime message, read into plain records."""
 
+import itertools
 import math
 import zlib
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from google.protobuf.message import DecodeError
@@ -17,7 +19,7 @@ STALE_S = 90
 CLOCK_SKEW_S = 60
 
 # By number, since older bindings lack some: CANCELED and DELETED; ADDED, DUPLICATED and NEW.
-_NOT_RUNNING, _EXTRA, _DUPLICATED = (3, 7), (1, 6, 8), 6
+_NOT_RUNNING, _EXTRA, _DUPLICATED, _REPLACEMENT = (3, 7), (1, 6, 8), 6, 5
 _NOT_AVAILABLE = 1
 _YEAR_3000 = 32_503_680_000
 
@@ -38,6 +40,9 @@ class TripRef(NamedTuple):
     extra: bool = False
     """It runs as well as the timetable's trips, and not in the place of one."""
     copy_of: str = ""
+    is_copy: bool = False
+    replaced: bool = False
+    """Its update gives its stops and times, and the timetable's no longer hold."""
 
     def same_run(self, other: "TripRef") -> bool:
         """Trips of `frequencies.txt` share an id, and differ in their start."""
@@ -71,8 +76,19 @@ class Call(NamedTuple):
     sequence: int | None
     arrival: float | None
     departure: float | None
-    delay: float | None
+    arrival_delay: float | None
+    departure_delay: float | None
     skipped: bool
+    scheduled: float | None = None
+    """Its own published departure, on a trip that has been replaced."""
+
+
+class Detour(NamedTuple):
+    """A `TripModifications`, for one of its trips."""
+
+    trip: TripRef
+    removed: tuple[tuple[Call, Call], ...]
+    """The first and the last stop of each stretch that it does not serve."""
 
 
 class Update(NamedTuple):
@@ -93,6 +109,7 @@ class Message(NamedTuple):
     updates: tuple[Update, ...]
     whole: bool = False
     """Whether it stands for all the feeds, so that what it lacks is gone. Otherwise another feed may have it."""
+    detours: tuple[Detour, ...] = ()
 
     def check_age(self, now: float) -> None:
         age = now - self.time
@@ -124,7 +141,8 @@ def read_message(data: bytes, source: str) -> Message:
     latest = {report.vehicle: report for report in sorted(reports, key=lambda report: report.time)}
     in_order = tuple(latest[vehicle] for vehicle in dict.fromkeys(report.vehicle for report in reports))
     updates = tuple(_update(entity.trip_update, time) for entity in entities if entity.HasField("trip_update"))
-    return Message(source, time, in_order, updates)
+    detours = (each for entity in entities for each in _detours(getattr(entity, "trip_modifications", None)))
+    return Message(source, time, in_order, updates, detours=tuple(itertools.islice(detours, MAX_ENTITIES)))
 
 
 def _decode(data: bytes, source: str) -> Any:
@@ -177,14 +195,19 @@ def _clock(start_time: str | bytes) -> str:
 
 
 def _trip(trip: Any) -> TripRef:
+    # A trip on a detour leaves its own fields empty, and names the trip that is affected.
+    modified = getattr(trip, "modified_trip", None)
+    named = modified if modified and modified.affected_trip_id else None
     return TripRef(
-        trip=_text(trip.trip_id),
+        trip=_text(trip.trip_id or (named.affected_trip_id if named else "")),
         route=_text(trip.route_id),
         direction=str(trip.direction_id) if trip.HasField("direction_id") else "",
-        start_time=_clock(trip.start_time),
-        start_date=_text(trip.start_date),
+        start_time=_clock(trip.start_time or (named or trip).start_time),
+        start_date=_text(trip.start_date or (named or trip).start_date),
         cancelled=trip.schedule_relationship in _NOT_RUNNING,
         extra=trip.schedule_relationship in _EXTRA,
+        is_copy=trip.schedule_relationship == _DUPLICATED,
+        replaced=trip.schedule_relationship == _REPLACEMENT,
     )
 
 
@@ -220,7 +243,8 @@ def _report(vehicle: Any, name: str, message_time: float) -> Report:
 
 
 def _call(call: Any) -> Call:
-    delays = [] if call.schedule_relationship == call.NO_DATA else [call.arrival, call.departure]
+    has_data = call.schedule_relationship != call.NO_DATA
+    scheduled = (_time(getattr(event, "scheduled_time", 0)) for event in (call.departure, call.arrival))
     properties = getattr(call, "stop_time_properties", None)
     closed = all(getattr(properties, field, 0) == _NOT_AVAILABLE for field in ("pickup_type", "drop_off_type"))
     return Call(
@@ -228,9 +252,26 @@ def _call(call: Any) -> Call:
         sequence=_given(call, "stop_sequence"),
         arrival=_time(call.arrival.time),
         departure=_time(call.departure.time),
-        delay=next((event.delay for event in delays if event.HasField("delay")), None),
+        arrival_delay=_given(call.arrival, "delay") if has_data else None,
+        departure_delay=_given(call.departure, "delay") if has_data else None,
         skipped=closed or call.schedule_relationship == call.SKIPPED,
+        scheduled=next(filter(None, scheduled), None),
     )
+
+
+def _detours(modifications: Any) -> Iterator[Detour]:
+    """Older bindings have none. A modification without a last stop only adds stops."""
+
+    def stop(selector: Any) -> Call:
+        return Call(_text(selector.stop_id), _given(selector, "stop_sequence"), None, None, None, None, skipped=True)
+
+    changes = [each for each in getattr(modifications, "modifications", ()) if each.HasField("end_stop_selector")]
+    if removed := tuple((stop(each.start_stop_selector), stop(each.end_stop_selector)) for each in changes):
+        trips = [trip for selected in modifications.selected_trips for trip in selected.trip_ids]
+        for trip, start, day in itertools.product(
+            trips, modifications.start_times or [""], modifications.service_dates or [""]
+        ):
+            yield Detour(TripRef(_text(trip), start_time=_clock(start), start_date=_text(day)), removed)
 
 
 def _update(update: Any, message_time: float) -> Update:

@@ -33,6 +33,10 @@ class Course:
     """From that start to its own."""
     leaves_line: bool = False
     """Whether it also serves stops that the line lacks."""
+    waits: dict[int, float] = dataclasses.field(default_factory=dict)
+    """By stop, how long before its departure the trip is due to arrive, where the two differ."""
+    unamended: "Course | None" = None
+    """What it was, if a dispatcher has changed it."""
 
 
 class Plan(NamedTuple):
@@ -82,10 +86,14 @@ def feed_plans(scenario: Scenario, feed: LiveTimetable, daily: list[list[Plan]])
         by_route[each.route_id].append((i, each))
     fits = [_fits(pattern, by_route[pattern.route], feed.stations) for pattern in feed.patterns]
 
+    waits = {(timing, place): float(seconds) for timing, place, seconds in feed.waits}
+
     @functools.cache
     def course(timing: int, line: int) -> Course:
         pattern, times = feed.timings[timing]
-        return _course(daily[line][0].course, feed.patterns[pattern], fits[pattern][line], np.array(times, float))
+        found = _course(daily[line][0].course, feed.patterns[pattern], fits[pattern][line], np.array(times, float))
+        at_stops = {stop: waits[timing, call] for stop, call in fits[pattern][line].tolist() if (timing, call) in waits}
+        return dataclasses.replace(found, waits=at_stops)
 
     plans, strangers = [], set()
     for trip, service, timing, block, starts in feed.trips:

@@ -60,7 +60,19 @@ def key_header() -> dict[str, str]:
 
 @cache
 def _certificates() -> ssl.SSLContext:
-    return httpx.create_ssl_context()
+    """The usual public authorities, and those that this machine trusts, as an agency's own may be."""
+    try:
+        context = httpx.create_ssl_context()
+        context.load_default_certs()
+    except OSError:
+        raise InputError("SSL_CERT_FILE or SSL_CERT_DIR holds no certificate; name a file in PEM form") from None
+    return context
+
+
+def _certificate_fault(error: BaseException | None) -> str | None:
+    while error is not None and not isinstance(error, ssl.SSLCertVerificationError):
+        error = error.__cause__ or error.__context__
+    return None if error is None else error.verify_message
 
 
 class Address:
@@ -76,6 +88,7 @@ class Address:
         self.name = f"{f'feed {number}' if number else 'the feed'} at {self._url.netloc.decode()}"
         self._headers = [(name.encode(), value.encode()) for name, value in headers.items()]
         self.timeout_s = timeout_s
+        _certificates()
         self.forget()
 
     def forget(self) -> None:
@@ -91,6 +104,11 @@ class Address:
         except TimeoutError:
             raise FeedError(f"{self.name} timed out after {self.timeout_s:g} s; check the feed") from None
         except (httpx.HTTPError, httpx.InvalidURL, OSError, UnicodeError) as error:
+            if fault := _certificate_fault(error):
+                raise FeedError(
+                    f"{self.name} has a certificate that is not trusted ({fault}); if your agency signs its own, set "
+                    "SSL_CERT_FILE to a file that holds its authority's certificate"
+                ) from None
             raise FeedError(f"{self.name} could not be fetched ({type(error).__name__}); check the address") from None
 
     async def _follow(self) -> bytes:

@@ -47,6 +47,9 @@ class Run(NamedTuple):
     def due(self, stop: int) -> float:
         return self.planned + float(self.course.due[stop])
 
+    def due_in(self, stop: int) -> float:
+        return self.due(stop) - self.course.waits.get(stop, 0)
+
 
 def zone_of(scenario: Scenario) -> dt.tzinfo:
     try:

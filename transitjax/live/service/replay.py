@@ -11,7 +11,7 @@ from transitjax.live.advice.adviser import Advice, Adviser
 from transitjax.live.feed.message import FeedError, Message, read_message
 from transitjax.live.feed.source import Address, is_url, key_header, read_file
 from transitjax.live.tracking.assignment import LONGEST_LAYOVER_S
-from transitjax.live.tracking.recording import Recorder
+from transitjax.live.tracking.recording import Recorder, unseen_in_words
 
 # No order is shown further ahead than the longest layover.
 _REMEMBERED_S = LONGEST_LAYOVER_S
@@ -40,6 +40,8 @@ def advise(adviser: Adviser, feeds: Sequence[str], recorder: Recorder | None = N
                 recorder.write(adviser.tracker.visits)
         except OSError as error:
             raise InputError(f"stop visits cannot be recorded ({error.strerror}); free some space") from None
+    if recorder and (unseen := unseen_in_words(adviser.tracker.unseen_visits)):
+        warnings.warn(unseen, stacklevel=1)
     if shortcoming := adviser.tracker.timetable.shortcoming():
         warnings.warn(shortcoming, stacklevel=1)
     if not is_url(feeds[-1]):

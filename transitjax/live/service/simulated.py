@@ -92,6 +92,9 @@ class SimulatedAgency:
         lines, stops = setting.network.shape
         self._orders = np.tile([-NEVER, 0, 0], (lines, trips, stops, 1))
         self._vehicles: dict[str, tuple[int, int, int]] = {}
+        self._losses: Any = setting.world.incidents and setting.world.incidents.losses.all
+        self._breaking: dict[str, Any] = {}
+        """The last report of each vehicle that has broken down. It goes on sending that."""
         self.first = round(self.origin + self._planned.min() - LAYOVER_S)
         """When the day's first bus shows."""
 
@@ -152,6 +155,9 @@ class SimulatedAgency:
             follows = self._blocks is not None and self._blocks[i, trip, 0]
             if stop == 0 and not closing and not follows and now < planned - LAYOVER_S:
                 continue
+            is_lost = self._losses is not None and self._losses.lost_from[i, trip] <= now
+            if is_lost and stop == 0:
+                continue
             if stop == 0 or closing or now < left:
                 along = float(stop if stop == 0 or closing else stop - 1)
             else:
@@ -163,7 +169,22 @@ class SimulatedAgency:
             report.vehicle.id, report.timestamp = vehicle, time
             self._name_trip(report.trip, i, trip)
             self._locate(report, line, along)
+            if is_lost:
+                self._breaking[vehicle] = report
+        self._add_incidents(feed, time)
         return feed.SerializeToString()
+
+    def _add_incidents(self, feed: Any, time: int) -> None:
+        for vehicle in self._breaking.keys() - self._vehicles.keys():
+            report = feed.entity.add(id=vehicle).vehicle
+            report.CopyFrom(self._breaking[vehicle])
+            report.timestamp = time
+        if self._losses is not None:
+            is_cancelled = (self._losses.lost_from < -NEVER / 2) & (self._losses.known_from <= time - self.origin)
+            for line, trip in np.argwhere(is_cancelled & (self._planned < NEVER / 2)).tolist():
+                update = feed.entity.add(id=f"cancelled {line} {trip}").trip_update
+                self._name_trip(update.trip, line, trip)
+                update.trip.schedule_relationship = update.trip.CANCELED
 
     def _start(self, line: int, trip: int) -> int:
         return round(self.scenario.start + self._planned[line, trip])

@@ -1,12 +1,18 @@
 """What the three live commands do first."""
 
+import hashlib
 import warnings
+from pathlib import Path
+
+import platformdirs
 
 from transitjax.control.rules.laws import Rule, Timetable
 from transitjax.control.stored import load_controller
 from transitjax.errors import InputError
 from transitjax.live import NOTICE_S
 from transitjax.live.advice.adviser import Adviser
+from transitjax.live.tracking.silence import route_of
+from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.storage.folder import load_scenario
 
 LONGEST_NOTICE_S = 600
@@ -25,3 +31,10 @@ def load_adviser(source: str, spec: str, notice_s: float = NOTICE_S) -> Adviser:
     if not scenario.timezone and (scenario.factors or any(line.trips for line in scenario.lines)):
         warnings.warn("the scenario's times are read as UTC; set timezone in scenario.toml", stacklevel=1)
     return Adviser(scenario, controller, notice_s)
+
+
+def usual_log(scenario: Scenario) -> Path:
+    """Where a network's orders are kept. It is named by its routes, so that a new import carries on the same log."""
+    routes = sorted({route_of(line) for line in scenario.lines})
+    digest = hashlib.blake2s(repr((scenario.timezone, routes)).encode(), digest_size=6).hexdigest()
+    return Path(platformdirs.user_data_dir("transitjax"), f"orders-{digest}.sqlite")

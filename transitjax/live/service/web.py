@@ -1,42 +1,52 @@
-"""The service's read-only face: advice, health and the dispatcher's page."""
+"""The service's face: advice, health, the dispatcher's page and a shift's."""
 
 import asyncio
 import contextlib
+import datetime as dt
 import ipaddress
 import logging
 import re
 import socket
 import uuid
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from importlib.resources import files
 from typing import Any
 
+import jinja2
 import numpy as np
 import uvicorn
 from fastapi import FastAPI, Request
-from fastapi.responses import JSONResponse, PlainTextResponse, Response
+from fastapi.responses import HTMLResponse, JSONResponse, PlainTextResponse, Response
 
 from transitjax.errors import InputError
 from transitjax.live.advice.rows import Row
+from transitjax.live.desk.shift import shift
 from transitjax.live.service.polling import Service, logger
+from transitjax.live.service.writes import Guard, add_writes
+from transitjax.live.tracking.silence import route_of
+from transitjax.study.statistics import show
 
+# Seconds for which a mark goes with its order, and for which it is listed once the order has gone.
+_MARKS_KEPT_S, _MARKS_LISTED_S = 2 * 3600, 600
 _HEADERS = {
     # A cached answer would be advice that has outlived its withdrawal.
     "Cache-Control": "no-store",
-    "Content-Security-Policy": "default-src 'self'; img-src data:",
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'self'",
     "X-Content-Type-Options": "nosniff",
 }
 _PAGE = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
-    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "parts", "orders", "strips")},
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "parts", "orders", "incidents", "strips")},
 }
 
 
-def make_app(service: Service, title: str, hosts: Sequence[str] = ()) -> FastAPI:
-    """`hosts` are the names that it answers to, besides those of loopback."""
+def make_app(service: Service, title: str, hosts: Sequence[str] = (), *, observer_port: int | None = None) -> FastAPI:
+    """`hosts` are the names that it answers to, besides those of loopback. On the `observer_port`, it only reads."""
     app = FastAPI(openapi_url=None)
     names = {"localhost", *map(_host_name, hosts)}
+    guard = Guard(observer_port, lambda host: _is_ours(_host_name(host), names))
+    add_writes(app, service, guard)
 
     @app.middleware("http")
     async def check_host(request: Request, answer: Callable[[Request], Awaitable[Response]]) -> Response:
@@ -59,7 +69,7 @@ def make_app(service: Service, title: str, hosts: Sequence[str] = ()) -> FastAPI
     @app.get("/health")
     async def health() -> Response:
         health = service.health()
-        return JSONResponse(health, 200 if health["status"] == "ok" else 503, _HEADERS)
+        return JSONResponse(health, 200 if health["status"] in ("ok", "watching") else 503, _HEADERS)
 
     scenario, lines = service.adviser.scenario, _lines(service)
     layout = {
@@ -67,14 +77,31 @@ def make_app(service: Service, title: str, hosts: Sequence[str] = ()) -> FastAPI
         "title": title,
         "timezone": scenario.timezone or "UTC",
         "speeds": service.adviser.dispatcher.orders_speed,
+        "shortest_hold_s": scenario.control.min_hold_s,
         "lines": lines,
     }
-    app.get("/layout.json")(lambda: JSONResponse(layout, headers=_HEADERS))
+
+    @app.get("/layout.json")
+    async def fixed(request: Request) -> Response:
+        return JSONResponse(layout | {"key": guard.key_for(request)}, headers=_HEADERS)
+
+    @app.get("/shift")
+    def shift_page(request: Request) -> Response:
+        return _shift_page(service, title, request.query_params)
 
     @app.get("/board.json")
-    async def board() -> Response:
-        advice = service.advice()
-        state = {"layout": layout["id"], "now": service.clock(), "buses": advice.buses, "health": service.health()}
+    def board() -> Response:
+        advice, now = service.advice(), service.clock()
+        shown = {row["order"] for row in advice.advice}
+        marks = service.orders.marked_since(now - _MARKS_KEPT_S)
+        state = {
+            "layout": layout["id"],
+            "now": now,
+            "health": service.health(),
+            **{name: getattr(advice, name) for name in ("buses", "lines", "vehicles", "alerts")},
+            "marks": [row for row in marks if row["id"] in shown or row["marked_at"] > now - _MARKS_LISTED_S],
+            "incidents": service.incidents.rows(now),
+        }
         return JSONResponse(advice.to_dict() | state, headers=_HEADERS)
 
     @app.get("/page.json")
@@ -89,6 +116,24 @@ def make_app(service: Service, title: str, hosts: Sequence[str] = ()) -> FastAPI
         return JSONResponse(advice.to_dict() | state, headers=_HEADERS)
 
     return app
+
+
+def _shift_page(service: Service, title: str, asked: Mapping[str, str]) -> Response:
+    today = dt.datetime.fromtimestamp(service.clock(), service.orders.zone).date()
+    try:
+        day = dt.date.fromisoformat(asked.get("day") or today.isoformat())
+        first_hour, end_hour = int(asked.get("from") or 0), int(asked.get("to") or 24)
+        if not (0 <= first_hour < end_hour <= 24 and 1970 < day.year < 3000):
+            raise ValueError(day)
+    except ValueError:
+        return PlainTextResponse(
+            "Give a day like 2026-03-03, and hours from 0 to 24, the first before the last.", 400, _HEADERS
+        )
+    template = jinja2.Template((files(__package__) / "page" / "shift.html").read_text("utf-8"), autoescape=True)
+    asked_for = {"title": title, "day": day, "first_hour": first_hour, "end_hour": end_hour}
+    return HTMLResponse(
+        template.render(**asked_for, **shift(service.orders, day, first_hour, end_hour), show=show), headers=_HEADERS
+    )
 
 
 def _host_name(host: str) -> str:
@@ -112,10 +157,7 @@ def _lines(service: Service) -> list[Row]:
     return [
         {
             "line": line.line,
-            # An imported line's name begins with its route's public one.
-            "route": (line.name or "").partition(": ")[0]
-            if line.route_id and ": " in (line.name or "")
-            else line.route_id or line.line,
+            "route": route_of(line),
             "name": line.name or f"Line {line.line}",
             "headway_s": line.headway_s,
             "stops": [
@@ -143,7 +185,7 @@ def listen(host: str, port: int) -> tuple[socket.socket, str]:
     return listener, f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
 
 
-async def serve_while(work: Coroutine[Any, Any, None], app: FastAPI, listener: socket.socket) -> None:
+async def serve_while(work: Coroutine[Any, Any, None], app: FastAPI, *listeners: socket.socket) -> None:
     """Answer requests until the work ends or fails, or the process is told to stop."""
     # Uvicorn's own logging set-up would close every log handler in the process.
     config = uvicorn.Config(app, log_config=None, log_level="warning", lifespan="off", timeout_graceful_shutdown=2)
@@ -151,14 +193,14 @@ async def serve_while(work: Coroutine[Any, Any, None], app: FastAPI, listener: s
     working = asyncio.create_task(work)
     working.add_done_callback(lambda _: setattr(server, "should_exit", True))
     try:
-        await server.serve([listener])
+        await server.serve(list(listeners))
     finally:
         working.cancel()
     with contextlib.suppress(asyncio.CancelledError):
         await working
 
 
-def run(work: Coroutine[Any, Any, None], app: FastAPI, listener: socket.socket, address: str) -> None:
+def run(work: Coroutine[Any, Any, None], app: FastAPI, listeners: Sequence[socket.socket], address: str) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
     logger.addHandler(handler)
@@ -166,6 +208,6 @@ def run(work: Coroutine[Any, Any, None], app: FastAPI, listener: socket.socket, 
     logger.info("the page is at %s; compiling the controller", address)
     try:
         with contextlib.suppress(KeyboardInterrupt):
-            asyncio.run(serve_while(work, app, listener))
+            asyncio.run(serve_while(work, app, *listeners))
     finally:
         logger.removeHandler(handler)

@@ -89,12 +89,13 @@ def _to_start(
     runs |= {run.key: run for run in tracker.updates.extras if run.course.line == line and run.start > now}
     beyond = 0
     for run in tracker.timetable.after(line, now - tracker.timetable.longest_lead[line] - 1800):
+        run = tracker.updates.as_it_runs(run)
         if run.start > now - min(run.headway / 2, 1800) and run.key not in taken and not tracker.updates.cancels(run):
             runs[run.key], beyond = run, beyond + (run.planned > last)
         if beyond == FOLLOWERS:
             break
     found = []
-    for run in sorted(runs.values(), key=lambda run: run.planned):
+    for run in sorted(map(tracker.updates.as_it_runs, runs.values()), key=lambda run: run.planned):
         if run.key not in taken and not tracker.updates.cancels(run):
             _, track, advised, end = awaited.get(run.key, (run, None, False, -math.inf))
             told, first = track.told_then if track else {}, run.course.first

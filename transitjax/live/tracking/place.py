@@ -46,6 +46,8 @@ class Place(NamedTuple):
     measured: bool = True
     """False where the feed gives the link, but not how far along it the bus is."""
     doubt: float = 0.0
+    is_against: bool = False
+    """Whether its bearing is against the line there."""
 
 
 def next_stop(phase: float) -> int:
@@ -148,9 +150,10 @@ class Path:
         shares = np.fmin(np.fmax((offsets * self._side.conj()).real / self._size**2, 0), 1)
         away, along = abs(offsets - shares * self._side), self._along + shares * self._extent
         doubt = np.where(away <= _OFF_LINE_M + self._bend, away, np.inf)
+        against = np.zeros(len(doubt), bool)
         if report.bearing is not None:
-            heading = (self._side * cmath.rect(1, -math.radians(report.bearing))).real
-            doubt += _WRONG_WAY_M * (heading < -0.2 * self._size)
+            against = (self._side * cmath.rect(1, -math.radians(report.bearing))).real < -0.2 * self._size
+            doubt += _WRONG_WAY_M * against
         if named is not None:
             doubt += _WRONG_STOP_M * ((links < named - 2) | (links > named))
         if report.stop and not self.calls_at(report.stop):
@@ -173,7 +176,7 @@ class Path:
             raise Unplaced(f"it is {np.nanmin(away):,.0f} m off line {self.line.line}")
         link = int(links[side])
         phase = _phase(link, float(along[side] - link), float(self.lengths[link]), report, course, named)
-        return Place(self.index, phase, doubt=float(doubt[side]))
+        return Place(self.index, phase, doubt=float(doubt[side]), is_against=bool(against[side]))
 
 
 def _phase(link: int, share: float, length: float, report: Report, course: Course, named: int | None) -> float:

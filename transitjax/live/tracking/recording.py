@@ -19,7 +19,7 @@ from transitjax.errors import InputError
 from transitjax.files.output import FORMULA_START, check_target
 from transitjax.files.settings import read_settings, take_format
 from transitjax.live.feed.timetable import zone_of
-from transitjax.live.tracking.track import Track
+from transitjax.live.tracking.track import LONGEST_GAP_S, Track
 from transitjax.live.tracking.tracker import StopVisit
 from transitjax.scenario.schema.description import Scenario
 
@@ -113,7 +113,7 @@ class Recorder:
     def write(self, visits: list[StopVisit]) -> None:
         """Raises `OSError` if the disk refuses."""
         trips, rows, latest = [], [], dict(self._last)
-        for track, stop, arrival, departure in visits:
+        for track, stop, arrival, departure, is_skipped in visits:
             run, line, vehicle = track.run, self._lines[track.line], _cell(track.report.vehicle, guard=False)[:90]
             sequence = next((number for number, own in run.course.numbers.items() if own == stop), None)
             if sequence is None or stop in run.course.passed:
@@ -130,9 +130,10 @@ class Recorder:
             latest[vehicle] = last = last._replace(visits=last.visits + 1, sequence=sequence, arrival=round(arrival))
             here = line.stops[stop]
             due = self._time(run.due(stop)) if track.timetabled and not run.extra else None
-            metres = round(line.stops[stop - 1].distance_m or 0) if stop > run.course.first else None
-            times = due, self._time(arrival), self._time(departure)
-            rows.append((*last[:5], vehicle, here.stop, str(here.timepoint).lower(), *times, metres, "Scheduled"))
+            times = due, self._time(arrival), self._time(arrival if is_skipped else departure)
+            # In TIDES, `distance` is what the vehicle was observed to travel, and reports are too few for that.
+            status = None, "Skipped" if is_skipped else "Scheduled"
+            rows.append((*last[:5], vehicle, here.stop, str(here.timepoint).lower(), *times, *status))
         # A visit is never without its trip.
         self._append("trips_performed", trips)
         self._append("stop_visits", rows)
@@ -141,10 +142,15 @@ class Recorder:
 
     def _about(self, track: Track) -> tuple[object, ...]:
         run, line = track.run, self._lines[track.line]
-        named = run.plan.trip * track.timetabled, line.route_id or line.line, line.direction_id, line.line
+        named = (
+            run.plan.trip * (track.timetabled and not run.extra),
+            line.route_id or line.line,
+            line.direction_id,
+            line.line,
+        )
         if track.timetabled and not run.extra:
             return *named, run.plan.block, self._time(run.start), "Scheduled"
-        return *named, None, None, "Added" if run.extra else None
+        return *named, None, None, ("Duplicated" if track.report.trip.is_copy else "Added") if run.extra else None
 
     def _time(self, time: float) -> str:
         return dt.datetime.fromtimestamp(round(time), self._zone).isoformat()
@@ -156,3 +162,12 @@ def _cell(value: object, guard: bool = True) -> str:
         return "" if value is None else str(value)
     text = re.sub(r"[\x00-\x1f]", " ", value)
     return re.sub(f"^({FORMULA_START})", r"'\1", text) if guard else text
+
+
+def unseen_in_words(count: int) -> str | None:
+    if not count:
+        return None
+    return (
+        f"{count:,} stop visits were not recorded, because they fell between reports over {LONGEST_GAP_S} s apart; "
+        "have vehicles report more often"
+    )

@@ -49,6 +49,10 @@ class Track:
     """Whether the feed said which trip it is."""
     doubted: float | None = None
     """The time of a report since then that put the bus where it cannot be."""
+    doubted_at: float = -math.inf
+    """How many metres along the line that was, if it was behind the bus."""
+    skipped: frozenset[int] = frozenset()
+    """The stops that the feed has said it does not serve."""
     loads: dict[int, float] = dataclasses.field(default_factory=dict)
     """Stop: the reported share of capacity on the way to it."""
     ended_last: float = -math.inf
@@ -115,7 +119,7 @@ class Track:
             self.phase, self.advanced = phase, report.time
         if _whereabouts(report) != _whereabouts(self.report):
             self.moved = report.time
-        self.report, self.doubted = report, None
+        self.report, self.doubted, self.doubted_at = report, None, -math.inf
 
     def reckoned(self, time: float, pace: Pace) -> Self:
         """A copy, carried on at the usual pace since the last report. A bus on layover stays."""

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transitjax.live.feed.message import CLOCK_SKEW_S, STALE_S, FeedError, Message, Report
+from transitjax.live.feed.message import CLOCK_SKEW_S, STALE_S, Detour, FeedError, Message, Report
 from transitjax.live.feed.timetable import Run, Timetable
+from transitjax.live.tracking.amendments import Amendments
 from transitjax.live.tracking.assignment import LONGEST_LAYOVER_S, TERMINAL_M, Assignment, continues, jump, starts_again
 from transitjax.live.tracking.pace import Paces
 from transitjax.live.tracking.place import MOVING_MS, Map, Place, Unplaced, next_stop, offset_m
+from transitjax.live.tracking.strays import Strays
 from transitjax.live.tracking.track import LONGEST_GAP_S, Track
 from transitjax.live.tracking.updates import Updates
 from transitjax.scenario.schema.description import Scenario
@@ -20,6 +22,7 @@ ENDED_TRIPS = 3
 LOST_S = 300
 """How long a silent bus is taken to run on, and how long an unchanging report is believed."""
 
+_STALE = "its report is stale"
 _MOVED_M = 30
 # How far past a stop a bus may seem to be while it is expected to wait there: for its start, and at other times.
 _LAYOVER_M, _WAITING_M = 150, 60
@@ -32,6 +35,7 @@ class StopVisit(NamedTuple):
     stop: int
     arrival: float
     departure: float
+    is_skipped: bool = False
 
 
 class Tracker:
@@ -51,7 +55,15 @@ class Tracker:
         """Those that the last message showed to be over."""
         self.tracks: dict[str, Track] = {}
         self.ended: list[deque[Track]] = [deque(maxlen=ENDED_TRIPS) for _ in scenario.lines]
-        self.updates = Updates((), 0, self.map, self.timetable)
+        self.named_lines: dict[str, int] = {}
+        """For each vehicle with a fresh report, a line of the route that it names."""
+        self.labels: dict[str, str] = {}
+        self.unseen_visits = 0
+        """How many have fallen between two reports that were too far apart."""
+        self.amendments, self.strays = Amendments(self.timetable), Strays()
+        self.updates = Updates((), 0, self.map, self.timetable, self.amendments)
+        self._detours: tuple[Detour, ...] = ()
+        self._detours_came_with_updates = False
         self._positions: Message | None = None
         self._predictions: Message | None = None
         self._moved_from: dict[str, tuple[tuple[float, float], float | None]] = {}
@@ -69,7 +81,7 @@ class Tracker:
         self.timetable.turn_to(self.now)
         self.paces.turn_to(self.now)
         updates = self._predictions.updates if self._predictions else ()
-        self.updates = Updates(updates, self.now, self.map, self.timetable)
+        self.updates = Updates(updates, self.now, self.map, self.timetable, self.amendments, self._detours)
         if self._positions and self._positions.reports:
             reports = [self.updates.completed(self._with_bearing(report)) for report in self._positions.reports]
         else:
@@ -77,16 +89,26 @@ class Tracker:
         self.reasons, self.visits = dict.fromkeys(report.vehicle for report in reports), []
         self._on_line = Counter(track.line for track in self.tracks.values())
         self._silent = {track.run.key: name for name, track in self.tracks.items() if name not in self.reasons}
+        self.labels = {report.vehicle: report.label or report.vehicle for report in reports}
+        self.named_lines = {}
+        self.strays.note(reports)
         for report in reports:
             try:
                 self._follow(report)
             except Unplaced as reason:
                 self.reasons[report.vehicle] = str(reason)
+        for vehicle, why in self.strays.parked_twins(self.tracks, self.paces, self.now).items():
+            self._on_line[self.tracks.pop(vehicle).line] -= 1
+            self.reasons[vehicle] = why
         self._moved_from = {key: value for key, value in self._moved_from.items() if key in self.reasons}
         for track in list(self.tracks.values()):
             self._pass_on(track)
             if self.now - track.report.time > LOST_S:
                 self._retire(track, track.report.time + LOST_S)
+
+    def is_heard(self, vehicle: str) -> bool:
+        """Whether the last message has a fresh report of it, of any use or none."""
+        return vehicle in self.reasons and not (self.reasons[vehicle] or "").startswith(_STALE)
 
     def layover_began(self, track: Track) -> float:
         """After a trip whose end was seen. A driver may take the break at a stop just short of the last."""
@@ -114,6 +136,8 @@ class Tracker:
             return message._replace(reports=(), updates=()) if gone else old
 
         self._positions = message if message.reports else kept(self._positions)
+        if message.detours or message.whole or (message.updates and self._detours and self._detours_came_with_updates):
+            self._detours, self._detours_came_with_updates = message.detours, bool(message.updates)
         self._predictions = message if message.updates else kept(self._predictions)
 
     def _with_bearing(self, report: Report) -> Report:
@@ -138,7 +162,7 @@ class Tracker:
             track = self._advance(track, report)
         age = self.now - max(report.time, track.report.time if track else 0)
         if track is None or age > STALE_S:
-            raise Unplaced(f"its report is stale: {age:,.0f} s old, past the limit of {STALE_S} s")
+            raise Unplaced(f"{_STALE}: {age:,.0f} s old, past the limit of {STALE_S} s")
         if track.finished and not (track.then and track.then.start - self.now <= LONGEST_LAYOVER_S):
             raise Unplaced("it has finished its trip")
         # Where every timestamp is the header's, this is the only sign of a dead receiver.
@@ -151,15 +175,25 @@ class Tracker:
             raise Unplaced(f"its trip does not start for {(track.run.start - self.now) / 60:.0f} min")
 
     def _advance(self, track: Track | None, report: Report) -> Track:
+        is_broken = False
         try:
             lines = self.map.lines(report.trip, report.stop)
+            if self.now - report.time <= STALE_S:
+                self.named_lines[report.vehicle] = lines[0]
             run = self._assignment.named(report, lines)
+            if is_broken := report.vehicle in self.amendments.out_of_service:
+                raise Unplaced("it has broken down")
             if report.trip.cancelled or self.updates.cancels(run, report.trip):
                 raise Unplaced("its trip is cancelled")
+            if run and report.trip.replaced and not self.updates.replaces(run):
+                raise Unplaced("its trip has been replaced, and no trip update gives the new stops and times")
         except Unplaced:
-            if track and (report.trip != track.report.trip or self.updates.cancels(track.run, report.trip)):
+            if track and is_broken:
+                self._on_line[self.tracks.pop(report.vehicle).line] -= 1
+            elif track and (report.trip != track.report.trip or self.updates.cancels(track.run, report.trip)):
                 self._retire(track, track.report.time)
             raise
+        run = run and self.updates.as_it_runs(run)
         if track is None and run and run.key in self._silent:
             # Another vehicle has taken the trip over, or the feed has renamed it.
             track = self.tracks[report.vehicle] = self.tracks.pop(self._silent.pop(run.key))
@@ -177,11 +211,16 @@ class Tracker:
         plans = {plan.course.line: plan.course for plan in self.timetable.plans_of(report.trip)}
         courses = [run.course] if run else [plans.get(line, self.timetable.usual[line]) for line in lines]
         place = self.map.place(report, courses, last, settled=track is not None and track.doubted is None)
+        metres = self.map.paths[place.line].metres_at(place.phase)
+        self.strays.check_direction(report, run, place, metres, is_new=track is None)
         if track and (place.line != track.line or starts_again(track, place)):
             before, track = self._retire(track, report.time), None
         if track and running and self._was_wrong(track, report, place):
             before, track = self.tracks.pop(report.vehicle), None
             self._on_line[before.line] -= 1
+            if metres < before.doubted_at - _MOVED_M:
+                self.strays.goes_back(report, place, metres)
+                self.strays.check_direction(report, run, place, metres, is_new=False)
         new = track is None
         if track is None:
             course = next(course for course in courses if course.line == place.line)
@@ -191,12 +230,25 @@ class Tracker:
             self._move(track, report, place)
         if not track.timetabled and (new or track.stop <= track.run.course.first + 1):
             track.run = self._assignment.guess(track, self.tracks.values(), self.updates)
+        track.run = self.updates.as_it_runs(track.run)
         then = then or (self.timetable.in_block(track.run, 1) if track.timetabled else None)
+        then = then and self.updates.as_it_runs(then)
         if then and (self.updates.cancels(then) or not track.started):
             then = None
         if not (then and track.then and then.key == track.then.key):
             track.told_then = {}
         track.then = then
+        # A feed may drop a stop from its update once the bus is past it.
+        update = self.updates.of(track.run if track.timetabled else None, report.trip)
+        skipped = self.updates.skipped_stops(update, track.run)
+        track.skipped = skipped | {stop for stop in track.skipped if stop <= track.stop}
+        if (
+            skipped
+            and not track.finished
+            and skipped >= set(range(track.stop, track.run.course.last + 1)) - track.run.course.passed
+        ):
+            self._on_line[self.tracks.pop(report.vehicle).line] -= 1
+            raise Unplaced("it serves none of the stops that are left of its trip")
         if report.occupancy is not None and not track.standing:
             track.loads[track.stop] = report.occupancy
         return track
@@ -207,7 +259,9 @@ class Tracker:
         if first < track.stop <= first + 1 and next_stop(place.phase) == first:
             return True
         if (odd := jump(self.map.paths[track.line], track, report, place)) and track.doubted in (None, report.time):
+            metres = self.map.paths[track.line].metres_at
             track.doubted = report.time
+            track.doubted_at = metres(place.phase) if place.phase < track.phase else -math.inf
             raise Unplaced(odd)
         return odd is not None
 
@@ -249,6 +303,7 @@ class Tracker:
             place = path.kept_at(stop, _WAITING_M, report, place)
         halted = report.time - track.advanced
         track.move(report, place, pace)
+        self.unseen_visits += (track.stop - stop) * (elapsed > self._longest_gap_s)
         if report.speed is not None:
             track.moving = report.speed > MOVING_MS
         elif elapsed > 0 and report.position:
@@ -296,5 +351,6 @@ class Tracker:
         for stop in range(max(track.reported, course.first), over):
             phases = 2 * stop, min(2 * stop + 1, len(track.times) - 1)
             if all(track.observed[phase] for phase in phases):
-                self.visits.append(StopVisit(track, stop, *(track.times[phase] for phase in phases)))
+                arrival, departure = (track.times[phase] for phase in phases)
+                self.visits.append(StopVisit(track, stop, arrival, departure, stop in track.skipped))
         track.reported = over

@@ -1,5 +1,6 @@
 """From a scenario's description to its padded arrays. It is plain NumPy, so nothing here compiles or needs a device."""
 
+import copy
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -60,16 +61,9 @@ class Builder:
 
         `spans` gives any lines the passengers of another timetable.
         """
-        self.scenario, self.starts = scenario, plan_trips(scenario, window) if starts is None else starts
-        self._window, self._spans = window or Window.of(scenario), spans or {}
+        self.scenario, self._window, self._spans = scenario, window or Window.of(scenario), spans or {}
+        self._count_trips(plan_trips(scenario, window) if starts is None else starts)
         lengths = np.array([len(line.stops) for line in scenario.lines])
-        self._trips_by_line = np.array([len(planned) for planned in self.starts])
-        self._visits = int(self._trips_by_line @ lengths)
-        if self._visits > MAX_VISITS:
-            raise InputError(
-                f"scenario {scenario.name!r}: {self._visits:,} stop visits with warm-up is past the limit of "
-                f"{MAX_VISITS:,}; shorten the window or drop lines"
-            )
         self._shape = len(lengths), step_up(int(lengths.max()) + 1, 32, 64)
         self._queues = Queues(scenario, self._shape[1])
         self._receives = connections.receiving_calls(self._queues, self._shape)
@@ -81,16 +75,11 @@ class Builder:
         hubs = np.sum(partners.all.exists, axis=-1) > 0
         stops = _stops(scenario, boarding_rate(riders), arriving, staying, receives=self._receives, hubs=hubs)
         self.publisher = Publisher(scenario, np.asarray(stops.usual_dwell))
-        self._times = [self.publisher.times(i, planned) for i, planned in enumerate(self.starts)]
-        trips = trip_table(scenario, self.starts)
         rates, companions = ridership(scenario, self._queues, self._shape)
         self._stops = stops
         self._fields: dict[str, Any] = _in_working_precision(
             {
                 "stops": Table.of(stops),
-                "trips": trips,
-                "due": _due_table(self._times, round_up(self._visits, 256)),
-                "blocks": block_table(scenario, self.starts, trips),
                 "ridership": rates,
                 "companions": companions,
                 "partners": partners,
@@ -100,6 +89,34 @@ class Builder:
                 **_settings(scenario),
             }
         )
+        self._lay_out_trips()
+
+    def _count_trips(self, starts: list[np.ndarray]) -> None:
+        self.starts, self._trips_by_line = starts, np.array([len(planned) for planned in starts])
+        self._visits = int(self._trips_by_line @ [len(line.stops) for line in self.scenario.lines])
+        if self._visits > MAX_VISITS:
+            raise InputError(
+                f"scenario {self.scenario.name!r}: {self._visits:,} stop visits with warm-up is past the limit of "
+                f"{MAX_VISITS:,}; shorten the window or drop lines"
+            )
+
+    def _lay_out_trips(self) -> None:
+        self._times = [self.publisher.times(i, planned) for i, planned in enumerate(self.starts)]
+        trips = trip_table(self.scenario, self.starts)
+        tables = {
+            "trips": trips,
+            "due": _due_table(self._times, round_up(self._visits, 256)),
+            "blocks": block_table(self.scenario, self.starts, trips),
+        }
+        self._fields = self._fields | _in_working_precision(tables)
+
+    def with_starts(self, starts: list[np.ndarray]) -> "Builder":
+        """For other planned trips. That is far less work than a new one."""
+        other = copy.copy(self)
+        vars(other).pop("curves", None)
+        other._count_trips(starts)
+        other._lay_out_trips()
+        return other
 
     @property
     def most_decisions(self) -> int:

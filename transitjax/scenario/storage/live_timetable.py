@@ -14,7 +14,7 @@ from transitjax.errors import InputError
 from transitjax.scenario.schema.record import Record, RecordError
 
 FILE = "live-timetable.json"
-FORMAT = 1
+FORMAT = 2
 
 Seconds = Annotated[int, Field(ge=-86_400, le=10 * 86_400)]
 Index = Annotated[int, Field(ge=0)]
@@ -54,6 +54,14 @@ class Timing(NamedTuple):
     """From a trip's start to its departure from each stop, or its arrival at the last."""
 
 
+class Wait(NamedTuple):
+    """At one of a timing's stops, how long before its departure a trip is due to arrive."""
+
+    timing: Index
+    place: Index
+    seconds: Seconds
+
+
 class FeedTrip(NamedTuple):
     trip: str
     service: str
@@ -81,6 +89,8 @@ class LiveTimetable(Record):
     timings: tuple[Timing, ...]
     trips: tuple[FeedTrip, ...]
     roads: tuple[Road, ...]
+    waits: tuple[Wait, ...] = ()
+    """Format 2 adds these."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -91,17 +101,19 @@ class LiveTimetable(Record):
         return self
 
     def as_text(self) -> str:
-        return json.dumps({"format": FORMAT, **self.model_dump(mode="json")}, separators=(",", ":"))
+        """In the lowest format that holds it."""
+        fields = self.model_dump(mode="json", exclude=set() if self.waits else {"waits"})
+        return json.dumps({"format": FORMAT if self.waits else 1, **fields}, separators=(",", ":"))
 
     @classmethod
     def from_text(cls, text: str) -> Self:
         try:
             fields = dict(json.loads(text))
-            if (version := fields.pop("format", None)) == FORMAT:
+            if (version := fields.pop("format", None)) in (1, FORMAT):
                 return cls(**fields)
         except (RecordError, ValueError, TypeError, RecursionError):
             raise InputError(f"the scenario's {FILE} is damaged; import the feed again, or delete the file") from None
-        raise InputError(f"the scenario's {FILE} has format {version!r:.20}, not {FORMAT}; upgrade transitjax")
+        raise InputError(f"the scenario's {FILE} has format {version!r:.20}, past {FORMAT}; upgrade transitjax")
 
 
 def read_text(path: Path) -> str | None:

@@ -60,7 +60,7 @@ def now_of(stage: Stage, known: Knowledge) -> float:
 def from_visits(stage: Stage, visits: Any, *, until: float) -> Knowledge:
     """From rows such as `observe` takes. Visits that a trip must have made, and that are not there, are filled in."""
     frame, scenario = pl.DataFrame(visits), stage.scenario
-    if missing := [column for column in _COLUMNS if column not in frame.columns]:
+    if frame.height and (missing := [column for column in _COLUMNS if column not in frame.columns]):
         raise InputError(f"the visits lack {', '.join(missing)}; give {', '.join(_COLUMNS)}, and any departure_s")
     arrivals, departures = np.full((2, stage.setting.world.visits), np.nan)
     numbers = {line.line: i for i, line in enumerate(scenario.lines)}

@@ -88,7 +88,7 @@ class ControlRoom:
         scenario = as_scenario(scenario)
         if not scenario.incidents:
             raise InputError(f"scenario {scenario.name!r} has no incidents; list some in incidents.csv")
-        self._stands = _stands(scenario, [standby] if isinstance(standby, str) else list(standby))
+        self._stands = standby_stops(scenario, [standby] if isinstance(standby, str) else list(standby))
         self._controller = as_controller(todays_practice(scenario) if controller is None else controller)
         self._controller._check_fits(scenario)
         self._stage, self._streets = Stage(scenario, self._controller), Streets(scenario)
@@ -202,7 +202,7 @@ class _Trial:
         return (self.scores([NOTHING], batches) - self.scores(responses, batches)) * passengers / 3600
 
 
-def _stands(scenario: Scenario, given: Sequence[str]) -> list[Call]:
+def standby_stops(scenario: Scenario, given: Sequence[str]) -> list[Call]:
     if len(given) > MAX_STANDBYS:
         raise InputError(f"{len(given)} standbys is past the limit of {MAX_STANDBYS}; give fewer")
     names, found = [line.line for line in scenario.lines], []

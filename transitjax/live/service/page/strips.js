@@ -1,9 +1,9 @@
 // Each line as a strip, with its own buses and those of other lines on the links that it shares with them.
-import { holds, link, make, text } from "./parts.js";
+import { holds, keyed, link, make, text } from "./parts.js";
 
 const EARLY_S = 60;
 const LATE_S = 180;
-const ROW_PX = 18;
+const ROW_PX = 24;
 
 const minutes = seconds => (seconds / 60).toFixed(1);
 const linkName = (line, i) => JSON.stringify([line.stops[i].place, line.stops[i + 1].place]);
@@ -40,10 +40,15 @@ function marker(line, bus, along, view, other) {
   const kind = other ? "other" : holds(advice) && advice.line === line.line ? "hold" : advice ? "" : "silent";
   const route = other && make("span", "route", text(view.layout.lines[bus.line].route));
   const label = link("label", bus.vehicle, route, text(bus.label), lateness(bus));
-  return [at(make("i", `bus ${kind}`), place(line, along)), at(label, place(line, along))];
+  return [at(make("i", `bus ${kind}`), place(line, along)), keyed(bus.vehicle, at(label, place(line, along)))];
 }
 
-function strip(index, byLine, view) {
+function gap(seconds, headway, from, to) {
+  const share = seconds / headway;
+  return at(make("div", `gap ${share < 0.5 ? "close" : share > 1.5 ? "wide" : ""}`, make("span", "", minutes(seconds))), from, to);
+}
+
+function strip({ line: index, start_gap_s }, byLine, view) {
   const line = view.layout.lines[index], own = byLine.get(index) ?? [], parts = [];
   view.shared[index].forEach((others, i) => {
     if (others.some(([other]) => byLine.has(other))) parts.push(at(make("i", "shared"), place(line, i), place(line, i + 1)));
@@ -55,27 +60,26 @@ function strip(index, byLine, view) {
   line.stops.forEach((stop, i) => {
     const named = stop.timepoint || i === 0 || i === line.stops.length - 1;
     parts.push(Object.assign(at(make("i", named ? "stop timepoint" : "stop"), stop.along), { title: stop.name }));
-    if (named) parts.push(at(make("span", "name", text(stop.name)), stop.along));
+    if (named) parts.push(at(make("span", i === 0 || i === line.stops.length - 1 ? "name end" : "name", text(stop.name)), stop.along));
   });
   own.forEach((bus, i) => {
-    if (bus.gap_s !== null) {
-      const share = bus.gap_s / bus.headway_s;
-      const gap = make("div", `gap ${share < 0.5 ? "close" : share > 1.5 ? "wide" : ""}`, make("span", "", minutes(bus.gap_s)));
-      parts.push(at(gap, place(line, bus.along), place(line, own[i - 1].along)));
-    }
+    if (bus.gap_s !== null) parts.push(gap(bus.gap_s, bus.headway_s, place(line, bus.along), place(line, own[i - 1].along)));
     parts.push(...marker(line, bus, bus.along, view, false));
   });
-  return make("div", "scroll", make("div", "strip", ...parts));
+  const last = own.findLast(bus => bus.along > 0);
+  if (last && start_gap_s !== null) parts.push(gap(start_gap_s, last.headway_s, 0, place(line, last.along)));
+  return make("div", "strip", ...parts);
 }
 
-export function strips(buses, shown, view) {
+// The worst line comes first.
+export function strips(buses, lines, view) {
   const byLine = new Map();
   for (const bus of buses) byLine.set(bus.line, [...(byLine.get(bus.line) ?? []), bus]);
-  const running = view.layout.lines.map((line, index) => [line, index]).filter(([line, index]) => shown(line) && byLine.has(index));
-  return running.map(([line, index]) => {
-    const headway = byLine.get(index).at(-1).headway_s;
-    const heading = make("h2", "", text(line.name), make("small", "", `every ${Number(minutes(headway))} min`));
-    return make("section", "", heading, strip(index, byLine, view));
+  return lines.toSorted((a, b) => b.severity - a.severity || a.line - b.line).map(each => {
+    const line = view.layout.lines[each.line], headway = byLine.get(each.line)?.at(-1).headway_s ?? line.headway_s;
+    const heading = make("h2", "", text(line.name), make("small", "", `planned every ${Number(minutes(headway))} min`));
+    const troubles = each.troubles.length > 0 && make("p", "troubles", ...each.troubles.flatMap((words, i) => [i > 0 && "; ", text(words)]));
+    return keyed(each.line, make("section", "", heading, troubles, strip(each, byLine, view)));
   });
 }
 
@@ -84,7 +88,7 @@ export function spreadLabels() {
   const measured = [...document.querySelectorAll(".strip")].map(strip => [
     strip,
     strip.offsetWidth,
-    [".label", ".name"].map(kind => [...strip.querySelectorAll(kind)].map(each => [each, each.offsetLeft, each.offsetWidth, each.offsetHeight])),
+    [".label", ".name"].map(kind => [...strip.querySelectorAll(kind)].filter(each => each.offsetWidth).map(each => [each, each.offsetLeft, each.offsetWidth, each.offsetHeight])),
   ]);
   for (const [strip, width, [labels, names]] of measured) {
     strip.style.marginTop = `${stack(labels, width, -1) + 8}px`;
