@@ -254,7 +254,11 @@ def test_a_stuck_bus_gets_ranked_responses_and_advice_follows_the_one_that_is_ac
         assert {"vehicle": "B10", "reason": "it has broken down"} in board["skipped"]
         assert board["incidents"][0]["response"]["orders"] == spread["orders"]
         (hold,) = (each for each in spread["changes"] if each["kind"] == "hold")
-        held = [(row["sequence"] - 1, row["hold_s"]) for row in board["advice"] if row["reason"] == "the response to an incident"]
+        held = [
+            (row["sequence"] - 1, row["hold_s"])
+            for row in board["advice"]
+            if row["reason"] == "the response to an incident"
+        ]
         assert held == [(hold["stop"], hold["amount"])]
         client.post("/responses", json={"incident": incident["id"], "response": "undo"})
         assert planned_start() == shift["planned"]

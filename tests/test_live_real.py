@@ -71,10 +71,16 @@ def test_on_wmata_a_route_that_stops_reporting_is_named_for_as_long_as_that_last
     adviser, alerts = adviser_after(scenario=wmata[0]), []
     for step, message in enumerate(wmata[1]):
         is_silent = 30 <= step < 110
-        adviser.take(message._replace(reports=tuple(each for each in message.reports if not is_silent or each.trip.route != "D40")))
+        adviser.take(
+            message._replace(
+                reports=tuple(each for each in message.reports if not is_silent or each.trip.route != "D40")
+            )
+        )
         alerts.append(adviser.advice().alerts)
     assert not any(alerts[4:30] + alerts[110:])
-    assert all(re.fullmatch(r"Route D40: ([4-9]|1\d) buses not reporting", "".join(each.values())) for each in alerts[30:110])
+    assert all(
+        re.fullmatch(r"Route D40: ([4-9]|1\d) buses not reporting", "".join(each.values())) for each in alerts[30:110]
+    )
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,10 @@ def test_the_finding_claims_no_more_than_the_interval(days, words):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"waiting_s": -36}, "a saves passengers 0.6 minutes a journey, or 0.5 hours a day.  No records"),
+        (
+            {"waiting_s": -36},
+            "a saves passengers 0.6 minutes a journey, or 0.5 hours in all from 07:00 to 10:00.  No records",
+        ),
         ({"waiting_s": -6, "riding_s": 9}, "But journeys take 0.05 min longer by the clock."),
         ({"on_time_pct": -32}, "But the on-time share falls from 50.0% to 18.0%."),
         (
@@ -106,7 +109,7 @@ def test_the_finding_claims_no_more_than_the_interval(days, words):
             "But excess wait rises by 4 s, and bunching rises from 50.0% to 51.0%.",
         ),
         ({"layover_s": -30}, "But layovers are 0.5 min shorter."),
-        ({"vehicle_hours": 2}, "But it takes 2.0 more vehicle-hours a day."),
+        ({"vehicle_hours": 2}, "But it takes 2.0 more vehicle-hours."),
         ({"holds_per_trip": 3}, "With no clear harm, b saves 5.0%."),
         ({"on_time_pct": 5, "layover_s": 30, "vehicle_hours": 0.01}, "12.5%).  No records"),
     ],

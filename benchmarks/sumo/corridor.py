@@ -108,7 +108,11 @@ def _traffic(service: Service, day: int) -> tuple[list[str], dict[str, float], d
 def morning(street: Path, service: Service, day: int) -> Morning:
     elements, planned, comers = _traffic(service, day)
     with tempfile.TemporaryDirectory() as scratch:
-        routes, stops, trips = write_xml(Path(scratch, "routes.xml"), "routes", elements), f"{scratch}/s", f"{scratch}/t"
+        routes, stops, trips = (
+            write_xml(Path(scratch, "routes.xml"), "routes", elements),
+            f"{scratch}/s",
+            f"{scratch}/t",
+        )
         options = ["-n", street / "net.xml", "-a", street / "street.xml", "-r", routes, "--seed", str(day)]
         outputs = ["--stop-output", stops, "--tripinfo-output", trips, "--end", str(LAST_START - BEGINS + 2700)]
         subprocess.run(["sumo", *options, *outputs, "--no-step-log"], check=True, **QUIET)

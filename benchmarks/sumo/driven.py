@@ -23,8 +23,8 @@ from transitjax.live.advice.adviser import Adviser
 from transitjax.live.service.polling import Service
 
 MESSAGE_S, GPS_ERROR_M, COMPLIANCE = 30, 20, 0.7
-PAIR_PER_HOUR, CARS_PER_HOUR, DISPATCH_SD_S, PASSENGER_S = 4, 700, 45, 2.5
-# Seconds. SUMO's clock starts before the first trip, and a bus is put on the road so long before it should be at its stop.
+PAIR_PER_HOUR, CARS_PER_HOUR, DISPATCH_SD_S, PASSENGER_S = 4, 700, 120, 2.5
+# Seconds. SUMO's clock starts before the first trip, and a bus is put on the road so long before it is due.
 _LEAD_S, _PULL_IN_S = 300, 12
 _ZERO = BEGINS - _LEAD_S
 _NO_TIME = 1
@@ -54,12 +54,14 @@ def _routes_file(folder: str, passengers: dict[str, tuple[float, str, str]]) -> 
     for line in LINES:
         elements.append(f'<route id="{line.name}" edges="{" ".join(line.edges)}"/>')
         elements.append(
-            f'<flow id="car{line.name}" route="{line.name}" begin="0" end="{LAST_START - _ZERO + 1800}" departLane="best" '
-            f'departSpeed="max" period="exp({CARS_PER_HOUR / 2 / 3600})"/>'
+            f'<flow id="car{line.name}" route="{line.name}" begin="0" end="{LAST_START - _ZERO + 1800}" '
+            f'departLane="best" departSpeed="max" period="exp({CARS_PER_HOUR / 2 / 3600})"/>'
         )
     for name, (time, origin, destination) in sorted(passengers.items(), key=lambda each: each[1]):
         ride = f'<ride from="{STOPS[origin].edge}" busStop="{destination}" lines="ANY"/>'
-        elements.append(f'<person id="{name}" depart="{time - _ZERO:.1f}" departPos="{STOPS[origin].metres - 8}">{ride}</person>')
+        elements.append(
+            f'<person id="{name}" depart="{time - _ZERO:.1f}" departPos="{STOPS[origin].metres - 8}">{ride}</person>'
+        )
     return write_xml(Path(folder, "routes.xml"), "routes", elements)
 
 
@@ -83,7 +85,7 @@ class _Feed:
 
 
 class _Drivers:
-    """Each follows a share of the orders. One who does not, or who has had none, waits at timepoints if that is the rule."""
+    """Each follows a share of the orders. Without one, a driver waits at timepoints if that is the rule."""
 
     def __init__(self, day: int, *, keeps_timetable: bool) -> None:
         self._day, self._keeps_timetable = day, keeps_timetable
@@ -117,7 +119,9 @@ class _Day:
     def __init__(self, sumo: Any, trips: list[Trip], day: int, drivers: _Drivers) -> None:
         self._sumo, self._drivers, self._trips = sumo, drivers, {trip.name: trip for trip in trips}
         self._midnight, self._noise = street.date_of(day).timestamp(), np.random.default_rng(day)
-        self._vehicles = {block: _Vehicle([each for each in trips if each.block == block]) for block in {t.block for t in trips}}
+        self._vehicles = {
+            block: _Vehicle([each for each in trips if each.block == block]) for block in {t.block for t in trips}
+        }
         self._vehicles = dict(sorted(self._vehicles.items()))
         self._until: dict[tuple[str, int], float] = {}
 
@@ -133,7 +137,9 @@ class _Day:
                 vehicle.trips, vehicle.free, vehicle.on_road = vehicle.trips[1:], now + street.MIN_LAYOVER_S, False
             elif not vehicle.on_road and now + _PULL_IN_S >= max(vehicle.free, self._drivers.arrives(trip)):
                 start = str(trip.line.stops[0].metres - 90)
-                self._sumo.vehicle.add(trip.name, trip.line.name, "bus", departPos=start, line=trip.line.route, departLane="0")
+                self._sumo.vehicle.add(
+                    trip.name, trip.line.name, "bus", departPos=start, line=trip.line.route, departLane="0"
+                )
                 for stop in trip.line.stops:
                     self._sumo.vehicle.setBusStop(trip.name, stop.name, duration=_NO_TIME)
                 vehicle.on_road = True
@@ -166,22 +172,37 @@ class _Day:
                 is_placed = vehicle.on_road and self._sumo.vehicle.getRoadID(trip.name)
                 place = self._sumo.vehicle.getPosition(trip.name) if is_placed else trip.line.stops[0].place
                 lat, lon = street.lat_lon(*(place + self._noise.normal(0, GPS_ERROR_M, 2)))
-                report = {"vehicle": {"id": name}, "trip": {"trip_id": trip.name}, "position": {"latitude": lat, "longitude": lon}}
+                report = {
+                    "vehicle": {"id": name},
+                    "trip": {"trip_id": trip.name},
+                    "position": {"latitude": lat, "longitude": lon},
+                }
                 feed.entity.add(id=name, vehicle=report)
         return feed.SerializeToString()
 
 
-def morning(folder: Path, trips: list[Trip], day: int, scenario: tj.Scenario | None = None, spec: str = "timetable") -> Morning:
+def morning(
+    folder: Path, trips: list[Trip], day: int, scenario: tj.Scenario | None = None, spec: str = "timetable"
+) -> Morning:
     """Without a scenario there is no service, and drivers wait at timepoints unless `spec` is `none`."""
     import libsumo
 
     passengers, controller, feed, now = _passengers(day), tj.load_controller(spec), _Feed(), _ZERO
     keeps_timetable = spec == "timetable" or bool(controller._keeps_timetable)
     today = _Day(libsumo, trips, day, _Drivers(day, keeps_timetable=keeps_timetable))
-    service = scenario and Service(Adviser(scenario, controller), [feed], MESSAGE_S, clock=lambda: today._midnight + now)  # type: ignore[list-item]
+    service = scenario and Service(
+        Adviser(scenario, controller), [feed], MESSAGE_S, clock=lambda: today._midnight + now
+    )  # type: ignore[list-item]
     with tempfile.TemporaryDirectory() as scratch, asyncio.Runner() as runner:
         files = ["-n", folder / "net.xml", "-a", folder / "street.xml", "-r", _routes_file(scratch, passengers)]
-        outputs = ["--stop-output", f"{scratch}/s", "--tripinfo-output", f"{scratch}/t", "--no-step-log", "--no-warnings"]
+        outputs = [
+            "--stop-output",
+            f"{scratch}/s",
+            "--tripinfo-output",
+            f"{scratch}/t",
+            "--no-step-log",
+            "--no-warnings",
+        ]
         libsumo.start(["sumo", *map(str, files), *outputs, "--seed", str(day)])
         on_their_way: dict[float, list[dict[str, Any]]] = {}
         while not today.is_over:
@@ -197,17 +218,28 @@ def morning(folder: Path, trips: list[Trip], day: int, scenario: tj.Scenario | N
         # The last bus sets its passengers down.
         libsumo.simulationStep(now - _ZERO + _LEAD_S)
         libsumo.close()
-        calls = {(each.attrib["id"], each.attrib["busStop"]): each.attrib for each in ElementTree.parse(f"{scratch}/s").getroot()}
-        rides = {each.attrib["id"]: each[0].attrib["vehicle"] for each in ElementTree.parse(f"{scratch}/t").iter("personinfo")}
+        calls = {
+            (each.attrib["id"], each.attrib["busStop"]): each.attrib
+            for each in ElementTree.parse(f"{scratch}/s").getroot()
+        }
+        rides = {
+            each.attrib["id"]: each[0].attrib["vehicle"]
+            for each in ElementTree.parse(f"{scratch}/t").iter("personinfo")
+        }
     times = {key: (_ZERO + float(call["started"]), _ZERO + float(call["ended"])) for key, call in calls.items()}
-    return Morning(_visits(trips, calls, times, day), _passenger_figures(trips, passengers, rides, times) | _gap_figures(trips, times))
+    return Morning(
+        _visits(trips, calls, times, day),
+        _passenger_figures(trips, passengers, rides, times) | _gap_figures(trips, times),
+    )
 
 
 Times = dict[tuple[str, str], tuple[float, float]]
 """By trip and stop, the arrival and the departure."""
 
 
-def _passenger_figures(trips: list[Trip], passengers: dict[str, Any], rides: dict[str, str], times: Times) -> dict[str, float]:
+def _passenger_figures(
+    trips: list[Trip], passengers: dict[str, Any], rides: dict[str, str], times: Times
+) -> dict[str, float]:
     """Those count who come while the measured trips are due at their stop, whichever bus they then take."""
     due = defaultdict(list)
     for trip in (each for each in trips if each.is_measured):
@@ -225,10 +257,14 @@ def _passenger_figures(trips: list[Trip], passengers: dict[str, Any], rides: dic
 def _excess_wait(calls: list[tuple[Trip, int]], times: Times) -> float:
     def wait(time_of: Any) -> float:
         ordered = sorted((time_of(trip, stop), trip.is_measured) for trip, stop in calls)
-        gaps = np.array([late - early for (early, _), (late, is_measured) in itertools.pairwise(ordered) if is_measured])
+        gaps = np.array(
+            [late - early for (early, _), (late, is_measured) in itertools.pairwise(ordered) if is_measured]
+        )
         return np.sum(gaps**2) / (2 * np.sum(gaps))
 
-    return wait(lambda trip, stop: times[trip.name, trip.line.stops[stop].name][0]) - wait(lambda trip, stop: trip.due[stop])
+    return wait(lambda trip, stop: times[trip.name, trip.line.stops[stop].name][0]) - wait(
+        lambda trip, stop: trip.due[stop]
+    )
 
 
 def _gap_figures(trips: list[Trip], times: Times) -> dict[str, float]:
@@ -237,7 +273,9 @@ def _gap_figures(trips: list[Trip], times: Times) -> dict[str, float]:
         for stop in range(len(trip.line.stops)):
             by_call[trip.line.name, stop].append((trip, stop))
             by_link[trip.line.stops[stop : stop + 2]].append((trip, stop))
-    shared = [calls for link, calls in by_link.items() if len(link) > 1 and len({trip.line.name for trip, _ in calls}) > 1]
+    shared = [
+        calls for link, calls in by_link.items() if len(link) > 1 and len({trip.line.name for trip, _ in calls}) > 1
+    ]
     ends = [[times[trip.name, trip.line.stops[i].name][0] for i in (0, -1)] for trip in trips if trip.is_measured]
     return {
         "excess_wait_s": np.mean([_excess_wait(calls, times) for calls in by_call.values()]),

@@ -1,4 +1,4 @@
-"""Foretell what control gains on a hard street in SUMO, from its records alone, and then drive it through the live service.
+"""Foretell what control gains on a street in SUMO from its records alone, then drive it through the live service.
 
     pip install eclipse-sumo==1.28.0 libsumo==1.28.0 sumo-data==1.28.0
     python -m benchmarks.sumo.live [--fit-days N] [--days N] [--first-day N] [--keep DIR]
@@ -9,6 +9,7 @@ the best of several in our simulator. The days that are scored are others again,
 
 import argparse
 import functools
+import logging
 import multiprocessing
 import pickle
 import shutil
@@ -48,7 +49,10 @@ def published(pool: ProcessPoolExecutor, folder: Path) -> list[street.Trip]:
         .sort("trip_stop_sequence")
     )
     return street.timetable(
-        {line.name: usual.filter(route_id=line.route, direction_id=line.direction)["seconds"].to_list() for line in street.LINES}
+        {
+            line.name: usual.filter(route_id=line.route, direction_id=line.direction)["seconds"].to_list()
+            for line in street.LINES
+        }
     )
 
 
@@ -71,6 +75,7 @@ def best_rule(scenario: tj.Scenario) -> str:
 def _start_worker() -> None:
     tj.configure(cores=1)
     warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
 
 
 def scored(folder: Path, options: argparse.Namespace) -> None:
@@ -85,7 +90,9 @@ def scored(folder: Path, options: argparse.Namespace) -> None:
         foretold = tj.compare(scenario, specs, replications=512).replications
         days = range(options.first_day, options.first_day + options.days)
         obtained: dict[str, list[Morning]] = {
-            spec: list(pool.map(functools.partial(morning, folder, trips, scenario=scenario if i else None, spec=spec), days))
+            spec: list(
+                pool.map(functools.partial(morning, folder, trips, scenario=scenario if i else None, spec=spec), days)
+            )
             for i, spec in enumerate(specs)
         }
     rows = []
@@ -94,7 +101,10 @@ def scored(folder: Path, options: argparse.Namespace) -> None:
         theirs = {spec: np.array([day.figures[measure] for day in obtained[spec]]) for spec in specs}
         for spec in specs:
             levels = {name: show(estimate(each[spec]), 1) for name, each in (("foretold", ours), ("obtained", theirs))}
-            changes = {f"{name}_pct": show(change_pct(each[spec], each[specs[0]]), 1) for name, each in (("foretold", ours), ("obtained", theirs))}
+            changes = {
+                f"{name}_pct": show(change_pct(each[spec], each[specs[0]]), 1)
+                for name, each in (("foretold", ours), ("obtained", theirs))
+            }
             rows.append({"measure": measure, "controller": spec, **levels, **changes})
     print_table(f"{options.days} days", pl.DataFrame(rows))
 
@@ -102,7 +112,7 @@ def scored(folder: Path, options: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--fit-days", type=int, default=12)
-    parser.add_argument("--days", type=int, default=32)
+    parser.add_argument("--days", type=int, default=20)
     parser.add_argument("--first-day", type=int, default=200)
     parser.add_argument("--keep", type=Path, help="a folder that keeps the street and its scenario for the next run")
     options = parser.parse_args()

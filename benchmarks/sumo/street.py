@@ -57,7 +57,12 @@ def _stops_on(start: str, end: str) -> list[Stop]:
     """One or two, at places that differ from block to block."""
     (x, y), (to_x, to_y), kind = NODES[start], NODES[end], (int(start[1]) + (start > end)) % 3
     return [
-        Stop(f"{start}{end}_{metres}", f"{start}{end}", metres, (x + (to_x - x) * metres / BLOCK_M, y + (to_y - y) * metres / BLOCK_M))
+        Stop(
+            f"{start}{end}_{metres}",
+            f"{start}{end}",
+            metres,
+            (x + (to_x - x) * metres / BLOCK_M, y + (to_y - y) * metres / BLOCK_M),
+        )
         for metres in ((110, 470), (290,), (150, 440))[kind]
     ]
 
@@ -96,20 +101,23 @@ def build(folder: Path) -> None:
         for name, (x, y) in NODES.items()
     ]
     edges = {edge for line in LINES for edge in line.edges}
-    edges_xml = [f'<edge id="{edge}" from="{edge[:2]}" to="{edge[2:]}" numLanes="2" speed="13.9"/>' for edge in sorted(edges)]
+    edges_xml = [
+        f'<edge id="{edge}" from="{edge[:2]}" to="{edge[2:]}" numLanes="2" speed="13.9"/>' for edge in sorted(edges)
+    ]
     files = write_xml(folder / "nodes.xml", "nodes", nodes), write_xml(folder / "edges.xml", "edges", edges_xml)
     options = ["--no-turnarounds", "--offset.disable-normalization", "-o", folder / "net.xml"]
     subprocess.run(["netconvert", "-n", files[0], "-e", files[1], *options], check=True, **QUIET)
     phases = '<phase duration="47" state="GGGG"/><phase duration="3" state="yyyy"/><phase duration="{}" state="rrrr"/>'
     signals = [
-        f'<tlLogic id="{name}" type="static" programID="own" offset="{37 * i}">{phases.format(27 + 7 * i % 17)}</tlLogic>'
+        f'<tlLogic id="{name}" type="static" programID="own" offset="{37 * i}">'
+        f"{phases.format(27 + 7 * i % 17)}</tlLogic>"
         for i, name in enumerate(NODES)
         # Where the routes part, SUMO's own program has the turns.
         if name not in {*ends, f"t{TRUNK}"}
     ]
     stops = [
-        f'<busStop id="{stop.name}" lane="{stop.edge}_0" startPos="{stop.metres - _STOP_LENGTH_M}" endPos="{stop.metres}" '
-        'personCapacity="500"/>'
+        f'<busStop id="{stop.name}" lane="{stop.edge}_0" startPos="{stop.metres - _STOP_LENGTH_M}" '
+        f'endPos="{stop.metres}" personCapacity="500"/>'
         for stop in STOPS.values()
     ]
     write_xml(folder / "street.xml", "additional", [*signals, *stops])
@@ -117,7 +125,10 @@ def build(folder: Path) -> None:
 
 def timetable(usual: dict[str, list[float]]) -> list[Trip]:
     """From each line's usual seconds to each stop. The routes take turns on the trunk, in both directions."""
-    join = {line.name: usual[line.name][next(i for i, stop in enumerate(line.stops) if stop.edge[0] == "t")] for line in LINES}
+    join = {
+        line.name: usual[line.name][next(i for i, stop in enumerate(line.stops) if stop.edge[0] == "t")]
+        for line in LINES
+    }
     trips = []
     for number, route in enumerate("AB"):
         out, back = (line for line in LINES if line.route == route)
@@ -130,6 +141,8 @@ def timetable(usual: dict[str, list[float]]) -> list[Trip]:
         for start, line in sorted(starts):
             is_free = waiting[line.name] and waiting[line.name][0][0] + LEAST_PLANNED_LAYOVER_S <= start
             block = waiting[line.name].pop(0)[1] if is_free else f"{route}-{start}-{line.direction}"
-            trips.append(Trip(f"{line.name}-{start}", line, block, tuple(round(start + each) for each in usual[line.name])))
+            trips.append(
+                Trip(f"{line.name}-{start}", line, block, tuple(round(start + each) for each in usual[line.name]))
+            )
             waiting[(back if line is out else out).name].append((trips[-1].due[-1], block))
     return sorted(trips, key=lambda trip: trip.due[0])

@@ -5,9 +5,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Annotated
+from types import ModuleType
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from transitjax.cli import (
     advise,
@@ -31,17 +33,66 @@ from transitjax.cli import (
 )
 from transitjax.errors import InputError
 
+# By purpose, each command and an example of its arguments.
+_COMMANDS = {
+    "Describe a network": {
+        example: "town mine",
+        import_gtfs: "feed.zip --date 2026-03-03 --window 07:00-09:00 --routes all --out mine",
+        calibrate: "stop_visits.csv --window 07:00-09:00 --out mine",
+        check: "mine",
+    },
+    "Find the cause and the remedy": {
+        diagnose: "stop_visits.csv --window 07:00-09:00 --out causes",
+        appraise: "town --out remedies",
+        compare: "town -c timetable -c mpc-terminal --report town.html",
+    },
+    "Apply a remedy": {
+        retime: "town --whole-minutes --layover-s 180 --out retimed",
+        where_to_hold: "town --per-line 3 --out three",
+        respond: "mine --standby N_0:1 --report response.html",
+    },
+    "Give live advice": {
+        live_demo: "town --incident breakdown",
+        advise: "mine 0800.pb 0801.pb",
+        serve: "mine --feed https://agency.example/positions.pb",
+    },
+    "Study controllers and solvers": {
+        tune: "crowded -c even-headway --out tuned.toml",
+        sweep: "study.toml --out results",
+        sensitivities: "crowded -c linear",
+        benchmark_solvers: "crowded --no-peers",
+        rerun: "results",
+    },
+}
+_INTERRUPTED = 130
+
+
+def _name_of(module: ModuleType) -> str:
+    return module.__name__.rpartition(".")[2].replace("_", "-")
+
+
+class _ByPurpose(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for purpose, modules in _COMMANDS.items():
+            with formatter.section(purpose):
+                names = map(_name_of, modules)
+                formatter.write_dl([(name.ljust(width), self.commands[name].get_short_help_str(200)) for name in names])
+
+
 app = typer.Typer(
-    help="Real-time bus control: compare, tune and run holding and speed strategies.",
+    cls=_ByPurpose,
+    help="Find why buses are unreliable, compare the remedies, and apply one as a timetable or as live advice.",
+    epilog="For a command's options and an example, add --help to it.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_INTERRUPTED = 130
-_STUDIES = (compare, rerun, check, example, tune, retime, where_to_hold, sensitivities, sweep, benchmark_solvers)
-for _module in (*_STUDIES, import_gtfs, calibrate, diagnose, appraise, respond, advise, serve, live_demo):
-    app.command(_module.__name__.rpartition(".")[2].replace("_", "-"))(_module.command)
+for _module, _arguments in (each for modules in _COMMANDS.values() for each in modules.items()):
+    # The mark keeps the example on one line.
+    _example = f"\b\nExample:\n  transitjax {_name_of(_module)} {_arguments}"
+    app.command(_name_of(_module), epilog=_example)(_module.command)
 
 
 def _print_version(wanted: bool) -> None:

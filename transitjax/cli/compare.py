@@ -14,7 +14,7 @@ from transitjax.cli.common import (
     ScenarioArgument,
     Seed,
     on_time,
-    print_result,
+    print_json,
     progress_bars,
     start_jax,
 )
@@ -30,6 +30,9 @@ def command(
     replications: Annotated[int, typer.Option("--replications", "-n", help="Random days per controller.")] = 32,
     seed: Seed = 0,
     json: Json = False,
+    all_figures: Annotated[
+        bool, typer.Option("--all-figures", help="Print every measure, not only the main ones.")
+    ] = False,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Save the results, with a CSV row per day.")] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a one-page report.")] = None,
     table: Annotated[
@@ -88,7 +91,10 @@ def command(
             )
     except Interrupted as caught:
         interruption, result = caught, caught.finished
-    print_result(result, as_json=json)
+    if json:
+        print_json(result.to_dict())
+    else:
+        print(result._as_text(all_figures=all_figures))
     if out is not None:
         result.save(out, overwrite=overwrite)
     if table is not None:

@@ -8,7 +8,7 @@ from transitjax.report import line_charts, stretches, wait_map, words
 from transitjax.report.effects import effects, hours_saved
 from transitjax.report.facts import COMPONENTS, boardings_per_hour, stop_name, transfer_places
 from transitjax.report.figures import OF_LINE, OF_NETWORK, height
-from transitjax.report.finding import Naming, against_today, find, naming, speeds_up
+from transitjax.report.finding import Naming, against_today, find, naming, speeds_up, starts_early
 from transitjax.report.line_table import by_line, columns_of
 from transitjax.report.render import CHART_INCHES, chart, render
 from transitjax.report.trust import recorded, trust
@@ -65,6 +65,7 @@ def comparison_page(
         "what_ifs": cases,
         "already": {case for case in cases if lowered(limits, case) == limits},
         "speeds_up": speeds_up(result, shown),
+        "starts_early": starts_early(result, shown),
         "trust": trust(result),
         "recorded": recorded(result.scenario.provenance),
         "components": COMPONENTS,
@@ -76,7 +77,8 @@ def comparison_page(
         "by_id": by_id,
         "sections": [_line_section(result, by_id[line], shown) for line in _drawn(result, lines)],
         "stretches": _stretches(result, shown),
-        "coloured": stretches.COLOURED,
+        "coloured": len(stretches.LINE_COLOURS),
+        "line_colours": stretches.LINE_COLOURS,
         "bunched": BUNCHED,
         "big_gap": BIG_GAP,
     }
@@ -98,7 +100,12 @@ def _map(result: Comparison, challenger: str | None) -> dict[str, Any] | None:
     if not wait_map.located(places).is_empty():
         image = chart(wait_map.draw, result, challenger, inches_high=CHART_INCHES * wait_map.shape(places))
     falls, rises = places.filter(pl.col("hours") > 0), places.filter(pl.col("hours") < 0).reverse()
-    return {"image": image, "falls": falls.head(wait_map.NUMBERED).to_dicts(), "rises": rises.head(3).to_dicts()}
+    return {
+        "image": image,
+        "is_sized": wait_map.is_sized(places),
+        "falls": falls.head(wait_map.NUMBERED).to_dicts(),
+        "rises": rises.head(3).to_dicts(),
+    }
 
 
 def _stretches(result: Comparison, shown: str) -> list[dict[str, Any]]:

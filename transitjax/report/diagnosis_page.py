@@ -60,7 +60,9 @@ def _map(diagnosis: Diagnosis) -> dict[str, Any] | None:
     """Delay by load where passengers were counted, or else by bus. None if the stops have no coordinates."""
     by_load = diagnosis.links["passenger_hours_lost"].count() > 0
     measure, unit = (
-        ("passenger_hours_lost", "Passenger-hours lost a day") if by_load else ("lost_s", "Seconds lost by a bus")
+        ("passenger_hours_lost", "Passenger-hours lost in these hours")
+        if by_load
+        else ("lost_s", "Seconds lost by a bus")
     )
     links = charts.mapped_links(diagnosis.links, diagnosis.stops, measure)
     if links.is_empty():

@@ -29,11 +29,11 @@ FIGURES = {
         "Excess wait at shared stops", " s", 0, "excess wait at shared stops rises by {change}"
     ),
     "shared_bunched_pct": Figure("Bunched at shared stops", "%", 1, "bunching at shared stops rises to {after}"),
-    "denied_passengers": Figure("Left behind", "", 0, "{change} more passengers a day meet a full bus"),
-    "stranded_passengers": Figure("Never picked up", "", 0, "{change} more passengers a day miss the last bus"),
+    "denied_passengers": Figure("Left behind", "", 0, "{change} more passengers meet a full bus"),
+    "stranded_passengers": Figure("Never picked up", "", 0, "{change} more passengers miss the last bus"),
     "on_time_pct": Figure("On time", "%", 1, "the on-time share falls from {before} to {after}", better=1),
     "layover_s": Figure("Drivers' layover", " min", 1, "layovers are {change} shorter", 1 / 60, 1),
-    "vehicle_hours": Figure("Vehicle-hours a day", "", 1, "it takes {change} more vehicle-hours a day"),
+    "vehicle_hours": Figure("Vehicle-hours", "", 1, "it takes {change} more vehicle-hours"),
     "holds_per_trip": Figure("Holds per trip", "", 1, "holds per trip rise from {before} to {after}"),
 }
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import polars as pl
 from markupsafe import Markup
 
+from transitjax.control.spec import CONTROLLERS
+from transitjax.files.times import format_time
 from transitjax.report import words
 from transitjax.report.effects import effects, hours_saved
 from transitjax.report.line_table import by_line, main_lines
@@ -65,11 +67,12 @@ def find(result: Comparison, own_names: Naming | None = None) -> Finding:
     details, journey = _what_to_do(result, best, by_parts=own_names is None), effects(result, best)["journey_s"]
     if clearly_lower(journey.change):
         details.append(Markup("Weighted time falls by {size} (95% interval {sizes}).").format(**_sizes(change)))
-        headline = Markup("Against {}, {} saves passengers {} a journey, or {} hours a day.").format(
+        headline = Markup("Against {}, {} saves passengers {} a journey, or {} hours in all from {} to {}.").format(
             called(result.baseline),
             introduced(best),
             words.duration(60 * (journey.change.mean or 0)),
             words.amount(hours_saved(result, best).mean or 0),
+            *map(format_time, (result.scenario.start, result.scenario.end)),
         )
     details += _others(result, ranked, called)
     return Finding(headline, _sentence("But {}.", harms(result, best)), details, best, True)
@@ -92,6 +95,14 @@ def speeds_up(result: Comparison, controller: str) -> bool:
     faster = pl.col("speed_change_kmh").clip(0).mean().fill_null(0)
     own, base = (result.stops.filter(controller=each).select(faster).item() for each in (controller, result.baseline))
     return bool(own - base > _NO_SPEED_KMH)
+
+
+def starts_early(result: Comparison, controller: str) -> bool:
+    """Whether the scenario lets trips leave before their time, and this controller may ask for that."""
+    name, _, options = words.kind(result, controller).partition(":")
+    by_default = name in ("linear", "policy", "mpc-terminal") or name not in CONTROLLERS
+    asks = "early=true" in options or (by_default and "early=false" not in options)
+    return asks and result.scenario.control.early_start_s > 0
 
 
 def harms(result: Comparison, controller: str) -> list[str]:

@@ -1,11 +1,11 @@
 """Charts along one line. Each draws on the axes it is given."""
 
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from transitjax.files.times import format_time
 from transitjax.report.facts import of_line
@@ -15,7 +15,7 @@ from transitjax.scenario.schema.parts import Line, Stop
 from transitjax.simulator.totals import BUNCHED
 from transitjax.study.compare.comparison import Comparison
 
-_HEADWAYS_SHOWN, _STOPS_NAMED = 24, 9
+_HEADWAYS_SHOWN, _STOPS_NAMED, _STOPS_NAMED_ALONG = 24, 9, 4
 _CLOCK_STEPS_MIN = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 360, 720)
 
 
@@ -171,5 +171,10 @@ def _along(axes: Axes, scenario: Scenario, line: Line, label: str) -> None:
     if hubs:
         foot = axes.get_xaxis_transform()
         axes.plot(sorted(hubs), [0] * len(hubs), "^", color=MUTED, markersize=5, transform=foot, clip_on=False)
-    axes.xaxis.set_major_locator(MaxNLocator(9, integer=True, steps=[1, 2, 5, 10]))
-    axes.set(xlim=(0.4, len(line.stops) + 0.6), xlabel="Stop (▲ transfers)" if hubs else "Stop", ylabel=label)
+    named = np.unique(np.linspace(0, len(line.stops) - 1, _STOPS_NAMED_ALONG).round().astype(int))
+    names = (plain(line.stops[i].name or line.stops[i].stop, 26) for i in named)
+    axes.set_xticks(named + 1, ["\n".join(textwrap.wrap(name, 14)[:2]) for name in names], fontsize=7)
+    labels = axes.get_xticklabels()
+    labels[0].set_horizontalalignment("left")
+    labels[-1].set_horizontalalignment("right")
+    axes.set(xlim=(0.4, len(line.stops) + 0.6), xlabel="▲ Transfers" * bool(hubs), ylabel=label)

@@ -38,7 +38,7 @@ def chart(draw: Callable[..., None], *arguments: Any, inches_high: float = 2.7, 
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         figure = Figure((CHART_INCHES, inches_high), layout="constrained" if fit else None)
         if not fit:
-            figure.subplots_adjust(left=0.135, right=0.955, bottom=0.45 / inches_high, top=0.97)
+            figure.subplots_adjust(left=0.135, right=0.955, bottom=0.55 / inches_high, top=0.97)
         draw(figure.add_subplot(), *arguments)
         out = io.StringIO()
         figure.savefig(out, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))

@@ -9,12 +9,13 @@ import polars as pl
 from matplotlib.axes import Axes
 
 from transitjax.report.line_charts import by_trip, clock_axis, one_day, pen_up, stop_axis
-from transitjax.report.style import PALETTE, colour, plain
+from transitjax.report.style import colour, plain
 from transitjax.scenario.arrays.gaps import Link, shared_links
 from transitjax.scenario.schema.parts import Line, Stop
 from transitjax.study.compare.comparison import Comparison
 
-COLOURED = len(PALETTE) - 1
+LINE_COLOURS = ("#1f2933", "#c2185b", "#8d6e00", "#7cb342", "#3949ab", "#00acc1", "#f48fb1")
+"""They are not the controllers' colours."""
 """Lines of a stretch. Any more are grey."""
 _BUSES_SHOWN, _SHORTEST_S = 24, 1200
 # A stretch ends where the sharing falls under this share of its peak.
@@ -92,6 +93,6 @@ def diagram(axes: Axes, result: Comparison, stretch: Stretch, controller: str, r
         times = np.stack([arrival[:, stop], departure[:, stop], arrival[:, stop + 1]], axis=-1)
         places = np.broadcast_to(np.stack([km[place], km[place], km[place + 1]], axis=-1), times.shape)
         seen = (times[..., 2] >= start) & (times[..., 0] <= end)
-        tint, label = (colour(i), plain(line.line, 18)) if i <= COLOURED else (colour(0), None)
+        tint, label = (LINE_COLOURS[i - 1], plain(line.line, 18)) if i <= len(LINE_COLOURS) else (colour(0), None)
         axes.plot(pen_up(times[seen]), pen_up(places[seen]), color=tint, label=label, lw=1.1, solid_capstyle="round")
     clock_axis(axes, start, end)

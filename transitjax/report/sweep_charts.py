@@ -1,5 +1,6 @@
 """Charts of a sweep: each controller's change along one key of the grid."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.axes import Axes
 from transitjax.report.style import INK, PALETTE, colour, dashes, marker, plain
 from transitjax.study.sweep.grid import UNDISTURBED
 from transitjax.study.sweep.result import SweepResult
+from transitjax.study.sweep.winners import winners
 
 # Key of the grid: its title, and its unit.
 KEYS = {
@@ -34,10 +36,11 @@ def reference(result: SweepResult) -> dict[str, Any]:
 
 
 def shown(result: SweepResult) -> list[str]:
-    """The baseline, and as many of the best on average as there are colours. They keep the study's order."""
+    """The baseline, and as many others as there are colours: those that win most cases, then the best on average."""
     baseline, *others = result.controllers
     means = dict(result.measure("change_pct").group_by("controller").agg(pl.col("mean").mean()).iter_rows())
-    best = sorted(others, key=lambda controller: means[controller] or 0)[: len(PALETTE) - 1]
+    wins = Counter(winner.controller for winner in winners(result))
+    best = sorted(others, key=lambda controller: (-wins[controller], means[controller] or 0))[: len(PALETTE) - 1]
     return [baseline, *(controller for controller in others if controller in best)]
 
 

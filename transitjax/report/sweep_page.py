@@ -1,9 +1,7 @@
 """The report of a sweep: who wins where, and how that moves along each key of the grid."""
 
 from collections import Counter
-from typing import NamedTuple
 
-import numpy as np
 import polars as pl
 from markupsafe import Markup
 
@@ -11,28 +9,12 @@ from transitjax.control.spec import CONTROLLERS
 from transitjax.report.render import chart, render
 from transitjax.report.sweep_charts import KEYS, along, reference, shown
 from transitjax.report.words import called, described
-from transitjax.study.statistics import Estimate, change_pct, clear
-from transitjax.study.sweep.result import SweepResult, label
+from transitjax.study.statistics import Estimate
+from transitjax.study.sweep.result import SweepResult
 from transitjax.study.sweep.run import troubles
+from transitjax.study.sweep.winners import Winner, label, who_wins_where, winners
 
 MAX_ROWS = 200
-
-
-class Winner(NamedTuple):
-    controller: str
-    clearly: bool
-    """Its paired interval against every other controller leaves zero out."""
-
-
-def winners(result: SweepResult) -> list[Winner]:
-    """For each case, the controller with the least weighted time."""
-    controllers = result.controllers
-    found = []
-    for scores in result.replications["weighted_s"].to_numpy().reshape(-1, len(controllers), result.days):
-        best = int(np.argmin(np.nansum(scores, axis=1)))
-        clearly = all(clear(change_pct(scores[best], other)) for other in np.delete(scores, best, axis=0))
-        found.append(Winner(controllers[best], clearly))
-    return found
 
 
 def headline(result: SweepResult, won: list[Winner]) -> Markup:
@@ -86,6 +68,7 @@ def sweep_page(result: SweepResult) -> str:
         days=result.days,
         headline=headline(result, won),
         won=won,
+        sentences=who_wins_where(result, won),
         clear_wins=Counter(winner.controller for winner in won if winner.clearly),
         spans={controller: _span(result, "change_pct", controller) for controller in controllers},
         controllers=controllers,

@@ -44,6 +44,12 @@ def located(places: pl.DataFrame) -> pl.DataFrame:
     return places.filter((pl.col("lat") != 0) | (pl.col("lon") != 0)).drop_nulls(["lat", "lon"])
 
 
+def is_sized(places: pl.DataFrame) -> bool:
+    """Whether stops differ enough in their passengers for that to be drawn."""
+    few, many = np.quantile(places["passengers"].to_numpy(), [0.1, 0.9])
+    return bool(many > 1.5 * few)
+
+
 def draw(axes: Axes, result: Comparison, controller: str) -> None:
     places = by_place(result, controller).with_row_index("rank", 1)
     places = located(places)
@@ -63,9 +69,12 @@ def draw(axes: Axes, result: Comparison, controller: str) -> None:
     large = np.quantile(np.abs(change), 0.8, weights=people, method="inverted_cdf")
     step = _round_number(max(large / 3, 2))
     band = np.digitize(change, step * np.array([-3, -1, 1, 3]))
-    names = [f"-{3 * step:g} s or more", f"-{step:g} s", "about the same", f"+{step:g} s", f"+{3 * step:g} s or more"]
+    ends = f"{step:g}", f"{3 * step:g}"
+    names = [f"falls by over {ends[1]} s", "falls by {} to {} s".format(*ends), f"within {ends[0]} s"]
+    names += ["rises by {} to {} s".format(*ends), f"rises by over {ends[1]} s"]
     # Dots of one size and colour are the round ends of one path, which a browser draws far faster than markers.
-    size = np.clip(np.round(2 * np.sqrt(people / people.mean())) / 2, 0.5, 2.5) * np.clip(60 / np.sqrt(len(x)), 2, 7)
+    size = np.clip(np.round(5 * np.sqrt(people / people.mean())) / 5, 0.4, 2.6) if is_sized(places) else np.ones(len(x))
+    size *= np.clip(60 / np.sqrt(len(x)), 2, 7)
     for i in (2, 1, 3, 4, 0):
         for each in np.unique(size[band == i])[::-1]:
             chosen = (band == i) & (size == each)
@@ -75,22 +84,23 @@ def draw(axes: Axes, result: Comparison, controller: str) -> None:
             )
     keys = [axes.plot([], [], "o", color=tint, markeredgewidth=0)[0] for tint in _COLOURS]
     options = {"fontsize": 7, "handletextpad": 0, "columnspacing": 0.5, "borderaxespad": 0}
-    axes.legend(keys, names, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=5, **options)
+    axes.legend(keys, names, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, **options)
     ranks = places.filter(pl.col("rank") <= NUMBERED, pl.col("hours") > 0)["rank"].to_list()
-    _number(axes, ranks, (x + 1j * y)[: len(ranks)], span / 20)
+    _number(axes, ranks, x + 1j * y, span / 20)
     _scale_bar(axes, span, x.min(), y.min())
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
 
 
 def _number(axes: Axes, ranks: list[int], points: np.ndarray, reach: float) -> None:
-    """Each label goes to the side of its point, a complex number, that is furthest from the others and their labels."""
+    """Label the first points, which are complex numbers. Each label keeps clear of every point and label."""
     line = {"arrowstyle": "-", "color": INK, "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0}
     ring = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": INK, "linewidth": 0.6}
     taken = points
-    for rank, point in zip(ranks, points, strict=True):
-        sides = point + reach * 1j * np.exp(2j * np.pi * np.arange(8) / 8)
-        place = sides[(1 / (np.abs(sides[:, None] - taken) + reach / 10) ** 2).sum(axis=1).argmin()]
+    for rank, point in zip(ranks, points, strict=False):
+        sides = point + reach * 1j * np.outer([1.2, 1.8, 2.6], np.exp(2j * np.pi * np.arange(12) / 12)).ravel()
+        # Room beyond a label's own size is worth nothing, so the nearest of the clear places is taken.
+        place = sides[np.minimum(np.abs(sides[:, None] - taken).min(axis=1), 0.95 * reach).argmax()]
         taken, ends = np.append(taken, place), ((point.real, point.imag), (place.real, place.imag))
         axes.annotate(str(rank), *ends, ha="center", va="center", fontsize=7, bbox=ring, arrowprops=line)
     axes.update_datalim(np.column_stack([taken.real, taken.imag]))

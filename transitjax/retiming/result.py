@@ -128,9 +128,9 @@ class Retiming:
         figures, days = self._figures(), self.before.replications.height
         lines = [f"{self.scenario.name}, on {days} days that retiming never saw, with 95% intervals:", ""]
         lines += before_and_after(figures, _SHOWN)
-        lines += [f"{'Peak buses':<18}" + "".join(f"{each.buses:>18}" for each in self.needs.values())]
-        lines += [f"{'Paid hours':<18}" + "".join(f"{each.paid_hours:>18,.1f}" for each in self.needs.values())]
-        lines += [f"{'Change (%)':<18}{show(self.change_pct, 2):>36}", ""]
+        lines += [f"{'Peak buses':<26}" + "".join(f"{each.buses:>18}" for each in self.needs.values())]
+        lines += [f"{'Paid hours':<26}" + "".join(f"{each.paid_hours:>18,.1f}" for each in self.needs.values())]
+        lines += [f"{'Change (%)':<26}{show(self.change_pct, 2):>36}", ""]
         if self.wider is not None:
             lines += [self.wider.sentence()]
         if self.broken:

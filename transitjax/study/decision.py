@@ -53,7 +53,9 @@ def _checked(scenario: Scenario, visits: Any) -> np.ndarray:
     try:
         frame = visits if isinstance(visits, pl.DataFrame) else pl.DataFrame(visits, strict=False)
         names, columns = frame["line"].cast(pl.String).to_list(), [*_REQUIRED[1:], *_OPTIONAL]
-        given = {name: frame[name].cast(pl.Float64).to_numpy() for name in columns if name in (*_REQUIRED, *frame.columns)}
+        given = {
+            name: frame[name].cast(pl.Float64).to_numpy() for name in columns if name in (*_REQUIRED, *frame.columns)
+        }
     except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
         raise InputError(f"visits: {str(error).splitlines()[0]:.120}; {wanted}") from None
     if not names:

@@ -24,7 +24,7 @@ from transitjax.numerics.kernels import computed_once
 from transitjax.numerics.smooth import blurred_positive, positive, ratio
 
 # Delays against the expected path, in standard deviations of the rest of the trip.
-_KNOTS = np.array([-2.4, -1.3, -0.7, -0.35, -0.1, 0.15, 0.4, 0.75, 1.4, 2.8])
+_KNOTS = (-2.4, -1.3, -0.7, -0.35, -0.1, 0.15, 0.4, 0.75, 1.4, 2.8)
 # An even spread of this half-width has a standard deviation of 1.
 _EVEN = 3**0.5
 # Seconds. Nothing is known more closely than this.
@@ -121,7 +121,7 @@ def rest_of_trip(
     running = network.factors_at(line, first, observation.now).running
     end = observation.arrival + (observation.expected_end - observation.arrival) * pace
     variance = links.variance.at[0].set(costs.at[line, first - 1].variance) * running**2
-    knots = jnp.sqrt(variance.sum() + (observation.here.headway / 20) ** 2) * _KNOTS
+    knots = jnp.sqrt(variance.sum() + (observation.here.headway / 20) ** 2) * jnp.array(_KNOTS)
 
     hold = jnp.minimum(holds.hold, observation.hold_left)
     room = hold + running * links.slowing[:-1]

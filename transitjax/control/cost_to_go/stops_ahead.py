@@ -13,7 +13,8 @@ from transitjax.numerics.indexing import as_index
 from transitjax.numerics.smooth import ratio
 
 # The sampled stops past the horizon, as shares of the stops that are left.
-_PLACES = np.array([0, 0.07, 0.17, 0.33, 0.55, 0.84])
+# They are no NumPy array, because JAX remembers such a constant in the precision in which it first met it.
+_PLACES = (0, 0.07, 0.17, 0.33, 0.55, 0.84)
 
 
 class StopsAhead(NamedTuple):
@@ -42,7 +43,7 @@ def stops_ahead(observation: Observation, stops: int, pace: ArrayLike) -> tuple[
     """Two samples: each of the horizon's `stops`, and a few over the rest of the trip, beginning with the next."""
     network, line, last = observation.network, observation.line, as_index(observation.here.last_stop)
     first = jnp.minimum(observation.stop + stops, last)
-    steps = jnp.maximum(np.arange(len(_PLACES)), as_index(jnp.round((last - first) * _PLACES)))
+    steps = jnp.maximum(np.arange(len(_PLACES)), as_index(jnp.round((last - first) * jnp.array(_PLACES))))
     beyond = jnp.minimum(first + steps, jnp.maximum(last - 1, first))
     stop = jnp.concatenate([jnp.minimum(observation.stop + np.arange(stops), last), beyond])
 

@@ -52,8 +52,13 @@ def _standing_for(tracker: Tracker, vehicle: str, track: Track) -> float:
     ends = (path.metres_at(2 * each) for each in (run.course.first, run.course.last))
     if not tracker.is_heard(vehicle) or min(abs(path.metres_at(track.phase) - end) for end in ends) <= TERMINAL_M:
         return 0
-    near = [each for each in (stop, track.stop) if abs(path.metres_at(2 * each) - path.metres_at(track.phase)) <= _AT_STOP_M]
-    free = [tracker.strays.still_since(vehicle), *(run.due(each) for each in near if track.timetabled and path.line.stops[each].timepoint)]
+    near = [
+        each for each in (stop, track.stop) if abs(path.metres_at(2 * each) - path.metres_at(track.phase)) <= _AT_STOP_M
+    ]
+    free = [
+        tracker.strays.still_since(vehicle),
+        *(run.due(each) for each in near if track.timetabled and path.line.stops[each].timepoint),
+    ]
     free += [track.told[each].depart_at for each in near if each in track.told and track.told[each].hold]
     # Without a position, a report does not change for as long as a link takes.
     marks = tracker.paces[track.line].marks

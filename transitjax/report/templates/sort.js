@@ -9,3 +9,9 @@ for (const head of document.querySelectorAll(".sortable thead th")) {
     head.ariaSort = falling ? "descending" : "ascending";
   });
 }
+// A closed section would be left off the paper.
+addEventListener("beforeprint", () => {
+  const closed = [...document.querySelectorAll("details:not([open])")];
+  for (const each of closed) each.open = true;
+  addEventListener("afterprint", () => closed.forEach(each => (each.open = false)), {once: true});
+});

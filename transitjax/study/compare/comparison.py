@@ -17,6 +17,7 @@ from transitjax.files.settings import take_format
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.record import RecordError
 from transitjax.study.compare import recipe
+from transitjax.study.compare.answer import MAIN_MEASURES, answer
 from transitjax.study.compare.paper_table import USUAL, PaperTable, as_latex, as_markdown
 from transitjax.study.compare.summary import MEASURES, OF_SOME_NETWORKS, resting_on_few_days, summarise
 from transitjax.study.statistics import FEW_DAYS, Estimate, change_pct, show
@@ -156,22 +157,30 @@ class Comparison:
             Path(folder, name).unlink(missing_ok=True)
 
     def __repr__(self) -> str:
+        return self._as_text(all_figures=True)
+
+    def _as_text(self, *, all_figures: bool) -> str:
+        """The answer comes first, then the main figures, and then any others."""
         summary, few = self.summary(), self.few_days()
-        rows = [["", *summary]]
-        for key, first in summary[self.baseline].items():
+        rows, own = [["", *summary]], summary[self.baseline]
+        for key in dict.fromkeys(key for key in (*MAIN_MEASURES, *(own if all_figures else ())) if key in own):
+            first = own[key]
             label, decimals = MEASURES[key]
             if first.mean is not None or key not in OF_SOME_NETWORKS:
                 cells = (show(values[key], decimals, rough=key in few[name]) for name, values in summary.items())
                 rows.append([label, *cells])
         title = f"{self.scenario.name}: {self.days:,} replications, seed {self.seed}"
+        waiting = f"{self.scenario.weights.waiting:g} times"
         legend = (
-            f"Means with 95% intervals. Riding to Weighted are per passenger; Change is against {rows[0][1]}, paired."
+            f"Weighted is the time of a passenger's journey, with waiting counted {waiting}. Change is in that,\n"
+            f"against {rows[0][1]} on the same days. A ± is a 95% interval."
         )
         if any(row[0].startswith("Shared") for row in rows[1:]):
             legend += "\nShared is over the buses of all lines, at the stops that they share."
         if any(cell.startswith("*") for row in rows[1:] for cell in row):
             legend += f"\n* {FEW_DAYS_NOTE}"
-        return "\n".join([title, "", *aligned(rows), "", legend, *caveats(self.scenario)])
+        legend += "\nFor all the figures, add --all-figures." * (not all_figures)
+        return "\n".join([*answer(self), "", title, *aligned(rows), "", legend, *caveats(self.scenario)])
 
 
 def caveats(scenario: Scenario) -> list[str]:
@@ -238,8 +247,8 @@ def _typed(column: pl.Series) -> pl.Series:
 
 def before_and_after(figures: dict[str, dict[str, Estimate]], keys: tuple[str, ...]) -> list[str]:
     """The lines of a table with a row for each of these measures, and a column for each of the two results."""
-    lines = [f"{'':<18}" + "".join(f"{name:>18}" for name in figures)]
+    lines = [f"{'':<26}" + "".join(f"{name:>18}" for name in figures)]
     for key in keys:
         label, decimals = MEASURES[key]
-        lines.append(f"{label:<18}" + "".join(f"{show(each[key], decimals):>18}" for each in figures.values()))
+        lines.append(f"{label:<26}" + "".join(f"{show(each[key], decimals):>18}" for each in figures.values()))
     return lines

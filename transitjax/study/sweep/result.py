@@ -8,9 +8,11 @@ import polars as pl
 
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.parts import Period
+from transitjax.study.compare.answer import wrapped
 from transitjax.study.compare.summary import summarise
 from transitjax.study.statistics import Estimate, show
 from transitjax.study.sweep.grid import Study
+from transitjax.study.sweep.winners import label, who_wins_where, winners
 
 _ROWS_PRINTED = 60
 
@@ -58,16 +60,13 @@ class SweepResult:
             table.append(f"and {weighted.height - _ROWS_PRINTED:,} more rows in the summary")
         return "\n".join(
             [
+                *(line for sentence in who_wins_where(self, winners(self)) for line in (*wrapped(sentence), "")),
                 f"{self.scenario.name}: {self.days:,} replications, seed {self.seed}\n",
                 *table,
                 f"\nMeans with 95% intervals. Change is against {self.controllers[0]} in the same case, paired.",
                 *(f"Assumed: {text}" for text in self.scenario.assumptions),
             ]
         )
-
-
-def label(value: float | str) -> str:
-    return value if isinstance(value, str) else f"{value:g}"
 
 
 def gather(
