@@ -1,13 +1,6 @@
-"""Replay a recording of vehicle positions through whichever transitjax is on the path, and keep what it said.
-
-    python benchmarks/live_replay.py FOLDER SPEC OUT
-
-`benchmarks.live_wmata` runs this, also on earlier commits, so it imports nothing else from `benchmarks`.
-"""
+"""Replay a recording of vehicle positions, and keep the advice and the forecasts for `benchmarks.live_wmata`."""
 
 import csv
-import sys
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -50,19 +43,15 @@ def messages(folder: Path) -> Iterator[bytes]:
 
 def forecasts(adviser: Any) -> Iterator[tuple[Any, ...]]:
     """Vehicle, time of its report, stop number and arrival, for the stops ahead of each bus that is under way."""
-    whole_trips = hasattr(adviser, "buses")
-    for bus in (bus for line in (adviser if whole_trips else adviser.tracker).buses() for bus in line if bus.advised):
-        track, pace = bus.track, adviser.tracker.paces[bus.track.line]
-        if track.stop > 0 and (not whole_trips or bus.aboard):
-            # Earlier commits forecast the next stop alone, at a pace that is continued here.
-            times = bus.times if whole_trips else track.report.time + pace.marks - pace.seconds(track.phase)
+    for bus in (bus for line in adviser.buses() for bus in line if bus.advised):
+        track = bus.track
+        if track.stop > 0 and bus.aboard:
+            times = bus.times
             ahead = range(track.stop + track.standing, min(track.stop + 25, len(times) // 2))
             yield from ((track.report.vehicle, int(track.report.time), stop, times[2 * stop]) for stop in ahead)
 
 
-def main(folder: Path, spec: str, out: Path) -> None:
-    tj.configure()
-    warnings.simplefilter("ignore", UserWarning)
+def replay(folder: Path, spec: str, out: Path) -> None:
     scenario = tj.import_gtfs(folder / "gtfs.zip", **IMPORTED)
     # A forecast allows for the holds that stand. The recorded drivers were given none, so the second is never asked.
     adviser, watcher = (Adviser(scenario, tj.load_controller(spec)) for _ in range(2))
@@ -75,13 +64,9 @@ def main(folder: Path, spec: str, out: Path) -> None:
         for row in adviser.advice().advice:
             report = reports[row["vehicle"]]
             usual = {"time": int(message.time), "reported": int(report.time)}
-            rows.append(usual | {"depart_at": None, "trip": report.trip.trip} | row)
+            rows.append(usual | row)
         expected += forecasts(watcher)
     out.mkdir(parents=True, exist_ok=True)
     pl.DataFrame(rows, infer_schema_length=None).write_parquet(out / "advice.parquet")
     table = pl.DataFrame(expected, ["vehicle", "reported", "stop", "forecast"], orient="row")
     table.unique(["vehicle", "reported", "stop"], keep="first").write_parquet(out / "forecasts.parquet")
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2], Path(sys.argv[3]))

@@ -1,18 +1,13 @@
 """Replay five hours of WMATA positions, and score the advice against the positions that followed.
 
-    python -m benchmarks.live_wmata FOLDER [--before COMMIT] [--keep DIR]
+    python -m benchmarks.live_wmata FOLDER [--keep DIR]
 
-FOLDER holds `gtfs.zip` and `vehicle-positions.csv`, which are not distributed with transitjax. The column "before" is
-the same replay through an earlier commit, from `git archive`. The forecast's method was settled on the first two
-hours, so every figure is of the three that follow. The recorded drivers follow no advice.
+FOLDER holds `gtfs.zip` and `vehicle-positions.csv`, which are not distributed with transitjax. The forecast's method
+was settled on the first two hours, so every figure is of the three that follow. The recorded drivers follow no
+advice.
 """
 
 import argparse
-import io
-import os
-import subprocess
-import sys
-import tarfile
 import tempfile
 import warnings
 from pathlib import Path
@@ -28,17 +23,10 @@ from transitjax.live.advice.adviser import Adviser
 from transitjax.live.feed.message import read_message
 from transitjax.live.tracking.recording import Recorder
 
-ROOT = Path(__file__).parents[1]
 SETTLING_S, DELAY_S, MOVING_MS = 2 * 3600, 30, 5
 HORIZONS = {1: (30, 90), 5: (240, 360), 15: (780, 1020)}
 """Minutes ahead, and the seconds that count as that."""
 _VISIT = ["vehicle", "trip", "stop"]
-
-
-def replay(root: Path, folder: Path, spec: str, out: Path) -> None:
-    if not out.exists():
-        command = [sys.executable, live_replay.__file__, folder.absolute(), spec, out.absolute()]
-        subprocess.run(command, env=os.environ | {"PYTHONPATH": str(root)}, check=True)
 
 
 def order_figures(rows: pl.DataFrame, truth: Truth, scored: pl.Expr, hours: float) -> dict[str, str]:
@@ -126,23 +114,16 @@ def show(rows: list[list[str]]) -> None:
 
 
 def run(options: argparse.Namespace, keep: Path) -> None:
-    if not (keep / "before").exists():
-        archive = subprocess.run(
-            ["git", "archive", options.before, "transitjax"], cwd=ROOT, capture_output=True, check=True
-        )
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(keep / "code", filter="data")
-    roots = {"before": keep / "code", "after": ROOT}
-    for name, root in roots.items():
-        replay(root, options.folder, options.controller, keep / name)
+    if not (keep / "forecasts.parquet").exists():
+        live_replay.replay(options.folder, options.controller, keep)
     truth = read_truth(options.folder, live_replay.IMPORTED["date"], "America/New_York")
     first, last = truth.reports["reported"].min(), truth.reports["reported"].max()
     span = (first, first + SETTLING_S) if options.settling else (first + SETTLING_S, last)
     scored, hours = pl.col("time").is_between(*span), (span[1] - span[0]) / 3600
-    orders = [order_figures(pl.read_parquet(keep / name / "advice.parquet"), truth, scored, hours) for name in roots]
-    show([[options.controller, *roots], *([name, *(own[name] for own in orders)] for name in orders[0])])
-    forecasts = {name: pl.read_parquet(keep / name / "forecasts.parquet") for name in roots}
-    header = ["mean error of arrivals, s", *roots, "distance / 5 m/s", "timetable + delay"]
+    orders = order_figures(pl.read_parquet(keep / "advice.parquet"), truth, scored, hours)
+    show([[options.controller, ""], *map(list, orders.items())])
+    forecasts = {"ours": pl.read_parquet(keep / "forecasts.parquet")}
+    header = ["mean error of arrivals, s", *forecasts, "distance / 5 m/s", "timetable + delay"]
     show([header, *forecast_figures(forecasts, truth, scored)])
     if not options.settling:
         with tempfile.TemporaryDirectory() as recording:
@@ -153,8 +134,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--controller", "-c", default=DEFAULT_CONTROLLER)
-    parser.add_argument("--before", default="d18fa62", metavar="COMMIT")
-    parser.add_argument("--keep", type=Path, metavar="DIR", help="for the replays; one that is there is not repeated")
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="for the replay; one that is there is not repeated")
     parser.add_argument("--settling", action="store_true", help="score the first two hours instead")
     options = parser.parse_args()
     tj.configure()
