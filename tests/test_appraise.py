@@ -102,6 +102,12 @@ def test_buses_change_the_frequency_in_proportion(add):
     assert all(gaps(line) == pytest.approx(1800 / (6 + add), abs=1) for line in changed.lines)
 
 
+def test_a_bus_fewer_on_one_route_costs_none_on_the_route_that_picks_up_its_passengers():
+    today = tj.load_scenario("town")
+    changed = option(buses=[{"line": "N_0", "add": -1}]).apply(today)
+    assert vehicles.need(changed).buses == vehicles.need(today).buses - 1
+
+
 def test_branches_still_take_turns_with_a_bus_more():
     today = service.network(("first bus", "published"))
     today = today.replace(lines=[line.replace(route_id="R") for line in today.lines])

@@ -53,7 +53,7 @@ _OF_LINE: dict[str, tuple[str, str, Callable[[pl.Expr, pl.Expr], pl.Expr]]] = {
 # Measures of a line's trips at their first stop. They have no relative error.
 _AT_TERMINAL = {
     "terminal_lateness_s": ("Late leaving (s)", pl.col("left").mean()),
-    "terminal_correlation": ("Late in, late out", pl.corr("came", "left")),
+    "terminal_correlation": ("Lateness carried over (correlation)", pl.corr("came", "left")),
     "layover_s": ("Layover (s)", pl.col("layover").mean()),
 }
 HEADINGS = {key: str(each[0]) for key, each in (*_OF_LINE.items(), *_AT_TERMINAL.items())}

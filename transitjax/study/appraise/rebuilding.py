@@ -27,6 +27,9 @@ from transitjax.study.vehicles import (
 _NEARBY = (0, -0.1, 0.1, -0.2, 0.2, -0.35, 0.35, -0.5, 0.5, -0.75, 0.75, -1, 1, -1.5, 1.5, -2, 2)
 # Paid hours follow the buses to within this factor, or a bus fewer at the peak could hide more layover at other times.
 _PAID_MARGIN = 1.01
+# Trips that take a few seconds longer, as when they pick up another line's passengers, get no new bus for that. Their
+# blocks stay while each layover keeps this share of what it should have.
+_LAYOVER_KEPT = 0.9
 
 
 def with_lines(scenario: Scenario, changed: Mapping[int, Line]) -> Scenario:
@@ -157,7 +160,8 @@ class Rebuilder:
         following = as_blocked(self._today, old)
         empty = pool.empty_s[old.line, old.line[following]]
         was, now = (each.start[following] - each.end - empty for each in (old, trips))
-        in_time = np.all((following < 0) | (now >= np.minimum(was, pool.layover_s[old.line, old.line[following]])))
+        wanted = np.minimum(was, pool.layover_s[old.line, old.line[following]])
+        in_time = np.all((following < 0) | (now >= np.minimum(wanted, _LAYOVER_KEPT * wanted)))
         return bool(in_time) and pool.need(trips).buses >= pool.need(old).buses
 
 
