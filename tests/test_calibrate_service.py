@@ -3,6 +3,7 @@
 import datetime
 import random
 
+import numpy as np
 import polars as pl
 import pytest
 from pytest import approx
@@ -10,6 +11,7 @@ from pytest import approx
 import transitjax as tj
 from tests import records
 from tests.records import MONDAY, WINDOW, boardings, calibrated, links, number, retimed, visits
+from transitjax.ingest.records.fit.schedule import dispatch_sd
 
 LAYOVER, DISPATCH_SD, DAYS = 100, 25, 20
 STOPS = {"out": "ABCDE", "back": "EDCBA"}
@@ -132,3 +134,10 @@ def test_chicago_is_read_with_no_flags(shared):
     assert all(
         trip.block for line in scenario.lines for trip in line.trips if scenario.start <= trip.departure < scenario.end
     )
+
+
+@pytest.mark.parametrize("drivers_wait", [True, False])
+def test_the_dispatch_error_is_found_whether_or_not_early_drivers_wait(drivers_wait):
+    ready = np.random.default_rng(0).normal(0, 120, 2000)
+    began = np.append(np.maximum(ready, 0) if drivers_wait else ready, 3000)
+    assert dispatch_sd(began, lateness=began + 10) == approx(120, rel=0.06)

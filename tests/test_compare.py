@@ -62,10 +62,10 @@ def test_json(cli, folder):
 
 
 def test_the_table_and_the_saved_folder(cli, folder, tmp_path, result):
-    code, out, _ = cli(
-        "compare", folder, "-c", "none", "-c", "fastest", *BATCH, "-n", 70, "--seed", 3, "--out", tmp_path / "out"
-    )
-    assert (code, out) == (0, f"{result}\n")
+    command = "compare", folder, "-c", "none", "-c", "fastest", *BATCH, "-n", 70, "--seed", 3
+    code, out, _ = cli(*command, "--out", tmp_path / "out")
+    assert code == 0 and out.startswith("fastest is best") and "Riding" not in out
+    assert cli(*command, "--all-figures")[:2] == (0, f"{result}\n") and "Riding" in str(result)
     assert f"{result.replications['waiting_s'][:70].mean():.1f} ±" in out
     saved = tj.load_comparison(tmp_path / "out")
     assert (saved.scenario, saved.seed, saved.summary()) == (result.scenario, 3, result.summary())

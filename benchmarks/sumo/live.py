@@ -113,7 +113,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--fit-days", type=int, default=12)
     parser.add_argument("--days", type=int, default=20)
-    parser.add_argument("--first-day", type=int, default=200)
+    parser.add_argument("--first-day", type=int, default=300)
     parser.add_argument("--keep", type=Path, help="a folder that keeps the street and its scenario for the next run")
     options = parser.parse_args()
     if not shutil.which("netconvert"):

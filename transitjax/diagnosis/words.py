@@ -77,7 +77,7 @@ def _starts(row: Row) -> str:
 def _losses(row: Row) -> str:
     if row["worst_lost_s"] is None:
         return ""
-    yardstick = "their own quick runs" if row["median_start_delay_s"] is None else "the timetable"
+    yardstick = "the quickest tenth of buses on each link" if row["median_start_delay_s"] is None else "the timetable"
     if row["worst_lost_s"] < _NOTABLE_LINK_S:
         return f"No link loses much against {yardstick}."
     link = f"from {row['worst_from_stop']} to {row['worst_to_stop']}"
@@ -112,7 +112,7 @@ def _causes(row: Row, causes: list[dict[str, Any]]) -> str:
         because = "" if row["scheduled_trip_s"] is None else ", because the timetable does not fit the road"
         text += f" With all four causes gone, {duration(left)} would remain{because}."
     if row["absent_pct"] is None:
-        text += " Without a timetable, an absent bus counts as uneven dispatching."
+        text += " These records have no scheduled times, so an absent bus counts as uneven dispatching."
     if is_rough(simulated := row["simulated_excess_wait_s"], row["excess_wait_s"]):
         text += f" The shares are rough, since the simulation gives an excess wait of {duration(simulated)}."
     if row["boarding_assumed"]:

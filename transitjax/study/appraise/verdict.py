@@ -160,7 +160,7 @@ class Judge:
         found = [f"It saves the agency {-worth.cost:,.0f}." if worth.cost <= -0.5 else f"It costs {worth.cost:z,.0f}."]
         if worth.cost >= 0.5 and worth.cost_per_hour_saved is not None:
             found = [f"It costs {worth.cost:,.0f}, or {worth.cost_per_hour_saved:,.2f} for each passenger-hour saved."]
-        return found + [f"At your prices its net worth is {show(worth.net_worth, 0)}."] * self.is_priced
+        return found + [f"At your prices its net worth is {show(worth.net_worth, 0)} for these hours."] * self.is_priced
 
     def _ties(self, choice: str) -> Iterator[str]:
         """The choice against every other option, and then each option against the next in rank."""
@@ -192,14 +192,15 @@ class Judge:
             for change, judge in self._variants()
             if (other := judge.choice()) != choice
         ]
-        found = found or [f"The choice stands with {'any one price or ' * self.is_priced}a weight halved or doubled."]
+        varied = "any one price, or " * self.is_priced + "the weight of any one part of a journey"
+        found = found or [f"The choice stands if {varied} is halved or doubled."]
         rivals, gain = [name for name in self._order() if name != choice], self.worth(choice).hours_saved.mean or 0
         if choice != TODAY and gain > 0:
             lead = estimate(self._merit(choice) - self._merit(rivals[0])).mean or 0
             lead /= (self.prices.passenger_hour or np.nan) if self.is_priced else 1
             if 0 < lead < gain:
                 found.append(
-                    f"If it brought less than {1 - lead / gain:.0%} of the gain that is assumed, "
+                    f"If the choice brought less than {1 - lead / gain:.0%} of the gain that is assumed, "
                     f"{_quoted(rivals[0])} would rank above it."
                 )
         return found

@@ -145,7 +145,20 @@ def layover_and_dispatch(at: Turns) -> tuple[float | None, float | None]:
             np.clip(np.nanquantile(np.fmin(stood, at.planned - at.came)[np.isfinite(stood)], 0.05), 0, 300).round()
         )
     errors = start_errors(at, layover or 0)
-    return layover, robust_sd(errors) if len(errors) >= _FEWEST else None
+    return layover, dispatch_sd(errors, at.left - at.planned) if len(errors) >= _FEWEST else None
+
+
+def dispatch_sd(errors: np.ndarray, lateness: np.ndarray) -> float:
+    """The sd of the `errors` with which trips begin. `lateness` is that of their departures.
+
+    Where early drivers wait for their time, the records show only the late half of the errors. Simulated drivers wait
+    too, so the sd of what was recorded would be cut a second time.
+    """
+    lateness, late = lateness[np.isfinite(lateness)], np.quantile(errors, 0.84)
+    drivers_wait = len(lateness) and np.abs(np.quantile(lateness, [0.05, 0.33])).max() <= _ON_TIME_S
+    if not drivers_wait or late < _ON_TIME_S:
+        return robust_sd(errors)
+    return float(min(np.sqrt(2 * np.mean(np.maximum(errors[errors <= 4 * late], 0) ** 2)), 3600))
 
 
 def start_errors(at: Turns, layover_s: float, *, within: tuple[float, float] = (-np.inf, np.inf)) -> np.ndarray:
