@@ -18,8 +18,9 @@ import transitjax as tj
 from tests import networks
 from tests.browser import NARROW, browser, overflow, visit  # noqa: F401
 from tests.studies import BASELINE, CHUNKS, HOLDING, STUDY, assert_same_results, chunks, write_study
-from transitjax.report.sweep_page import headline, winners
+from transitjax.report.sweep_page import headline
 from transitjax.study.sweep import folder as sweep_folder
+from transitjax.study.sweep.winners import Winner, who_wins_where, winners
 
 STORED = Path(__file__).parent / "stored" / "sweep-1"
 HEAD = 'format = 1\nscenario = "network"\nreplications = 4\ncontrollers = ["even-headway"]\n'
@@ -267,6 +268,14 @@ def test_a_clear_winner_is_one_that_a_paired_t_test_finds(whole):
     assert [winner.clearly for winner in won] == expected and 0 < sum(expected) < 8
     assert [winner.controller == HOLDING for winner in won] == [b.mean() < a.mean() for a, b in scores]
     assert headline(result, won).striptags().startswith(f"In {sum(expected)} of 8 cases, {HOLDING} clearly")
+
+
+def test_the_words_give_the_conditions_under_which_a_controller_wins(whole):
+    result = whole[1]
+    cases = result.summary.unique("case", maintain_order=True)
+    won = [Winner(HOLDING if full else result.controllers[0], clearly=True) for full in cases["compliance"] == 1]
+    (sentence,) = (each for each in who_wins_where(result, won) if each.startswith(HOLDING))
+    assert "clearly best whenever the share of orders followed is 1. There" in sentence and "holds per trip" in sentence
 
 
 def test_a_figure_follows_one_key_with_the_others_as_in_the_scenario(whole):

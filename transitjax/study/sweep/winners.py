@@ -26,6 +26,7 @@ _COSTS = {
     "vehicle_hours": "vehicle-hours by {:+z.1f}",
 }
 _MOST_VALUES_NAMED, _MOST_WINNERS_NAMED = 6, 6
+_MOST_CASES_NAMED = 3
 
 
 class Winner(NamedTuple):
@@ -65,6 +66,8 @@ def _where(result: "SweepResult", cases: list[int]) -> str:
     )
     if len(cases) == within:
         return f"whenever {conditions}" if conditions else "in every case"
+    if len(cases) <= _MOST_CASES_NAMED:
+        return "; and ".join(_where(result, [case]) for case in cases)
     return f"in {len(cases):,} of the {within:,} cases" + f" where {conditions}" * bool(conditions)
 
 
@@ -76,7 +79,8 @@ def _effects(result: "SweepResult", controller: str, cases: list[int]) -> str:
     if controller == base:
         return ""
     known = {key: words for key, words in _COSTS.items() if None not in (mean(key, controller), mean(key, base))}
-    costs = ", ".join(words.format(mean(key, controller) - mean(key, base)) for key, words in known.items())
+    changes = [words.format(mean(key, controller) - mean(key, base)) for key, words in known.items()]
+    costs = " and ".join(filter(None, [", ".join(changes[:-1]), *changes[-1:]]))
     gain = f" There it cuts weighted time by {-mean('change_pct', controller):.1f}% on average"
     return f"{gain}, and changes {costs}." if costs else f"{gain}."
 
