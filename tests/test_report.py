@@ -193,3 +193,12 @@ def test_a_stored_comparison_gives_its_page(tmp_path, monkeypatch, name):
     assert "Journey time" in text and not re.search(r"\b(nan|None)\b", text)
     # Its trips are recorded at 900 s and simulated at 855.
     assert ("it is off by 5% on trip times" if "line" in name else "stored without excess wait") in text
+
+
+def test_every_chart_is_printed(report, browser):  # noqa: F811
+    shown = visit(browser, report.as_uri())[0]
+    hidden = "[...document.images].filter(image => !image.checkVisibility()).length"
+    assert shown.evaluate(hidden) > 0
+    shown.evaluate(f"addEventListener('beforeprint', () => {{ window.hiddenOnPaper = {hidden} }})")
+    shown.pdf()
+    assert shown.evaluate("window.hiddenOnPaper") == 0
