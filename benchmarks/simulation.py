@@ -109,17 +109,17 @@ def _plain_python(scenario: str) -> dict[str, Any]:
 
 
 def _one_decision(scenario: str) -> dict[str, Any]:
-    """`tj.decide` on 100 consecutive stop visits from the middle of a day, five times each."""
+    """`tj.observe` and `tj.decide` on 100 consecutive stop visits from the middle of a day, five times each."""
     use_cores(1)
     loaded, controller = tj.load_scenario(scenario), tj.MPC()
     day = tj.compare(loaded, [RULE], replications=1, trajectories=1).trajectories.sort("arrival_s")
-    observations = [tj.observe(loaded, day.head(day.height // 2 + i)) for i in range(100)]
+    histories = [day.head(day.height // 2 + i) for i in range(100)]
     seconds = []
-    for observation in 6 * observations:
+    for visits in 6 * histories:
         began = time.perf_counter()
-        tj.decide(controller, observation)
+        tj.decide(controller, tj.observe(loaded, visits))
         seconds.append(time.perf_counter() - began)
-    p50, p99 = np.percentile(seconds[len(observations) :], [50, 99])
+    p50, p99 = np.percentile(seconds[len(histories) :], [50, 99])
     return {"p50_ms": 1e3 * p50, "p99_ms": 1e3 * p99}
 
 

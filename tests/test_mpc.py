@@ -25,6 +25,7 @@ def hold_at_hub(scenario, controller="mpc"):
     return tj.decide(controller, tj.observe(scenario, visits)).hold_s
 
 
+@pytest.mark.slow
 def test_holds_for_a_full_feeder_and_its_passengers_board():
     scenario = late_feeder(changing=40)
     assert 15 <= hold_at_hub(scenario) <= 30

@@ -168,6 +168,7 @@ def any_response(room, random, kinds):
     return choose
 
 
+@pytest.mark.slow
 def test_any_response_that_is_offered_leaves_a_sound_day(room):
     kinds = set()
     for seed in (0, 1):
@@ -301,6 +302,7 @@ def test_a_scenario_without_incidents_is_refused():
         tj.respond(route())
 
 
+@pytest.mark.slow
 def test_the_command_says_what_to_do_and_what_that_wins_back(cli, room, tmp_path):
     tj.save_scenario(room._stage.scenario, tmp_path / "mine")
     options = ("--standby", "out:1", "-n", 4, "--futures", 64, "--json", "--report", tmp_path / "page.html")
