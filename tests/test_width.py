@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import json
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,12 +68,24 @@ def against_one_by_one(controller, latency_s=0, widen=lambda setting: setting.wi
     for scenario in tangles(latency_s):
         narrow, wide = days(scenario, controller), days(scenario, controller, widen, program)
         sound = ~np.any(narrow.shortage, axis=0)
-        same = np.any(wide.shortage, axis=0) != sound
-        for one, other in zip(*map(_outcomes, (narrow, wide)), strict=True):
-            same &= ~sound | np.isclose(one, other, rtol=1e-7, atol=1e-4).reshape(DAYS, -1).all(axis=1)
+        if controller._solves:
+            # Where buses tie, a solve can turn on the last digit, and two events at once round differently from one.
+            sound &= _agree(narrow, days(scenario, _nudged(controller)))
+        same = (np.any(wide.shortage, axis=0) == np.any(narrow.shortage, axis=0)) & (~sound | _agree(narrow, wide))
         differing, compared = differing + np.sum(~same), compared + sound.sum()
         events, steps = events + narrow.totals.counts[:, 0].sum(), steps + wide.totals.counts[:, 0].sum()
     return differing, compared, events / steps
+
+
+def _agree(first, second):
+    """Whether each day is the same in both."""
+    pairs = zip(_outcomes(first), _outcomes(second), strict=True)
+    return np.all([np.isclose(a, b, rtol=1e-7, atol=1e-4).reshape(DAYS, -1).all(axis=1) for a, b in pairs], axis=0)
+
+
+def _nudged(controller):
+    """With its numbers changed by about as much as rounding would."""
+    return jax.tree.map(lambda leaf: leaf * (1 + 1e-15) if eqx.is_inexact_array_like(leaf) else leaf, controller)
 
 
 def _outcomes(outcome):
