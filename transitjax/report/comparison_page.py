@@ -77,7 +77,6 @@ def comparison_page(
         "by_id": by_id,
         "sections": [_line_section(result, by_id[line], shown) for line in _drawn(result, lines)],
         "stretches": _stretches(result, shown),
-        "coloured": len(stretches.LINE_COLOURS),
         "line_colours": stretches.LINE_COLOURS,
         "bunched": BUNCHED,
         "big_gap": BIG_GAP,

@@ -15,8 +15,7 @@ from transitjax.scenario.schema.parts import Line, Stop
 from transitjax.study.compare.comparison import Comparison
 
 LINE_COLOURS = ("#1f2933", "#c2185b", "#8d6e00", "#7cb342", "#3949ab", "#00acc1", "#f48fb1")
-"""They are not the controllers' colours."""
-"""Lines of a stretch. Any more are grey."""
+"""For the lines of a stretch, and unlike the controllers' colours. Any more lines are grey."""
 _BUSES_SHOWN, _SHORTEST_S = 24, 1200
 # A stretch ends where the sharing falls under this share of its peak.
 _THIN = 0.3

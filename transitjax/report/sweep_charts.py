@@ -38,6 +38,8 @@ def reference(result: SweepResult) -> dict[str, Any]:
 def shown(result: SweepResult) -> list[str]:
     """The baseline, and as many others as there are colours: those that win most cases, then the best on average."""
     baseline, *others = result.controllers
+    if len(others) < len(PALETTE):
+        return [baseline, *others]
     means = dict(result.measure("change_pct").group_by("controller").agg(pl.col("mean").mean()).iter_rows())
     wins = Counter(winner.controller for winner in winners(result))
     best = sorted(others, key=lambda controller: (-wins[controller], means[controller] or 0))[: len(PALETTE) - 1]

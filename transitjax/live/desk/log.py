@@ -142,7 +142,7 @@ class OrderLog:
         self._last_arrivals[call] = max(last, visit.arrival)
         if (gap := abs(visit.arrival - last)) > _LONGEST_GAP * run.headway:
             return None
-        time, route = dt.datetime.fromtimestamp(visit.arrival, self.zone), route_of(self._lines[call[0]])
+        time, route = dt.datetime.fromtimestamp(visit.arrival, self.zone), self._routes[self._lines[call[0]].line]
         when = {"day": time.date().isoformat(), "hour": time.hour, "route": route}
         return when | {"gap": gap, "planned": run.headway, "bunched": gap < BUNCHED * run.headway}
 

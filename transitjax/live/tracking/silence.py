@@ -37,10 +37,11 @@ class Silence:
         """After the tracker has taken a message."""
         tracker, now = self._tracker, self._tracker.now
         heard = {name: track for name, track in tracker.tracks.items() if tracker.is_heard(name)}
-        self._seen = {name: seen for name, seen in self._seen.items() if not tracker.is_heard(name)}
         taken = {track.run.key for track in heard.values()}
         self._seen = {
-            name: seen for name, seen in self._seen.items() if seen.trip not in taken and now < seen.missed_until
+            name: seen
+            for name, seen in self._seen.items()
+            if not tracker.is_heard(name) and seen.trip not in taken and now < seen.missed_until
         }
         self.by_line = Counter(seen.line for seen in self._seen.values())
         for name, track in heard.items():

@@ -10,7 +10,8 @@ from transitjax.live.tracking.pace import Paces
 from transitjax.live.tracking.place import MOVING_MS, Place, Unplaced, offset_m
 from transitjax.live.tracking.track import Track
 
-_MOVED_M = 30
+MOVED_M = 30
+"""A smaller change of position may be only the error of a fix."""
 # A fix that wanders further than this from where a vehicle stood is a move.
 _DRIVEN_M = 80
 # Seconds. A twin is parked once it has stood so long, and a trip is long over once it should have ended so long ago.
@@ -52,7 +53,7 @@ class Strays:
         """Raise `Unplaced` for as long as it does not go forwards. `metres` is how far along its line it is."""
         line, last = self._backing.pop(report.vehicle, (None, -math.inf))
         is_long_over = run is not None and report.time > run.due(run.course.last) + _LONG_OVER_S
-        still_backing = line == place.line and metres < last + _MOVED_M and place.phase > 1
+        still_backing = line == place.line and metres < last + MOVED_M and place.phase > 1
         if still_backing or (is_new and place.is_against and is_long_over and (report.speed or 0) > MOVING_MS):
             self._backing[report.vehicle] = place.line, min(metres, last) if still_backing else metres
             raise Unplaced(

@@ -12,7 +12,7 @@ from transitjax.live.tracking.amendments import Amendments
 from transitjax.live.tracking.assignment import LONGEST_LAYOVER_S, TERMINAL_M, Assignment, continues, jump, starts_again
 from transitjax.live.tracking.pace import Paces
 from transitjax.live.tracking.place import MOVING_MS, Map, Place, Unplaced, next_stop, offset_m
-from transitjax.live.tracking.strays import Strays
+from transitjax.live.tracking.strays import MOVED_M, Strays
 from transitjax.live.tracking.track import LONGEST_GAP_S, Track
 from transitjax.live.tracking.updates import Updates
 from transitjax.scenario.schema.description import Scenario
@@ -23,7 +23,6 @@ LOST_S = 300
 """How long a silent bus is taken to run on, and how long an unchanging report is believed."""
 
 _STALE = "its report is stale"
-_MOVED_M = 30
 # How far past a stop a bus may seem to be while it is expected to wait there: for its start, and at other times.
 _LAYOVER_M, _WAITING_M = 150, 60
 # A bus that stands for longer has a trouble of its own, which says nothing of the road.
@@ -146,7 +145,7 @@ class Tracker:
             return report
         position, bearing = self._moved_from.setdefault(report.vehicle, (report.position, None))
         step = complex(offset_m(position, *report.position))
-        if abs(step) >= _MOVED_M:
+        if abs(step) >= MOVED_M:
             bearing = float(np.angle(step, deg=True)) % 360
             self._moved_from[report.vehicle] = (report.position, bearing)
         # Producers fill in a bearing of 0 for none.
@@ -218,7 +217,7 @@ class Tracker:
         if track and running and self._was_wrong(track, report, place):
             before, track = self.tracks.pop(report.vehicle), None
             self._on_line[before.line] -= 1
-            if metres < before.doubted_at - _MOVED_M:
+            if metres < before.doubted_at - MOVED_M:
                 self.strays.goes_back(report, place, metres)
                 self.strays.check_direction(report, run, place, metres, is_new=False)
         new = track is None
