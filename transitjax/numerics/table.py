@@ -104,6 +104,14 @@ class Table(eqx.Module, Generic[Row]):
         rows = (read if self.changing else take)(self.data, (*index[:-1], slice(None), index[-1]))
         return self.structure.unflatten(fields_along_days(rows))
 
+    def field(self, index: tuple[Any, ...], name: str) -> Array:
+        """One field alone, which spares reading the rest. The index has a part for each of the grid's axes."""
+        parts = (*index[:-1], self._place(name), index[-1]) if self.of_vectors else (*index, self._place(name))
+        return (read if self.changing else take)(self.data, parts)
+
+    def _place(self, name: str) -> int:
+        return getattr(self.structure.unflatten(range(self.structure.num_leaves)), name)
+
     def replace(self, **fields: Any) -> Self:
         """A copy with some whole fields changed."""
         return self.with_data(_stacked(self.all._replace(**fields), -1 - self.of_vectors))  # type: ignore[attr-defined]
@@ -123,8 +131,7 @@ class Table(eqx.Module, Generic[Row]):
 
     def set_field(self, index: tuple[Any, ...], name: str, value: Array, *, where: ArrayLike) -> Self:
         """As `set`, for one field."""
-        place = getattr(self.structure.unflatten(range(self.structure.num_leaves)), name)
-        return self.with_data(to_write(self.data, (*index, place), value, where=where))
+        return self.with_data(to_write(self.data, (*index, self._place(name)), value, where=where))
 
     def add(self, index: Any, row: Row, *, where: ArrayLike) -> Self:
         """As `set`, but adding to what is there."""

@@ -9,13 +9,16 @@ from jaxtyping import Array, Float
 
 from transitjax.numerics.indexing import NEVER, as_index, take
 from transitjax.numerics.kernels import along_days, computed_once
-from transitjax.numerics.smooth import later, positive, ratio
+from transitjax.numerics.smooth import later, positive, ratio, with_gradient_of
 from transitjax.numerics.table import Table
 from transitjax.numerics.vectors import folded, total
 from transitjax.passengers.arrivals import Arrivals
 from transitjax.passengers.counts import Draw, apportion, rounded
 from transitjax.passengers.crowd import Call, Queue
 from transitjax.scenario.arrays.passengers import PassengerArrays, QueueRow
+
+# The numbers in a table that a processor can keep at hand.
+_FITS_THE_CACHE = 2**22
 
 
 class Queues(NamedTuple):
@@ -132,9 +135,20 @@ def admit(
 
 def new_riders(arrays: PassengerArrays, queues: Queues, admitted: Admitted) -> Float[Array, "2 column"]:
     """Those who board keep their queue's usual mix of destinations (eqs. 13-15)."""
-    mixes = computed_once(take(arrays.mixes[:, : 1 + (arrays.transfers is not None)], queues.mix))
-    on = admitted.boarded
+    on, kinds = admitted.boarded, 1 + (arrays.transfers is not None)
     by_kind = [[on.people - on.changing, on.counted - on.counted_changing], [on.changing, on.counted_changing]]
-    people = computed_once(jnp.stack([each for kind in by_kind[: mixes.shape[1]] for each in kind]))
-    kinds = (people[2 * kind : 2 * kind + 2].T[..., None] * mixes[:, kind, None] for kind in range(mixes.shape[1]))
-    return folded(jnp.add, functools.reduce(jnp.add, kinds))
+    people = computed_once(jnp.stack([each for kind in by_kind[:kinds] for each in kind]))
+
+    def with_mixes(rows: Array) -> Array:
+        mixes = computed_once(take(arrays.mixes[:, :kinds], rows))
+        parts = (people[2 * kind : 2 * kind + 2].T[..., None] * mixes[:, kind, None] for kind in range(kinds))
+        return folded(jnp.add, functools.reduce(jnp.add, parts))
+
+    if arrays.mixes.size <= _FITS_THE_CACHE:
+        return with_mixes(queues.mix)
+    # Any row serves a queue from which nobody boards, and the first is at hand. A slope needs the queue's own.
+    riders = with_gradient_of(
+        with_mixes(computed_once(jnp.where(on.people > 0, queues.mix, 0))), with_mixes(queues.mix)
+    )
+    # Joined to the work that follows, a sum over several queues may not be vectorised.
+    return computed_once(riders) if len(queues.mix) > 2 else riders

@@ -93,7 +93,7 @@ def _earliest(
 ) -> tuple[Due, Array]:
     """The first event and some that follow it within `span`, with their times. None that comes between is left out."""
     first, now, upcoming = first_due(network, agenda, until), agenda.next_time, agenda.slots.all
-    times = computed_once(upcoming.time.ravel())
+    times = computed_once(upcoming.time).ravel()
     limit = jnp.minimum(limit_of_few(times, count, least=now, span=span), jnp.minimum(until, NEVER / 2))
     is_first = (np.arange(len(upcoming.time))[:, None] == first.line) & (upcoming.trip == first.trip)
     places = first_true((times <= limit) & ~is_first.ravel(), count)
@@ -137,8 +137,8 @@ def _moves_on(setting: Setting, luck: Luck, state: State, event: Event, time: Ar
 def _overwriting(beliefs: NetworkArrays, reports: Reports, event: Event, time: Array, *, now: Array) -> _Overwriting:
     """A visit's reports take the places of the oldest, or of the newest if the others are still on their way."""
     versions = np.arange(beliefs.reports_kept)
-    of_bus, of_stop = reports.buses.item((event.line, versions, event.bus)), reports.stops[event.line, event.stop]
-    sent = jnp.stack([of_bus.time, of_stop.time])
+    of_bus = reports.buses.field((event.line, versions, event.bus), "time")
+    sent = along_days(jnp.stack([of_bus, reports.stops.field((event.line, event.stop, versions), "time")]))
     second_oldest = smallest(sent, 2)[1]
     has_room = second_oldest <= beliefs.seen_by(time)
     return _Overwriting(

@@ -1,5 +1,6 @@
 """The buses that will pass a stop just before and after the deciding one, on its own line or among its companions."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from transitjax.control.estimate.observation import Observation
 from transitjax.numerics.indexing import NEVER, as_index
 from transitjax.numerics.kernels import along_days, computed_once
-from transitjax.numerics.vectors import smallest
+from transitjax.numerics.vectors import lowest_of, smallest
 
 
 class Neighbours(NamedTuple):
@@ -29,16 +30,21 @@ class Passing(NamedTuple):
     ahead: Array
     """It is -NEVER for the buses that come later, as `behind` is NEVER for those that come sooner."""
     behind: Array
+    last_seen: Float[Array, "place line"]
+    """The last bus to have passed, which `ahead` leaves out. It is -NEVER before the first."""
     own_arrival: Float[Array, " place"]
 
     def nearest(self, count: int, headway: Array, *, all_lines: bool) -> Neighbours:
-        def side(times: Array, sign: int) -> list[Array]:
-            found = [self.own_arrival]
-            for time in smallest(sign * (times if all_lines else times[:, :1]).reshape(len(times), -1), count):
+        lines = slice(None if all_lines else 1)
+
+        def side(times: Array, sign: int, others: Sequence[Array] = ()) -> list[Array]:
+            found, least = [self.own_arrival], smallest(sign * times[:, lines].reshape(len(times), -1), count)
+            for time in lowest_of([*least, *(sign * time for time in others)], count):
                 found.append(jnp.where(time < NEVER / 2, sign * time, found[-1] + sign * headway))
             return along_days(found[1:])
 
-        return Neighbours(ahead=side(self.ahead, -1), behind=side(self.behind, 1), headway=headway)
+        ahead = side(self.ahead, -1, jnp.unstack(self.last_seen[:, lines], axis=1))
+        return Neighbours(ahead=ahead, behind=side(self.behind, 1), headway=headway)
 
 
 def passing(observation: Observation, places: Int[Array, " place"], pace: ArrayLike = 1.0) -> Passing:
@@ -63,8 +69,9 @@ def passing(observation: Observation, places: Int[Array, " place"], pace: ArrayL
     is_last = passed & (times == computed_once(jnp.where(passed, times, -NEVER).max(axis=-1, keepdims=True)))
     ahead = jnp.where(sooner & ~is_last, jnp.where(passed, jnp.minimum(times, seen[..., None]), times), -NEVER)
     return Passing(
-        ahead=computed_once(jnp.concatenate([ahead, seen[..., None]], axis=-1)),
+        ahead=computed_once(ahead),
         behind=computed_once(jnp.where(other & ~sooner, times, NEVER)),
+        last_seen=seen,
         own_arrival=own,
     )
 

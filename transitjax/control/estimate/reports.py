@@ -19,7 +19,7 @@ from transitjax.numerics.kernels import along_days, computed_once
 from transitjax.numerics.table import Table
 from transitjax.scenario.arrays.network import NetworkArrays
 
-_FEW_VERSIONS = 4
+_FEW_VERSIONS, _FEW_BUSES = 4, 32
 
 
 class Detail(enum.IntEnum):
@@ -141,7 +141,7 @@ def latest(reports: Any, by: ArrayLike) -> Any:
 
 
 def latest_by_bus(buses: Table[BusReport], line: Array, by: ArrayLike) -> BusReport:
-    """As `latest`, by [..., bus] for whole lines. One kernel chooses all the fields together."""
+    """As `latest`, by [..., bus] for whole lines."""
     fields = BusReport._fields
     if buses.data.shape[1] == 1:
         # Read one by one, the fields that a controller does not use cost nothing.
@@ -160,7 +160,12 @@ def _chosen_reports(data: Float[Array, "line version field bus"], line: Array, c
     if data.shape[1] > _FEW_VERSIONS:
         return computed_once(_version(computed_once(take(data, line)), chosen, axis=-3))
     # They are chosen from where they lie. A copy of all the versions would not stay in a processor's cache.
-    return computed_once(_one_of(chosen, [take(data, (line, version)) for version in range(data.shape[1])]))
+    versions = range(data.shape[1])
+    if data.shape[-1] <= _FEW_BUSES:
+        return computed_once(_one_of(chosen, [take(data, (line, version)) for version in versions]))
+    # A kernel for each field takes longer to compile, but the fields that a controller does not use cost nothing.
+    by_field = ([take(data, (line, version, field)) for version in versions] for field in range(data.shape[2]))
+    return jnp.stack([computed_once(_one_of(chosen[..., 0, :], each)) for each in by_field], axis=-2)
 
 
 @_chosen_reports.defjvp
