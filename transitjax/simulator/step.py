@@ -14,7 +14,9 @@ from transitjax.control.estimate.observation import Observation, Visit
 from transitjax.control.estimate.reporting import Happened, send_reports
 from transitjax.control.estimate.reports import Detail, NotKept
 from transitjax.control.orders import Order, permitted
-from transitjax.numerics.indexing import NEVER, as_index, commit, side_by_side, take
+from transitjax.numerics.indexing import NEVER, commit, side_by_side, take
+from transitjax.numerics.table import Table
+from transitjax.scenario.arrays.width import Width
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.events import Due, Event, event_of, first_due, moved_on, schedule, select, with_line_times
 from transitjax.simulator.independent import independent_events
@@ -49,43 +51,63 @@ def step(setting: Setting, controller: Controller, luck: Luck, state: State, unt
     if width.at_once == width.events:
         state = _take_together(setting, controller, luck, state, due)
     else:
-        events = jax.vmap(functools.partial(event_of, setting.network, state))(due)
-        ways = [(setting, controller), *((setting.cut_to(size), controller) for size in width.smaller_sizes)]
-        kinds = take(width.kinds, (events.line, events.stop))
-        if controller._solves:
-            # A solve costs far more than any stop does, so what matters is whether one is needed.
-            ways, kinds = [(setting, controller), (setting, _Unasked())], as_index(~_can_order(controller, events))
-        turns = [functools.partial(_take_together, *way, luck) for way in ways]
-        state = in_turns(turns, state, due, kinds, at_once=width.at_once)
+        state = _take_in_turns(setting, width, controller, luck, state, due)
     counts = jnp.stack(state.totals.counters._replace(steps=steps + due.real[0]))
     return state._replace(totals=state.totals._replace(counts=counts))
 
 
-def _work_out(setting: Setting, controller: Controller, luck: Luck, state: State, due: Due) -> tuple[State, _Effects]:
-    """One event. The state holds its writes, which are still to be committed."""
+def _work_out(
+    setting: Setting, controller: Controller, luck: Luck, state: State, due: Due, order: Order | None = None
+) -> tuple[State, _Effects]:
+    """One event, under an order that is asked for if none is given. The state holds writes still to be committed."""
     event = event_of(setting.network, state, due)
     wanted = _can_order(controller, event) if controller._solves and not jax.tree.leaves(state.memory) else True
     observation = observe(setting, state, event, wanted=wanted)
-    order, memory = ask(controller, observation, state.memory)
-    state = state._replace(memory=memory)
+    if order is None:
+        order, memory = ask(controller, observation, state.memory)
+        state = state._replace(memory=memory)
     return _changes(setting, luck, state, event, observation, order, controller._keeps_timetable)
 
 
-def _take_together(setting: Setting, controller: Controller, luck: Luck, state: State, due: Due) -> State:
+def _take_together(
+    setting: Setting, controller: Controller, luck: Luck, state: State, due: Due, orders: Order | None = None
+) -> State:
     """The state after some events that cannot affect each other."""
-    state, effects = side_by_side(functools.partial(_work_out, setting, controller, luck, state), due)
+    state, effects = side_by_side(lambda each: _work_out(setting, controller, luck, state, *each), (due, orders))
     return _settled(state, effects._replace(counts=effects.counts.sum(axis=0, dtype=jnp.int32)))
+
+
+def _take_in_turns(setting: Setting, width: Width, controller: Controller, luck: Luck, state: State, due: Due) -> State:
+    """As `_take_together`, a few at a time and each at about its own size."""
+    events = jax.vmap(functools.partial(event_of, setting.network, state))(due)
+    orders = None
+    if controller._solves:
+        # An optimiser decides first, in a loop of its own. It would take too long to compile once for each size.
+        wanted = due._replace(real=due.real & _can_order(controller, events))
+        orders = _orders_in_turns(setting, controller, state, wanted, at_once=width.at_once)
+
+    def turn(size: Setting, state: State, due: Due, lanes: Array) -> State:
+        return _take_together(size, controller, luck, state, due, None if orders is None else orders[lanes])
+
+    ways = [functools.partial(turn, size) for size in (setting, *map(setting.cut_to, width.smaller_sizes))]
+    return in_turns(ways, state, due, take(width.kinds, (events.line, events.stop)), at_once=width.at_once)
+
+
+def _orders_in_turns(setting: Setting, controller: Controller, state: State, due: Due, *, at_once: int) -> Table[Order]:
+    """By event, an optimiser's orders. It is not asked about those that are not real."""
+
+    def decide(due: Due) -> Order:
+        return ask(controller, observe(setting, state, event_of(setting.network, state, due)), state.memory)[0]
+
+    def turn(orders: Table[Order], due: Due, lanes: Array) -> Table[Order]:
+        return commit(orders.set(lanes, jax.vmap(decide)(due), where=due.real))
+
+    no_orders = Table.filled(Order(status=int(Status.CONVERGED)), due.real.shape)
+    return in_turns([turn], no_orders, due, jnp.zeros_like(due.line), at_once=at_once)
 
 
 def _can_order(controller: Controller, event: Event) -> Array:
     return ~event.is_closing & controller._has_lever(event.here)
-
-
-class _Unasked(Controller):
-    """It stands in for an optimiser at the events where that could give no order."""
-
-    def decide(self, observation: Observation) -> Order:
-        return Order(status=int(Status.CONVERGED))
 
 
 def observe(setting: Setting, state: State, event: Event, *, wanted: ArrayLike = True) -> Observation:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,31 +13,34 @@ from transitjax.numerics.indexing import take
 from transitjax.numerics.kernels import computed_once, in_any
 from transitjax.numerics.packing import first_true
 from transitjax.simulator.events import Due
-from transitjax.simulator.state import State
 
-Turn = Callable[[State, Due], State]
+Result = TypeVar("Result")
+Turn = Callable[[Result, Due, Int[Array, " event"]], Result]
+"""From the result so far, a few of a step's events, and their places among them all, it gives the next result."""
 
 
-def in_turns(ways: Sequence[Turn], state: State, due: Due, kinds: Int[Array, " event"], *, at_once: int) -> State:
-    """The state after all the real events, which cannot affect each other.
+def in_turns(
+    ways: Sequence[Turn[Result]], first: Result, due: Due, kinds: Int[Array, " event"], *, at_once: int
+) -> Result:
+    """The result after all the real events, which cannot affect each other.
 
     There is a way to take a turn for each kind of event, from the dearest to the cheapest. Each also serves the kinds
-    after its own, so those fill up its last turn.
+    after its own, so those fill up its last turn. An event of a kind that has no way is left out.
     """
     events, turns = len(kinds), -(-len(kinds) // at_once) + 1
     by_kind = due.real & (kinds == np.arange(len(ways))[:, None])
     kind, lane = jnp.divmod(first_true(by_kind.ravel(), turns * at_once).reshape(turns, at_once), events)
-    queue = computed_once(Due(real=kind < len(ways), line=take(due.line, lane), trip=take(due.trip, lane)))
+    queue = computed_once((Due(real=kind < len(ways), line=take(due.line, lane), trip=take(due.trip, lane)), lane))
     first_kinds = computed_once(kind[:, 0])
 
-    def is_wanted(number: int, carry: tuple[Array, State]) -> Array:
+    def is_wanted(number: int, carry: tuple[Array, Result]) -> Array:
         return in_any(take(first_kinds, carry[0]) <= number)
 
-    def take_turn(way: Turn, carry: tuple[Array, State]) -> tuple[Array, State]:
-        turn, state = carry
-        return turn + 1, way(state, computed_once(jax.tree.map(lambda rows: take(rows, turn), queue)))
+    def take_turn(way: Turn[Result], carry: tuple[Array, Result]) -> tuple[Array, Result]:
+        turn, result = carry
+        return turn + 1, way(result, *computed_once(jax.tree.map(lambda rows: take(rows, turn), queue)))
 
-    carry = jnp.zeros((), jnp.int32), state
+    carry = jnp.zeros((), jnp.int32), first
     for number, way in enumerate(ways):
         carry = jax.lax.while_loop(functools.partial(is_wanted, number), functools.partial(take_turn, way), carry)
     return carry[1]
