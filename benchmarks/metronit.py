@@ -3,7 +3,7 @@
     python -m benchmarks.metronit          write it from FITTED, and check it on days that the fit never saw
     python -m benchmarks.metronit --fit    fit FITTED again, to the paper's no-control row, and print it
 
-docs/metronit.md lists the assumptions.
+docs/paper.md lists the assumptions.
 """
 
 import argparse
