@@ -27,8 +27,8 @@ from transitjax.live.advice.adviser import Advice, Adviser
 from transitjax.live.feed.message import read_message
 from transitjax.live.service.demo import MESSAGE_S
 from transitjax.live.service.simulated import SimulatedAgency
-from transitjax.live.tracking.place import METRES_PER_DEGREE
 from transitjax.live.tracking.recording import Recorder
+from transitjax.scenario.earth import METRES_PER_DEGREE
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.parts import Line
 from transitjax.scenario.storage.folder import load_scenario

@@ -20,10 +20,12 @@ from transitjax.execution import gradient, layout
 from transitjax.execution.width import events_together
 from transitjax.numerics.compiler import compiler_options
 from transitjax.numerics.packing import first_true
+from transitjax.numerics.vectors import smallest
+from transitjax.passengers import queues
 from transitjax.scenario.arrays import claims
 from transitjax.scenario.arrays.width import Size, smaller_sizes
 from transitjax.simulator import independent
-from transitjax.simulator.day import whole_day
+from transitjax.simulator.day import whole_day, whole_tally
 from transitjax.simulator.draws import Luck
 from transitjax.simulator.setting import Setting
 
@@ -145,8 +147,8 @@ def test_an_optimiser_is_spared_the_events_that_take_no_order(doubles):
 def test_small_stops_may_take_cheaper_turns(doubles):
     def by_size(setting):
         width, passengers = setting.widened(WIDTH).width, setting.world.passengers
-        queues = np.sum(passengers.members.all.queue != passengers.members.all.queue.max(), axis=-1)
-        kinds = np.where(queues > 2, 0, np.where(passengers.transfers.rows > 0, 1, 2)).astype(np.int32)
+        members = np.sum(passengers.members.all.queue != passengers.members.all.queue.max(), axis=-1)
+        kinds = np.where(members > 2, 0, np.where(passengers.transfers.rows > 0, 1, 2)).astype(np.int32)
         sizes = Size.of(passengers, 2, 2), Size.of(passengers, 2, 0)
         assert set(kinds.ravel()) == {0, 1, 2} and passengers.transfers.by_call.data.shape[1] == 2
         return setting._replace(width=dataclasses.replace(width, smaller_sizes=sizes, kinds=kinds, at_once=2))
@@ -177,6 +179,29 @@ def test_the_first_true_flags_are_numpys(share):
     found, expected = np.asarray(jax.jit(first_true, static_argnums=1)(flags, 40)), np.flatnonzero(flags)[:40]
     np.testing.assert_array_equal(found[: len(expected)], expected)
     assert (found[len(expected) :] >= len(flags)).all()
+
+
+@pytest.mark.parametrize("length", [20, 64, 320])
+def test_the_smallest_values_are_numpys_even_where_they_tie(length):
+    values = np.random.default_rng(0).integers(0, length, (50, length)).astype(np.float32)
+    np.testing.assert_array_equal(np.transpose(smallest(jnp.asarray(values), 2)), np.sort(values)[:, :2])
+
+
+@pytest.mark.slow
+def test_the_short_cuts_for_a_citys_tables_change_no_day_and_no_slope(doubles, monkeypatch):
+    def found(slots):
+        setting, rule = Setting.of(tangles(30)[1]).with_room(buses=slots), tj.Linear()
+
+        def sums(scale):
+            scaled = jax.tree.map(lambda leaf: leaf * scale if eqx.is_inexact_array_like(leaf) else leaf, rule)
+            return whole_tally(whole_day(setting, scaled, Luck.of_day(0, 1)))
+
+        return np.array(jax.jit(lambda: jax.jvp(sums, (1.0,), (1.0,)), compiler_options=compiler_options())())
+
+    usual = found(16)
+    monkeypatch.setattr(queues, "_FITS_THE_CACHE", 0)
+    np.testing.assert_allclose(found(64), usual, rtol=1e-6, atol=1e-6)
+    assert np.count_nonzero(usual[1]) > 10
 
 
 def test_the_width_follows_the_network_the_controller_and_the_device(monkeypatch):

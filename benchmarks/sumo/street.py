@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.sumo.corridor import QUIET, write_xml
-from transitjax.live.tracking.place import METRES_PER_DEGREE
+from transitjax.scenario.earth import METRES_PER_DEGREE
 
 BLOCK_M, TRUNK, BRANCH = 600, 7, 3
 HEADWAY_S, MIN_LAYOVER_S, LEAST_PLANNED_LAYOVER_S, TIMEPOINT_EVERY = 480, 120, 300, 4

@@ -11,9 +11,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from transitjax.report.style import INK, MUTED, colour, plain
+from transitjax.scenario.earth import KM_PER_DEGREE
 
 NUMBERED = 5
-_KM_PER_DEGREE = 111.2
 _DELAY_COLOURS = ("#c4cad1", "#fdd0a2", "#f58a3c", "#b3330b")
 _DELAY_SHARES = (0.1, 0.3, 0.6)
 """Of the worst link's delay, between which the colours change."""
@@ -78,7 +78,7 @@ def in_km(links: pl.DataFrame) -> np.ndarray:
     """[link, end] as east + i north, from the first link's start."""
     lat, lon = (links.select(name, f"{name}_to").to_numpy() for name in ("lat", "lon"))
     east = ((lon - lon[0, 0] + 180) % 360 - 180) * np.cos(np.radians(lat[0, 0]))
-    return _KM_PER_DEGREE * (east + 1j * (lat - lat[0, 0]))
+    return KM_PER_DEGREE * (east + 1j * (lat - lat[0, 0]))
 
 
 def draw_map(axes: Axes, links: pl.DataFrame, unit: str) -> None:

@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 
 from transitjax.report.line_charts import pen_up
 from transitjax.report.style import INK, MUTED
+from transitjax.scenario.earth import KM_PER_DEGREE
 from transitjax.study.compare.comparison import Comparison
 
 NUMBERED = 5
 # From a large fall to a large rise. Blue and orange stay apart for colour-blind readers.
 _COLOURS = ("#08519c", "#6baed6", "#c4cad1", "#fdae6b", "#c2410c")
-_KM_PER_DEGREE = 111.2
 
 
 def by_place(result: Comparison, controller: str) -> pl.DataFrame:
@@ -57,7 +57,7 @@ def draw(axes: Axes, result: Comparison, controller: str) -> None:
 
     def km(lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         east = (lon - middle["lon"] + 180) % 360 - 180
-        return _KM_PER_DEGREE * east * np.cos(np.radians(middle["lat"])), _KM_PER_DEGREE * (lat - middle["lat"])
+        return KM_PER_DEGREE * east * np.cos(np.radians(middle["lat"])), KM_PER_DEGREE * (lat - middle["lat"])
 
     paths = ([(s.lat, s.lon) for s in line.stops if s.lat or s.lon] for line in result.scenario.lines)
     links = np.array(list(dict.fromkeys(link for path in paths for link in itertools.pairwise(path))), float)

@@ -83,8 +83,9 @@ def _take_in_turns(setting: Setting, width: Width, controller: Controller, luck:
     orders = None
     if controller._solves:
         # An optimiser decides first, in a loop of its own. It would take too long to compile once for each size.
+        # A solve is mostly arithmetic, which fills wider vectors than a visit's reading and writing do.
         wanted = due._replace(real=due.real & _can_order(controller, events))
-        orders = _orders_in_turns(setting, controller, state, wanted, at_once=width.at_once)
+        orders = _orders_in_turns(setting, controller, state, wanted, at_once=min(2 * width.at_once, width.events))
 
     def turn(size: Setting, state: State, due: Due, lanes: Array) -> State:
         return _take_together(size, controller, luck, state, due, None if orders is None else orders[lanes])

@@ -13,6 +13,7 @@ from transitjax.errors import InputError
 from transitjax.scenario.arrays.build import Builder
 from transitjax.scenario.arrays.published import LONGEST_LAYOVER_S
 from transitjax.scenario.arrays.trips import Window, listed_trips, plan_trips
+from transitjax.scenario.earth import KM_PER_DEGREE
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.parts import Line, Stop, Trip
 from transitjax.scenario.schema.timetable_checks import listed_blocks
@@ -24,7 +25,7 @@ EMPTY_KMH, DETOUR = 25, 1.3
 EMPTY_SHARE = 0.7
 """Without positions, it takes this share of the running time of a line between the two terminals."""
 # Terminals that are nearer than this many kilometres are one place.
-_SAME_PLACE_KM, _KM_PER_DEGREE = 0.3, 111.2
+_SAME_PLACE_KM = 0.3
 _FAR_APART_KM = 1.0
 # Seconds. Departures are kept to the second, so a layover may fall short by that much.
 _ROUNDING = 1.0
@@ -182,7 +183,7 @@ def _running_s(line: Line) -> float:
 
 def _apart_km(start: Stop, end: Stop) -> float | None:
     if start.lat and start.lon and end.lat and end.lon:
-        return _KM_PER_DEGREE * np.hypot(start.lat - end.lat, (start.lon - end.lon) * np.cos(np.radians(start.lat)))
+        return KM_PER_DEGREE * np.hypot(start.lat - end.lat, (start.lon - end.lon) * np.cos(np.radians(start.lat)))
     return None
 
 

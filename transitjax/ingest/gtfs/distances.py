@@ -7,12 +7,12 @@ import polars as pl
 
 from transitjax.errors import InputError
 from transitjax.ingest.gtfs.feed import Feed, among
+from transitjax.scenario.earth import RADIUS_M
 
 DETOUR = 1.15
 """Road distance over straight distance, where nothing better is known."""
 SHORTEST_LINK_M = 10
 
-_EARTH_RADIUS_M = 6_371_000
 _UNITS_M = (1, 1000, 1609.344, 0.3048)
 # Most links are nearly straight, so the median link tells kilometres from miles where the total cannot.
 _MEDIAN_DETOUR = 1.05
@@ -28,13 +28,13 @@ def straight_m(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     a, b = np.radians(a), np.radians(b)
     half = np.sin((b - a) / 2) ** 2
     chord = half[..., 0] + np.cos(a[..., 0]) * np.cos(b[..., 0]) * half[..., 1]
-    return 2 * _EARTH_RADIUS_M * np.arcsin(np.sqrt(np.minimum(chord, 1)))
+    return 2 * RADIUS_M * np.arcsin(np.sqrt(np.minimum(chord, 1)))
 
 
 def in_space(positions: np.ndarray) -> np.ndarray:
     """Metres from the Earth's centre along three axes."""
     lat, lon = np.radians(positions).T
-    return _EARTH_RADIUS_M * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    return RADIUS_M * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
 def stated_lengths(feed: Feed, travelled: list[np.ndarray], straight: list[np.ndarray]) -> list[np.ndarray]:
@@ -111,7 +111,7 @@ def shape_links(shape: np.ndarray, stops: np.ndarray, straight: np.ndarray) -> t
 
     def flat(positions: np.ndarray) -> np.ndarray:
         north, east = np.radians((positions - stops[0] + 180) % 360 - 180).T
-        return _EARTH_RADIUS_M * (east * np.cos(np.radians(stops[0, 0])) + 1j * north)
+        return RADIUS_M * (east * np.cos(np.radians(stops[0, 0])) + 1j * north)
 
     corners = flat(shape)
     sides, offsets = np.diff(corners), flat(stops)[:, None] - corners[:-1]

@@ -18,9 +18,9 @@ from transitjax.control.orders import Order
 from transitjax.execution.devices import cpus
 from transitjax.live.advice.rows import Row
 from transitjax.live.feed.timetable import midnight_of, zone_of
-from transitjax.live.tracking.place import METRES_PER_DEGREE
 from transitjax.numerics.indexing import NEVER, NOWHERE, take
 from transitjax.numerics.sizes import round_up
+from transitjax.scenario.earth import METRES_PER_DEGREE
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.parts import Line
 from transitjax.simulator.day import end_day, run

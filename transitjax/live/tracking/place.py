@@ -16,9 +16,9 @@ import numpy as np
 from transitjax.live.feed.message import Report, TripRef
 from transitjax.live.feed.plans import Course
 from transitjax.live.feed.timetable import Timetable
+from transitjax.scenario.earth import METRES_PER_DEGREE
 from transitjax.scenario.schema.parts import Line
 
-METRES_PER_DEGREE = 111_195.0
 MOVING_MS = 2.5
 """A bus that goes faster is not serving a stop."""
 _AT_STOP_M = 25.0

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from transitjax.scenario.earth import METRES_PER_DEGREE
 from transitjax.scenario.schema.description import Scenario
 from transitjax.scenario.schema.parts import Line
 from transitjax.scenario.schema.timetable_checks import listed_blocks
@@ -18,7 +19,7 @@ Call = tuple[int, int]
 
 TURN_S = 180.0
 """From a bus's arrival, with its passengers still on board, until it is at the stop across the street."""
-_ACROSS_M, _METRES_PER_DEGREE = 200, 111_000
+_ACROSS_M = 200
 # Without coordinates, two lines are taken to run one street if their lengths differ by less than this share.
 _SAME_LENGTH = 0.25
 
@@ -89,7 +90,7 @@ def _facing(there: Line, back: Line) -> dict[int, int] | None:
     """By coordinates, or else by the stops that both have. It is None if the lines give neither."""
     points = [np.array([(stop.lat, stop.lon) for stop in line.stops], float) for line in (there, back)]
     if all(np.isfinite(each).all() for each in points):
-        scale = _METRES_PER_DEGREE * np.array([1, np.cos(np.radians(points[0][0, 0]))])
+        scale = METRES_PER_DEGREE * np.array([1, np.cos(np.radians(points[0][0, 0]))])
         metres = np.linalg.norm((points[0][:, None] - points[1]) * scale, axis=-1)
         return {i: int(row.argmin()) for i, row in enumerate(metres) if row.min() <= _ACROSS_M}
     places = {stop.place: i for i, stop in enumerate(back.stops)}
