@@ -19,8 +19,8 @@ from transitjax.control.splitting import rejoined, split_controller
 from transitjax.execution import gradient, layout
 from transitjax.execution.width import events_together
 from transitjax.numerics.compiler import compiler_options
+from transitjax.numerics.extremes import maximum, smallest
 from transitjax.numerics.packing import first_true
-from transitjax.numerics.vectors import smallest
 from transitjax.passengers import queues
 from transitjax.scenario.arrays import claims
 from transitjax.scenario.arrays.width import Size, smaller_sizes
@@ -183,8 +183,9 @@ def test_the_first_true_flags_are_numpys(share):
 
 @pytest.mark.parametrize("length", [20, 64, 320])
 def test_the_smallest_values_are_numpys_even_where_they_tie(length):
-    values = np.random.default_rng(0).integers(0, length, (50, length)).astype(np.float32)
+    values = np.random.default_rng(0).integers(-length // 9, length, (50, length)).astype(np.float32)
     np.testing.assert_array_equal(np.transpose(smallest(jnp.asarray(values), 2)), np.sort(values)[:, :2])
+    np.testing.assert_array_equal(maximum(jnp.asarray(values / 7)), np.max(values / 7, axis=1))
 
 
 @pytest.mark.slow

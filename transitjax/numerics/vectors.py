@@ -5,7 +5,7 @@ XLA compiles `sum(axis=0)` to a loop that takes one element at a time, and is ei
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,14 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from transitjax.numerics.forms import Form, current_form
-from transitjax.numerics.indexing import NEVER
 from transitjax.numerics.kernels import along_days, barrier
 
 _AT_ONCE = 12
 # For up to so many terms, it is cheaper to compile the work for each than to compute them all first.
 _FEW = 4
-# The floats in the widest vector register.
-_COLUMNS = 16
 
 
 def folded(join: Callable[[Array, Array], Array], values: Array) -> Array:
@@ -108,32 +105,3 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     values, index = primals
     mask = jax.lax.broadcasted_iota(index.dtype, values.shape, 0) == index
     return row(*primals), jnp.where(mask, tangents[0], 0).sum(0)
-
-
-def smallest(values: Float[Array, "*rows n"], count: int) -> list[Array]:
-    """The `count` least values along the last axis, in order. They are NEVER once the values run out."""
-    parts, rest = divmod(values.shape[-1], _COLUMNS)
-    if parts >= 2 * count and not rest and current_form() is Form.CPU:
-        # One pass keeps the least of each column, so that the several passes below have few values to go over.
-        values = barrier(jnp.concatenate(lowest_of(jnp.split(values, parts, axis=-1), count), axis=-1))
-    found = [values.min(axis=-1)]
-    while len(found) < count:
-        values = jnp.where(np.arange(values.shape[-1]) == place_of(found[-1], values)[..., None], NEVER, values)
-        found.append(values.min(axis=-1))
-    return found
-
-
-def lowest_of(arrays: Sequence[Array], count: int) -> list[Array]:
-    """Element by element, the `count` least values among some arrays, in order."""
-    kept: list[Array] = []
-    for new in arrays:
-        for place, old in enumerate(kept):
-            kept[place], new = jnp.where(new < old, new, old), jnp.where(new < old, old, new)
-        kept = [*kept, new][:count]
-    return kept
-
-
-def place_of(value: Array, values: Float[Array, "*rows n"]) -> Array:
-    """The first place along the last axis that holds a value. With `min`, this vectorises as `argmin` does not."""
-    places = np.arange(values.shape[-1], dtype=np.int32)
-    return jnp.where(values == value[..., None], places, places[-1]).min(axis=-1)

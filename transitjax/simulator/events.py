@@ -11,11 +11,11 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from transitjax.control.orders import Instruction
+from transitjax.numerics.extremes import place_of
 from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, put, take
 from transitjax.numerics.kernels import along_days, computed_once
 from transitjax.numerics.smooth import later
 from transitjax.numerics.table import Table
-from transitjax.numerics.vectors import place_of
 from transitjax.passengers.stop_visit import Standing
 from transitjax.scenario.arrays.network import NetworkArrays, StopRow
 from transitjax.scenario.arrays.timing import SAME_INSTANT

@@ -18,10 +18,11 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from transitjax.control.controller import Hearing
 from transitjax.control.estimate.reports import Reports
+from transitjax.numerics.extremes import smallest
 from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, as_read
 from transitjax.numerics.kernels import along_days, computed_once
 from transitjax.numerics.packing import first_true, limit_of_few
-from transitjax.numerics.vectors import least, smallest
+from transitjax.numerics.vectors import least
 from transitjax.scenario.arrays.claims import ClaimRow
 from transitjax.scenario.arrays.network import NetworkArrays
 from transitjax.scenario.arrays.timing import SAME_INSTANT, running_time

@@ -12,6 +12,7 @@ from transitjax.control.cost_to_go.terms import OtherConnections
 from transitjax.control.estimate.observation import Observation
 from transitjax.control.mpc.hub import LEAST_SD, LOGISTIC
 from transitjax.control.mpc.window import Window
+from transitjax.numerics.extremes import maximum, minimum
 from transitjax.numerics.indexing import NEVER, as_index, take
 from transitjax.numerics.smooth import positive
 from transitjax.scenario.arrays.network import PartnerRow, StopRow
@@ -68,10 +69,10 @@ def other_connections(
         expected = observation.arrival - observation.now + (scheduled - here.arrival) * running
         times = arrivals + lag[:, None]
         distance = jnp.abs(times - (expected + _LOOK_AHEAD)[:, None])
-        nearest = distance == distance.min(axis=1, keepdims=True)
-        time = jnp.where(nearest, times, -2 * NEVER).max(axis=1)
+        nearest = distance == minimum(distance)[:, None]
+        time = maximum(jnp.where(nearest, times, -2 * NEVER))
         priced = partners.exists & (at >= observation.stop) & (jnp.abs(time - expected) < 0.7 * there.headway)
-        variance = jnp.where(nearest & priced[:, None], variances, 0).max(axis=1)
+        variance = maximum(jnp.where(nearest & priced[:, None], variances, 0))
         width = (
             sd_factor * LOGISTIC * jnp.sqrt(variance + positive(mine.run_variance - here.run_variance) + LEAST_SD**2)
         )

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from transitjax.control.estimate.observation import Observation
+from transitjax.numerics.extremes import lowest_of, maximum, smallest
 from transitjax.numerics.indexing import NEVER, as_index
 from transitjax.numerics.kernels import along_days, computed_once
-from transitjax.numerics.vectors import lowest_of, smallest
 
 
 class Neighbours(NamedTuple):
@@ -27,33 +27,35 @@ class Neighbours(NamedTuple):
 class Passing(NamedTuple):
     """When buses reach some places, by [place, line, bus], with the own line first."""
 
-    ahead: Array
-    """It is -NEVER for the buses that come later, as `behind` is NEVER for those that come sooner."""
+    minus_ahead: Array
+    """Negated, so that the nearest is the least on both sides. It is NEVER for the buses that come later."""
     behind: Array
+    """It is NEVER for those that come sooner."""
     last_seen: Float[Array, "place line"]
-    """The last bus to have passed, which `ahead` leaves out. It is -NEVER before the first."""
+    """The last bus to have passed, which `minus_ahead` leaves out. It is -NEVER before the first."""
     own_arrival: Float[Array, " place"]
 
     def nearest(self, count: int, headway: Array, *, all_lines: bool) -> Neighbours:
         lines = slice(None if all_lines else 1)
 
-        def side(times: Array, sign: int, others: Sequence[Array] = ()) -> list[Array]:
-            found, least = [self.own_arrival], smallest(sign * times[:, lines].reshape(len(times), -1), count)
+        def side(signed: Array, sign: int, others: Sequence[Array] = ()) -> list[Array]:
+            found, least = [self.own_arrival], smallest(signed[:, lines].reshape(len(signed), -1), count)
             for time in lowest_of([*least, *(sign * time for time in others)], count):
                 found.append(jnp.where(time < NEVER / 2, sign * time, found[-1] + sign * headway))
             return along_days(found[1:])
 
-        ahead = side(self.ahead, -1, jnp.unstack(self.last_seen[:, lines], axis=1))
+        ahead = side(self.minus_ahead, -1, jnp.unstack(self.last_seen[:, lines], axis=1))
         return Neighbours(ahead=ahead, behind=side(self.behind, 1), headway=headway)
 
 
 def passing(observation: Observation, places: Int[Array, " place"], pace: ArrayLike = 1.0) -> Passing:
     """At stops of the own line, from the present one on, if buses take `pace` times the usual time."""
     network, lines, stops = observation.network, observation.lines_around(), observation.stops_around(places)
-    fleet, there = observation.fleet(lines), network.stops[lines, stops]
+    fleet = observation.fleet(lines)
+    arrival, departure = (computed_once(network.stops.field((lines, stops), name)) for name in ("arrival", "departure"))
     next_stop = as_index(fleet.next_stop)
     # Each bus's time anywhere is its own origin plus the paced usual time from the line's start to that place.
-    to_place = computed_once((there.arrival + network.slowed_at(lines, stops, observation.now)) * pace)
+    to_place = computed_once((arrival + network.slowed_at(lines, stops, observation.now)) * pace)
     so_far = fleet.offset + observation.slowed_by_bus(lines)
     is_own = (jnp.arange(len(lines))[:, None] == 0) & (jnp.arange(network.buses) == observation.visit.bus)
     origin = computed_once(jnp.where(is_own, NEVER, fleet.arrival - so_far * pace))
@@ -65,11 +67,13 @@ def passing(observation: Observation, places: Int[Array, " place"], pace: ArrayL
     passed = other & (computed_once(next_stop) > stops[..., None])
     sooner = passed | (other & (times < own[:, None, None]))
     # The last bus to have passed was seen there. Those before it are reckoned back from where they are now.
-    seen = computed_once(jnp.where(stops >= 0, observation.last_departure(lines, stops) - there.usual_dwell, -NEVER))
-    is_last = passed & (times == computed_once(jnp.where(passed, times, -NEVER).max(axis=-1, keepdims=True)))
+    seen = computed_once(
+        jnp.where(stops >= 0, observation.last_departure(lines, stops) - (departure - arrival), -NEVER)
+    )
+    is_last = passed & (times == computed_once(maximum(jnp.where(passed, times, -NEVER)))[..., None])
     ahead = jnp.where(sooner & ~is_last, jnp.where(passed, jnp.minimum(times, seen[..., None]), times), -NEVER)
     return Passing(
-        ahead=computed_once(ahead),
+        minus_ahead=computed_once(-ahead),
         behind=computed_once(jnp.where(other & ~sooner, times, NEVER)),
         last_seen=seen,
         own_arrival=own,

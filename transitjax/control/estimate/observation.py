@@ -16,13 +16,15 @@ from transitjax.control.estimate.reports import (
     latest,
     latest_by_bus,
     latest_start,
+    latest_version,
 )
 from transitjax.control.estimate.unreported import TIE, in_likely_order
+from transitjax.numerics.extremes import maximum, smallest
 from transitjax.numerics.indexing import NEVER, NOWHERE, as_index, read, take
 from transitjax.numerics.kernels import computed_once
 from transitjax.numerics.reuse import traced_once
 from transitjax.numerics.smooth import later, positive
-from transitjax.numerics.vectors import least, smallest
+from transitjax.numerics.vectors import least
 from transitjax.scenario.arrays.network import DueRow, Factors, NetworkArrays, StopRow, TripRow
 from transitjax.scenario.arrays.timing import speed_range
 
@@ -286,7 +288,9 @@ class Observation(eqx.Module):
 
     def last_departure(self, line: Array, stop: Array) -> Array:
         """The departure of that bus: as reported if it has happened, and otherwise as expected."""
-        return self.reported_at(line, stop).departure
+        stops = self._kept(loads=True).stops
+        index = line, stop, latest_version(stops, line, stop, self.seen_by)
+        return self._if_past(stops.field(index, "departure"), stops.field(index, "expected_departure"))
 
     @traced_once
     def fleet(self, line: Array, *, estimated: bool = True, slowness: Slowness | None = None) -> Fleet:
@@ -407,7 +411,7 @@ class Observation(eqx.Module):
         if not self.network.has_latency:
             return reported
         fleet = self.fleet(self.line, estimated=False)
-        return later(reported, self._unreported_arrivals(fleet, self.line, self.stop, self.here).max())
+        return later(reported, maximum(self._unreported_arrivals(fleet, self.line, self.stop, self.here)))
 
     @traced_once
     def lines_around(self) -> Array:
@@ -426,7 +430,7 @@ class Observation(eqx.Module):
         left_behind = reported.left_behind
         if self.network.has_latency:
             there = self.network.stops[lines, stops]
-            unreported = self._unreported_arrivals(self.fleet(lines), lines, stops, there).max(axis=-1)
+            unreported = maximum(self._unreported_arrivals(self.fleet(lines), lines, stops, there))
             departures = later(departures, unreported + there.usual_dwell * (unreported > -NEVER / 2))
             left_behind = jnp.where(unreported[0] > -NEVER / 2, 0, left_behind)
         any_line = -least(-jnp.where(stops >= 0, departures, -NEVER))

@@ -140,6 +140,15 @@ def latest(reports: Any, by: ArrayLike) -> Any:
     return jax.tree.map(lambda field: _version(field, chosen, axis=-1), reports)
 
 
+def latest_version(stops: Table[StopReport], line: Array, stop: Array, by: ArrayLike) -> Array:
+    """Which version `latest` would take at any stops, for a reader who needs few of its fields."""
+    if (versions := stops.data.shape[2]) == 1:
+        return jnp.zeros((), jnp.int32)
+    index = jnp.asarray(line)[..., None], jnp.asarray(stop)[..., None], np.arange(versions)
+    numbers = jnp.where(stops.field(index, "time") <= by, stops.field(index, "number"), -1)
+    return computed_once(as_index(numbers.max(axis=-1)) & (versions - 1))
+
+
 def latest_by_bus(buses: Table[BusReport], line: Array, by: ArrayLike) -> BusReport:
     """As `latest`, by [..., bus] for whole lines."""
     fields = BusReport._fields

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from transitjax.control.estimate.observation import Fleet, Observation
+from transitjax.numerics.extremes import minimum, place_of
 from transitjax.numerics.indexing import NEVER, as_index, take
 from transitjax.numerics.kernels import along_days, computed_once, fields_along_days
-from transitjax.numerics.vectors import least, place_of
+from transitjax.numerics.vectors import least
 from transitjax.scenario.arrays.network import Factors, NetworkArrays, PartnerRow, StopRow
 
 
@@ -118,7 +119,7 @@ def _in_order(times: Float[Array, "line bus"], count: int) -> list[Int[Array, " 
     """The slots that have the `count` least times, or -1 where those run out."""
     slots = []
     for _ in range(count):
-        soonest = computed_once(times.min(axis=-1))
+        soonest = computed_once(minimum(times))
         slots.append(computed_once(jnp.where(soonest < NEVER / 2, place_of(soonest, times), -1)))
         times = jnp.where(np.arange(times.shape[-1]) == slots[-1][:, None], NEVER, times)
     return slots
