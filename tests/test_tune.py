@@ -1,3 +1,4 @@
+import json
 import tomllib
 from pathlib import Path
 
@@ -11,10 +12,11 @@ import pytest
 import transitjax as tj
 from tests.networks import DAYS, HEADWAY, START, crowded, run, single_line, two_lines
 from transitjax.control.local import Local, layout_of
-from transitjax.control.parameters import parameters, with_parameters
+from transitjax.control.parameters import Parameter, parameters, with_parameters
 from transitjax.execution import devices, gradient
 from transitjax.simulator.setting import Setting
 from transitjax.study.tune import slopes as slopes_module
+from transitjax.study.tune.descent import Descent
 
 STORED = Path(__file__).parent / "stored"
 SMALL = {"replications": DAYS, "check_replications": DAYS}
@@ -57,6 +59,35 @@ def test_interrupted_and_resumed_equals_uninterrupted(tmp_path):
     (tmp_path / "state").write_text('{"format": 1')
     with pytest.raises(tj.InputError, match="delete it"):
         tj.tune(*arguments, **options)
+
+
+def beside_a_cliff(**options):
+    return Descent({"x": Parameter(np.zeros(()), -10, 10, 1.0)}, 120, 0.5, **options)
+
+
+def go_on(descent, steps):
+    """The score falls towards x = 1. Just past that it jumps, and has no slope that would lead back."""
+    for _ in range(steps):
+        x, noise = descent.values["x"], np.random.default_rng(len(descent.scores)).normal(0, 0.1, 8)
+        score, slope = ((x - 1) ** 2, 2 * (x - 1)) if x < 1.1 else (9, 0)
+        descent.step(score + noise, {"x": np.full(8, slope)})
+    return float(descent.values["x"])
+
+
+def test_a_descent_that_has_gone_astray_turns_back():
+    assert go_on(beside_a_cliff(turns_back=False), 120) > 1.1
+    assert go_on(beside_a_cliff(), 120) == pytest.approx(1, abs=0.05)
+
+
+def test_a_descent_resumes_while_astray_and_from_an_earlier_releases_record(tmp_path):
+    whole, resumed, older, path = beside_a_cliff(), beside_a_cliff(), beside_a_cliff(), tmp_path / "state"
+    astray = go_on(whole, 15)
+    whole.save(path, "job")
+    resumed.resume(path, "job")
+    assert astray > 1.1 > go_on(resumed, 30) == go_on(whole, 30)
+    path.write_text(json.dumps({key: kept for key, kept in json.loads(path.read_text()).items() if key != "progress"}))
+    older.resume(path, "job")
+    assert (older.values["x"], len(older.scores)) == (astray, 15)
 
 
 def test_steps_use_fresh_days_and_stay_in_range(monkeypatch):

@@ -182,7 +182,9 @@ class Search:
         worse is taken back and later ones are shorter, and several timetables are scored.
         """
         scale, steps, candidates = self.moves.scale, self._effort.steps, [start]
-        descent = Descent({"moves": Parameter(np.zeros(len(scale)), -np.inf, np.inf, 1.0)}, steps, _LEARNING_RATE)
+        no_moves = {"moves": Parameter(np.zeros(len(scale)), -np.inf, np.inf, 1.0)}
+        # The price moves, so the scores of steps that are far apart cannot be compared.
+        descent = Descent(no_moves, steps, _LEARNING_RATE, turns_back=False)
         vector, length, price = start.vector, 1.0, self._first_price(start)
         last: tuple[np.ndarray, Figures, np.ndarray] | None = None
         for step in range(1, steps + 1):

@@ -36,7 +36,9 @@ from transitjax.study.windows import OtherWindow
 MAX_STEPS = 10_000
 FEWEST_STEPS = 5
 # By default: the most steps, and the most events in one day of each step together, which bounds the time taken.
-_OPTIMISER, _RULE, _POLICY = (30, 330_000), (100, 600_000), (2000, 750_000)
+_OPTIMISER, _RULE, _POLICY = (30, 330_000), (100, 600_000), (2000, 3_600_000)
+# Transfers make each event of a policy's gradient several times as dear.
+_POLICY_WITH_TRANSFERS = (2000, 750_000)
 # How far to go along the way from the start to where the steps ended.
 _LENGTHS = (0.6, 1.0, 1.4)
 
@@ -117,7 +119,8 @@ def tune(
     controller._check_fits(scenario)
     setting = Setting.of(scenario)
     if steps is None:
-        most, events = _OPTIMISER if controller._solves else _POLICY if isinstance(controller, Policy) else _RULE
+        policy = _POLICY if setting.world.passengers.transfers is None else _POLICY_WITH_TRANSFERS
+        most, events = _OPTIMISER if controller._solves else policy if isinstance(controller, Policy) else _RULE
         steps = min(max(events // setting.steps, FEWEST_STEPS), most)
     check_count("steps", steps, 1, MAX_STEPS)
     check_count("replications", replications, 1, MAX_REPLICATIONS // 100)
