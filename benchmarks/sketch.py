@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from transitjax.scenario.earth import METRES_PER_DEGREE
 from transitjax.scenario.schema.parts import Demand, Line, Stop
-
-_METRES_PER_DEGREE = 111_195
 
 
 class Road(NamedTuple):
@@ -36,7 +35,7 @@ class Riders(NamedTuple):
 
 def moved(place: tuple[float, float], metres: float, bearing: float) -> tuple[float, float]:
     lat, lon = place
-    north, east = (metres * part(math.radians(bearing)) / _METRES_PER_DEGREE for part in (math.cos, math.sin))
+    north, east = (metres * part(math.radians(bearing)) / METRES_PER_DEGREE for part in (math.cos, math.sin))
     return lat + north, lon + east / math.cos(math.radians(lat))
 
 

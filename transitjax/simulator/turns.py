@@ -25,7 +25,7 @@ def in_turns(
     """The result after all the real events, which cannot affect each other.
 
     There is a way to take a turn for each kind of event, from the dearest to the cheapest. Each also serves the kinds
-    after its own, so those fill up its last turn. An event of a kind that has no way is left out.
+    after its own, so those fill up its last turn.
     """
     events, turns = len(kinds), -(-len(kinds) // at_once) + 1
     by_kind = due.real & (kinds == np.arange(len(ways))[:, None])
