@@ -1,7 +1,8 @@
 """Reading and writing arrays inside a compiled loop, without XLA copying them."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, ArrayLike
 
+from transitjax.numerics.forms import Form, current_form
 from transitjax.numerics.kernels import barrier
 
 Tree = TypeVar("Tree")
@@ -22,6 +24,11 @@ NOWHERE = 2**24
 
 READ = "read"
 """The name under which a checkpoint can keep what a step has `read`, in place of the arrays that it read from."""
+
+# A scatter of runs of numbers into a flat array, each from a place of its own.
+_RUNS = jax.lax.ScatterDimensionNumbers(
+    update_window_dims=(1,), inserted_window_dims=(), scatter_dims_to_operand_dims=(0,)
+)
 
 
 def as_index(value: Any) -> Array:
@@ -39,12 +46,16 @@ def take(array: Any, index: Any) -> Array:
     return array.at[parts].get(mode="clip", wrap_negative_indices=False)
 
 
-def _by_row_number(array: Array, *parts: Any) -> Array:
-    """One row number is far cheaper than its parts, which XLA would clip and combine anew for each element."""
+def _row_number(array: Array, parts: Sequence[Any]) -> Array:
     number: Any = 0
     for part, size in zip(parts, array.shape, strict=False):
         number = number * size + jnp.clip(part, 0, size - 1)
-    rest, number = array.shape[len(parts) :], jnp.asarray(number)
+    return jnp.asarray(number)
+
+
+def _by_row_number(array: Array, *parts: Any) -> Array:
+    """One row number is far cheaper than its parts, which XLA would clip and combine anew for each element."""
+    rest, number = array.shape[len(parts) :], _row_number(array, parts)
     rows = array.reshape(math.prod(array.shape[: len(parts)]), math.prod(rest))
     # Always a gather. In one kernel, XLA's CPU backend can mistake JAX's `dynamic_slice.n` for the
     # `dynamic-slice.n` that it makes of a gather, and then fails to compile or calls the wrong one.
@@ -82,20 +93,34 @@ def put(array: Array, index: Any, values: Any, *, where: ArrayLike = True, add: 
         flat = jnp.reshape(values, (*jnp.shape(values)[: -len(rest_shape)], -1))
         return put(array.reshape(*array.shape[: len(index)], -1), index, flat, add=add).reshape(array.shape)
     if add:
-        return array.at[index].add(values, mode="drop", wrap_negative_indices=False)
+        return _scattered(array, index, values, add=True)
     return _setter(index)(array, values, *(part for part in index if not isinstance(part, slice)))
+
+
+def _scattered(array: Array, index: tuple[Any, ...], values: Any, *, add: bool) -> Array:
+    """Several whole rows go into the flattened array. XLA would otherwise copy them first, only to add an axis."""
+    are_rows = array.ndim == len(index) + 1 and not any(isinstance(part, slice) for part in index)
+    if not are_rows or not any(map(np.ndim, index)) or array.size >= 2**31 or current_form() is Form.GPU:
+        place = array.at[index]
+        return (place.add if add else place.set)(values, mode="drop", wrap_negative_indices=False)
+    *grid, length = array.shape
+    inside = [(part >= 0) & (part < size) for part, size in zip(index, grid, strict=True)]
+    starts = jnp.where(functools.reduce(jnp.logical_and, inside), _row_number(array, index) * length, array.size)
+    rows = jnp.broadcast_to(values, (*starts.shape, length)).reshape(-1, length).astype(array.dtype)
+    scatter = jax.lax.scatter_add if add else jax.lax.scatter
+    return scatter(array.ravel(), starts.reshape(-1, 1), rows, _RUNS, mode="drop").reshape(array.shape)
 
 
 def _setter(pattern: tuple[Any, ...]) -> Any:
     """A function that sets values at an index which has slices where `pattern` has them."""
 
-    def at(array: Array, parts: tuple[Any, ...]) -> Any:
+    def whole(parts: Sequence[Any]) -> tuple[Any, ...]:
         given = iter(parts)
-        return array.at[tuple(next(given) if each is None else each for each in slices)]
+        return tuple(next(given) if each is None else each for each in slices)
 
     @jax.custom_jvp
     def setter(array: Array, values: Array, *parts: Any) -> Array:
-        return at(array, parts).set(values, mode="drop", wrap_negative_indices=False)
+        return _scattered(array, whole(parts), values, add=False)
 
     @setter.defjvp
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
@@ -103,9 +128,9 @@ def _setter(pattern: tuple[Any, ...]) -> Any:
         (array, _, *parts), (old, new, *_) = primals, tangents
         if not jnp.issubdtype(array.dtype, jnp.floating):
             return setter(*primals), old
-        replaced = at(old, tuple(parts)).get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        replaced = old.at[whole(parts)].get(mode="fill", fill_value=0, wrap_negative_indices=False)
         change = barrier(new - replaced)
-        return setter(*primals), at(old, tuple(parts)).add(change, mode="drop", wrap_negative_indices=False)
+        return setter(*primals), old.at[whole(parts)].add(change, mode="drop", wrap_negative_indices=False)
 
     slices = [part if isinstance(part, slice) else None for part in pattern]
     return setter

@@ -21,15 +21,15 @@ _AT_ONCE = 12
 _FEW = 4
 
 
-def folded(join: Callable[[Array, Array], Array], values: Array) -> Array:
-    """The first axis, reduced by an associative function."""
+def folded(join: Callable[[Array, Array], Array], values: Array, *, keep: Callable[[Array], Array] = barrier) -> Array:
+    """The first axis, reduced by an associative function. A long one goes in rounds, whose results `keep` stores."""
     rest = []
     while len(values) > _AT_ONCE:
         parts = max(range(_AT_ONCE // 2, _AT_ONCE + 1), key=lambda parts: (-(len(values) % parts), parts))
         size = len(values) // parts
         rest += [values[i] for i in range(parts * size, len(values))]
         slices = (values[i * size : (i + 1) * size] for i in range(parts))
-        values = barrier(functools.reduce(join, slices))
+        values = keep(functools.reduce(join, slices))
     return functools.reduce(join, [*(values[i] for i in range(len(values))), *rest])
 
 
@@ -67,15 +67,14 @@ def least(values: Array) -> Array:
 def _reduced(join: Callable[[Array, Array], Array], reduce: Callable[..., Array], values: Array) -> Array:
     if current_form() is Form.GPU:
         return reduce(values, axis=0)
-    return folded(join, along_days(values) if len(values) > _FEW else values)
+    return folded(join, along_days(values) if len(values) > _FEW else values, keep=along_days)
 
 
 def running_totals(values: Float[Array, " item"]) -> Float[Array, " item"]:
     """The cumulative sums, likewise. XLA's own are not joined with the work around them."""
     earlier = np.tri(len(values), dtype=bool).T
-    return along_days(
-        folded(jnp.add, jnp.where(earlier, (along_days(values) if len(values) > _FEW else values)[:, None], 0))
-    )
+    terms = jnp.where(earlier, (along_days(values) if len(values) > _FEW else values)[:, None], 0)
+    return along_days(folded(jnp.add, terms, keep=along_days))
 
 
 def repeated(value: Array, count: int) -> Array:

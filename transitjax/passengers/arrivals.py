@@ -10,6 +10,9 @@ from transitjax.numerics.indexing import as_index, take
 from transitjax.numerics.kernels import along_days, computed_once
 from transitjax.scenario.arrays.passengers import PassengerArrays, PieceRow, QueueRow
 
+# The last halvings of a long search give way to counting, in which no read waits for the one before.
+_COUNTED_LEVELS = 2
+
 
 class Moment(NamedTuple):
     """For each of some queues, a time and the piece of its curve in which that time lies."""
@@ -29,14 +32,20 @@ class Arrivals(NamedTuple):
 
 def locate(arrays: PassengerArrays, number: Array, queue: QueueRow, time: Array) -> Moment:
     """Find a time on the curves of the queues that have these numbers and rows."""
-    place, last = as_index(queue.first_piece), as_index(queue.last_piece)
+    place, last, counted_levels = as_index(queue.first_piece), as_index(queue.last_piece), 0
+
+    def has_begun(piece: Array) -> Array:
+        return (piece <= last) & (take(arrays.piece_starts, piece) <= time)
+
     if arrays.piece_index is not None:
         grid = arrays.piece_index.grids[number]
         cell = jnp.clip((time - grid.origin) * grid.cells_per_second, 0, grid.last_cell - grid.first_cell)
-        place = take(arrays.piece_index.pieces, as_index(grid.first_cell) + as_index(cell))
-    for level in reversed(range(arrays.search_levels)):
+        place = computed_once(take(arrays.piece_index.pieces, as_index(grid.first_cell) + as_index(cell)))
+        counted_levels = min(arrays.search_levels, _COUNTED_LEVELS)
+    for level in reversed(range(counted_levels, arrays.search_levels)):
         further = place + 2**level
-        place = jnp.where((further <= last) & (take(arrays.piece_starts, further) <= time), further, place)
+        place = jnp.where(has_begun(further), further, place)
+    place += sum(as_index(has_begun(place + more)) for more in range(1, 2**counted_levels))
     if arrays.search_levels or arrays.piece_index is not None:
         # Otherwise the search would be made again for each field of the piece.
         place = computed_once(place)

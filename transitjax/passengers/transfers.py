@@ -43,7 +43,8 @@ class Connections(NamedTuple):
         """What is left when a bus takes a share of each group that reaches it, and by queue what it takes."""
         share, (ready, *amounts) = along_days(share * self.reaches), self.groups
         by_connection = along_days([folded(jnp.add, amount * share) for amount in amounts])
-        taken = along_days(Changing(*(folded(jnp.add, (amount * self.joins).T) for amount in by_connection)))
+        by_queue = (folded(jnp.add, (amount * self.joins).T, keep=along_days) for amount in by_connection)
+        taken = along_days(Changing(*by_queue))
         return self._replace(groups=Groups(ready, *(amount * (1 - share) for amount in amounts))), taken
 
 
