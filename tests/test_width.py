@@ -20,13 +20,15 @@ from transitjax.execution import gradient, layout
 from transitjax.execution.width import events_together
 from transitjax.numerics.compiler import compiler_options
 from transitjax.numerics.extremes import maximum, smallest
+from transitjax.numerics.indexing import put
 from transitjax.numerics.packing import first_true
 from transitjax.passengers import queues
 from transitjax.scenario.arrays import claims
 from transitjax.scenario.arrays.width import Size, smaller_sizes
-from transitjax.simulator import independent
+from transitjax.simulator import independent, turns
 from transitjax.simulator.day import whole_day, whole_tally
 from transitjax.simulator.draws import Luck
+from transitjax.simulator.events import Due
 from transitjax.simulator.setting import Setting
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*still waiting after the last bus")
@@ -144,7 +146,9 @@ def test_an_optimiser_is_spared_the_events_that_take_no_order(doubles):
 
 
 @pytest.mark.slow
-def test_small_stops_may_take_cheaper_turns(doubles):
+def test_small_stops_may_take_cheaper_turns_and_odd_events_the_next_step(doubles, monkeypatch):
+    monkeypatch.setattr(turns, "_FEWEST_TURNS", 1)
+
     def by_size(setting):
         width, passengers = setting.widened(WIDTH).width, setting.world.passengers
         members = np.sum(passengers.members.all.queue != passengers.members.all.queue.max(), axis=-1)
@@ -171,6 +175,21 @@ def test_every_call_fits_the_sizes_that_it_is_given():
     assert size.connections is None
     np.testing.assert_array_equal(kinds == 0, passengers.transfers.rows > 0)
     assert smaller_sizes(*(plain := Setting.of(networks.single_line()))[:1], plain.world.passengers)[0] == ()
+
+
+@pytest.mark.parametrize(("events", "kept"), [(5, 5), (23, 23), (24, 24), (31, 24), (42, 40)])
+def test_a_long_step_leaves_its_latest_events_out_to_fill_whole_turns(events, kept):
+    seconds = np.append(0, np.random.default_rng(0).permutation(np.arange(1, 64))).astype(np.float32)
+    due = Due(real=seconds < events, line=np.zeros(64, int), trip=np.zeros(64, int))
+    np.testing.assert_array_equal(turns.in_full_turns(due, 3600 + seconds, at_once=8).real, seconds < kept)
+
+
+@pytest.mark.parametrize("add", [False, True])
+def test_several_rows_are_written_in_their_places_and_one_off_the_grid_nowhere(add):
+    lines, stops, wanted = np.array([0, 2, 1, 1, 3, 2]), np.array([3, 0, 4, -1, 0, 2]), np.arange(6) < 5
+    rows, expected = np.arange(30.0).reshape(6, 5), np.ones((3, 4, 5))
+    expected[lines[:2], stops[:2]] = rows[:2] + add
+    np.testing.assert_array_equal(put(jnp.ones((3, 4, 5)), (lines, stops), rows, where=wanted, add=add), expected)
 
 
 @pytest.mark.parametrize("share", [0, 0.03, 0.5, 1])

@@ -38,7 +38,7 @@ def _how_many_within(ascending: Int[Array, " item"], limits: np.ndarray) -> Arra
     return found
 
 
-def limit_of_few(values: Float[Array, " item"], count: int, *, least: Array, span: ArrayLike) -> Array:
+def limit_of_few(values: Float[Array, " item"], count: ArrayLike, *, least: Array, span: ArrayLike) -> Array:
     """A limit from `least` to `least + span`, about the highest that no more than `count` values are within.
 
     It is `least` if more than `count` values are within even that.

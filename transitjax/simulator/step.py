@@ -10,11 +10,12 @@ from jaxtyping import Array, ArrayLike
 
 from transitjax.control.asking import ask
 from transitjax.control.controller import Controller
+from transitjax.control.estimate.loads import LastBus
 from transitjax.control.estimate.observation import Observation, Visit
 from transitjax.control.estimate.reporting import Happened, send_reports
 from transitjax.control.estimate.reports import Detail, NotKept
 from transitjax.control.orders import Order, permitted
-from transitjax.numerics.indexing import NEVER, commit, side_by_side, take
+from transitjax.numerics.indexing import NEVER, as_index, commit, side_by_side, take
 from transitjax.numerics.table import Table
 from transitjax.scenario.arrays.width import Width
 from transitjax.simulator.draws import Luck
@@ -24,7 +25,7 @@ from transitjax.simulator.setting import Setting
 from transitjax.simulator.state import State, begin_day
 from transitjax.simulator.tally import Facts, add_up, count, with_odd_seconds
 from transitjax.simulator.totals import Tally
-from transitjax.simulator.turns import in_turns
+from transitjax.simulator.turns import in_full_turns, in_turns
 from transitjax.simulator.visit import Driven, comply, overruled, visit
 from transitjax.solvers.base import Status
 
@@ -36,6 +37,14 @@ class _Effects(NamedTuple):
     counts: Array
     lines: Array
     """Those whose earliest time may have changed."""
+
+
+class _Decided(NamedTuple):
+    """What is worked out for an optimiser's event ahead of its turn."""
+
+    order: Order
+    last_bus: LastBus
+    """The dearest part of its observation, which its reports need again."""
 
 
 def step(setting: Setting, controller: Controller, luck: Luck, state: State, until: Array | float = NEVER) -> State:
@@ -57,12 +66,13 @@ def step(setting: Setting, controller: Controller, luck: Luck, state: State, unt
 
 
 def _work_out(
-    setting: Setting, controller: Controller, luck: Luck, state: State, due: Due, order: Order | None = None
+    setting: Setting, controller: Controller, luck: Luck, state: State, due: Due, decided: _Decided | None = None
 ) -> tuple[State, _Effects]:
     """One event, under an order that is asked for if none is given. The state holds writes still to be committed."""
     event = event_of(setting.network, state, due)
     wanted = _can_order(controller, event) if controller._solves and not jax.tree.leaves(state.memory) else True
-    observation = observe(setting, state, event, wanted=wanted)
+    order, last_bus = decided or (None, None)
+    observation = observe(setting, state, event, wanted=wanted, last_bus=last_bus)
     if order is None:
         order, memory = ask(controller, observation, state.memory)
         state = state._replace(memory=memory)
@@ -70,48 +80,62 @@ def _work_out(
 
 
 def _take_together(
-    setting: Setting, controller: Controller, luck: Luck, state: State, due: Due, orders: Order | None = None
+    setting: Setting, controller: Controller, luck: Luck, state: State, due: Due, decided: _Decided | None = None
 ) -> State:
     """The state after some events that cannot affect each other."""
-    state, effects = side_by_side(lambda each: _work_out(setting, controller, luck, state, *each), (due, orders))
+    state, effects = side_by_side(lambda each: _work_out(setting, controller, luck, state, *each), (due, decided))
     return _settled(state, effects._replace(counts=effects.counts.sum(axis=0, dtype=jnp.int32)))
 
 
 def _take_in_turns(setting: Setting, width: Width, controller: Controller, luck: Luck, state: State, due: Due) -> State:
     """As `_take_together`, a few at a time and each at about its own size."""
     events = jax.vmap(functools.partial(event_of, setting.network, state))(due)
-    orders = None
+    time, decided = state.agenda.slots.field((events.line, events.bus), "time"), None
     if controller._solves:
         # An optimiser decides first, in a loop of its own. It would take too long to compile once for each size.
         # A solve is mostly arithmetic, which fills wider vectors than a visit's reading and writing do.
-        wanted = due._replace(real=due.real & _can_order(controller, events))
-        orders = _orders_in_turns(setting, controller, state, wanted, at_once=min(2 * width.at_once, width.events))
+        at_once = min(2 * width.at_once, width.events)
+        due = in_full_turns(due, time, at_once=at_once, counted=_can_order(controller, events))
+        decided = _decide_in_turns(setting, controller, state, due, events, at_once=at_once)
+    else:
+        due = in_full_turns(due, time, at_once=width.at_once)
 
     def turn(size: Setting, state: State, due: Due, lanes: Array) -> State:
-        return _take_together(size, controller, luck, state, due, None if orders is None else orders[lanes])
+        return _take_together(size, controller, luck, state, due, None if decided is None else decided[lanes])
 
     ways = [functools.partial(turn, size) for size in (setting, *map(setting.cut_to, width.smaller_sizes))]
     return in_turns(ways, state, due, take(width.kinds, (events.line, events.stop)), at_once=width.at_once)
 
 
-def _orders_in_turns(setting: Setting, controller: Controller, state: State, due: Due, *, at_once: int) -> Table[Order]:
-    """By event, an optimiser's orders. It is not asked about those that are not real."""
+def _decide_in_turns(
+    setting: Setting, controller: Controller, state: State, due: Due, events: Event, *, at_once: int
+) -> Table[_Decided]:
+    """By event. Where no order can be given the bus is only observed, and a closing round is not even that."""
+    nothing = _Decided(Order(status=int(Status.CONVERGED)), LastBus._make([0.0] * len(LastBus._fields)))  # type: ignore[arg-type]
 
-    def decide(due: Due) -> Order:
-        return ask(controller, observe(setting, state, event_of(setting.network, state, due)), state.memory)[0]
+    def decide(due: Due, *, asks: bool) -> _Decided:
+        event = event_of(setting.network, state, due)
+        observation = observe(setting, state, event, wanted=_can_order(controller, event))
+        return _Decided(
+            order=ask(controller, observation, state.memory)[0] if asks else nothing.order,
+            last_bus=nothing.last_bus if observation._expected is None else observation.expected.last_bus,
+        )
 
-    def turn(orders: Table[Order], due: Due, lanes: Array) -> Table[Order]:
-        return commit(orders.set(lanes, jax.vmap(decide)(due), where=due.real))
+    def turn(asks: bool, decided: Table[_Decided], due: Due, lanes: Array) -> Table[_Decided]:
+        return commit(decided.set(lanes, jax.vmap(functools.partial(decide, asks=asks))(due), where=due.real))
 
-    no_orders = Table.filled(Order(status=int(Status.CONVERGED)), due.real.shape)
-    return in_turns([turn], no_orders, due, jnp.zeros_like(due.line), at_once=at_once)
+    ways = [functools.partial(turn, asks) for asks in (True, False)]
+    due, kinds = due._replace(real=due.real & ~events.is_closing), as_index(~_can_order(controller, events))
+    return in_turns(ways, Table.filled(nothing, due.real.shape), due, kinds, at_once=at_once)
 
 
 def _can_order(controller: Controller, event: Event) -> Array:
     return ~event.is_closing & controller._has_lever(event.here)
 
 
-def observe(setting: Setting, state: State, event: Event, *, wanted: ArrayLike = True) -> Observation:
+def observe(
+    setting: Setting, state: State, event: Event, *, wanted: ArrayLike = True, last_bus: LastBus | None = None
+) -> Observation:
     """What the control room knows as the bus enters its stop, or is called. `wanted` is whether an order is."""
     # A trip that is called is shown as planned, since its dispatch error is still to come.
     arrival = jnp.where(event.is_call, event.planned.planned, event.time)
@@ -127,7 +151,7 @@ def observe(setting: Setting, state: State, event: Event, *, wanted: ArrayLike =
         needs_order=event.real & ~event.is_closing & wanted & jnp.logical_not(event.is_dropped),
     )
     beliefs = setting.beliefs if state.detours is None else state.detours.believed(setting.beliefs)
-    return Observation.of(beliefs, event.time, seen, state.reports)
+    return Observation.of(beliefs, event.time, seen, state.reports, last_bus)
 
 
 def carry_out(

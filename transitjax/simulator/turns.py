@@ -7,12 +7,15 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from transitjax.numerics.indexing import take
+from transitjax.numerics.indexing import NEVER, take
 from transitjax.numerics.kernels import computed_once, in_any
-from transitjax.numerics.packing import first_true
+from transitjax.numerics.packing import first_true, limit_of_few
 from transitjax.simulator.events import Due
+
+# From a step of fewer turns, leaving events out would cost more in further steps than it saves.
+_FEWEST_TURNS = 3
 
 Result = TypeVar("Result")
 Turn = Callable[[Result, Due, Int[Array, " event"]], Result]
@@ -44,3 +47,13 @@ def in_turns(
     for number, way in enumerate(ways):
         carry = jax.lax.while_loop(functools.partial(is_wanted, number), functools.partial(take_turn, way), carry)
     return carry[1]
+
+
+def in_full_turns(due: Due, time: Float[Array, " event"], *, at_once: int, counted: ArrayLike = True) -> Due:
+    """Without the latest few events, if the `counted` would leave a last turn part empty. The next step takes those."""
+    is_counted, after_first = due.real & counted, jax.lax.stop_gradient(time - time[0])
+    count, seconds = is_counted.sum(dtype=jnp.int32), computed_once(jnp.where(is_counted, after_first, NEVER))
+    spare, span = count % at_once, jnp.where(is_counted, after_first, 0).max()
+    limit = limit_of_few(seconds, count - spare, least=jnp.zeros_like(span), span=span)
+    stays = (after_first <= limit) | (spare == 0) | (count < _FEWEST_TURNS * at_once)
+    return due._replace(real=computed_once(due.real & stays))

@@ -40,7 +40,7 @@ def _their_arrivals(
     observation: Observation, line: Array, stop: Array, there: StopRow, pace: Array
 ) -> tuple[Array, Array]:
     """By [partner, bus], the arrivals to come and the last one seen, in seconds from now; and their variances."""
-    fleet, now = observation.fleet(line), observation.now
+    fleet, now = observation.fleet(line, may_be_own=False), observation.now
     factor = pace * observation.network.factors_at(line, stop, now).running
     coming = fleet.arrival - now + (there.arrival[:, None] - fleet.offset) * factor[:, None]
     coming = jnp.where(fleet.next_stop <= stop[:, None], coming, NEVER)

@@ -91,8 +91,10 @@ class Observation(eqx.Module):
     _expected: ExpectedVisit | None
 
     @classmethod
-    def of(cls, network: NetworkArrays, now: Array, visit: Visit, reports: Reports | None) -> Self:
-        """The rows that most controllers need are gathered here, once."""
+    def of(
+        cls, network: NetworkArrays, now: Array, visit: Visit, reports: Reports | None, last_bus: LastBus | None = None
+    ) -> Self:
+        """The rows that most controllers need are gathered here, once. `last_bus` spares finding it a second time."""
         trip = network.trips[visit.line, visit.trip]
         observation = cls(
             network=network,
@@ -109,7 +111,7 @@ class Observation(eqx.Module):
         )
         if reports is not None and reports.riders is not None:
             # Not in a copy, which would work out again whatever this has needed.
-            object.__setattr__(observation, "_expected", observation._expect_visit())
+            object.__setattr__(observation, "_expected", observation._expect_visit(last_bus or observation._last_bus()))
         return observation
 
     @property
@@ -293,10 +295,15 @@ class Observation(eqx.Module):
         return self._if_past(stops.field(index, "departure"), stops.field(index, "expected_departure"))
 
     @traced_once
-    def fleet(self, line: Array, *, estimated: bool = True, slowness: Slowness | None = None) -> Fleet:
-        """Where the buses of one or several lines are heading. Dwells are `estimated`, or else the usual ones."""
+    def fleet(
+        self, line: Array, *, estimated: bool = True, slowness: Slowness | None = None, may_be_own: bool = True
+    ) -> Fleet:
+        """Where the buses of one or several lines are heading. Dwells are `estimated`, or else the usual ones.
+
+        It is quicker if the caller knows that none of the lines `may_be_own`.
+        """
         self._kept(loads=estimated)
-        seen, own = self._reported_buses(line), self._is_own(line)
+        seen, own = self._reported_buses(line), may_be_own and self._is_own(line)
         departure = self._if_past(seen.departure, seen.expected_departure if estimated else seen.usual_departure)
         run = seen.run
         if slowness is not None:
@@ -304,7 +311,8 @@ class Observation(eqx.Module):
         # A bus that had reached its next stop by `seen_by` would have been reported there.
         arrival = later(jnp.where(seen.next_stop > 0, departure + run, seen.next_start), self.seen_by)
         if self.network.has_latency:
-            arrival = self._in_likely_order(line, seen, arrival)
+            arrival += jnp.where(seen.trip < self.visit.trip, -TIE, TIE)
+            arrival = computed_once(self._in_likely_order(line, seen, arrival) if may_be_own else arrival)
         number = jnp.where(own, self.last_own_report.number, seen.number)
         return Fleet(
             trip=jnp.where(own, self.visit.trip, seen.trip),
@@ -391,11 +399,10 @@ class Observation(eqx.Module):
 
     def _in_likely_order(self, line: Array, seen: BusReport, arrival: Array) -> Array:
         assert self._own is not None
-        arrival += jnp.where(seen.trip < self.visit.trip, -TIE, TIE)
         to_go = self.here.arrival - seen.offset + (self.factors.slowed - self.slowed_by_bus(line))
         level = self.arrival - to_go
         corrected = in_likely_order(arrival, seen, self._own, trip=self.visit.trip, level=level)
-        return computed_once(jnp.where((jnp.asarray(line) == self.line)[..., None], corrected, arrival))
+        return jnp.where((jnp.asarray(line) == self.line)[..., None], corrected, arrival)
 
     @traced_once
     def _unreported_arrivals(self, fleet: Fleet, line: Array, stop: Array, there: StopRow) -> Array:
@@ -436,7 +443,7 @@ class Observation(eqx.Module):
         any_line = -least(-jnp.where(stops >= 0, departures, -NEVER))
         return LastBus(own_departure=departures[0], any_departure=any_line, left_behind=left_behind)
 
-    def _expect_visit(self) -> ExpectedVisit:
+    def _expect_visit(self, last_bus: LastBus) -> ExpectedVisit:
         version = self.network.version_of(self.last_own_report.number)
         riders = read(self._kept(loads=True).riders, (self.line, self.visit.bus, version))
         return expect_visit(
@@ -447,7 +454,7 @@ class Observation(eqx.Module):
             arrival=self.arrival,
             riders=riders,
             counted_load=jnp.asarray(self.visit.counted_load),
-            last_bus=self._last_bus(),
+            last_bus=last_bus,
             demand_factor=self.factors.demand,
             planned_start=self.planned_start,
             due=self._due,
