@@ -232,7 +232,9 @@ def test_the_width_follows_the_network_the_controller_and_the_device(monkeypatch
     metronit = tj.load_scenario("metronit")
     assert events_together(Setting.of(metronit), Nosy()) == 1
     assert width(metronit, "timetable", 32) == 1 < width(replicated(metronit, 4), "timetable", 32)
+    on_cpu = width(replicated(metronit, 10), "timetable", 32)
     force_gpu_form(monkeypatch)
+    assert width(replicated(metronit, 10), "timetable", 32) > on_cpu
     assert width(metronit, "timetable", 32) >= 16 > width(metronit, "timetable", 2048) > 1
     assert width(metronit, "timetable", 32_768) == width(metronit, "mpc", 32) == 1
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from transitjax.control.asking import memory_bytes
 from transitjax.control.controller import Controller
 from transitjax.execution.devices import Device, Place, choose_place, days_at_once_on_gpu, room_on_gpu
-from transitjax.execution.width import events_together, width_for
+from transitjax.execution.width import events_together, width_for, width_on_cpu
 from transitjax.numerics.forms import Form
 from transitjax.numerics.kernels import VECTOR
 from transitjax.numerics.sizes import step_up
@@ -71,7 +71,7 @@ def lay_out(
 
     # A small network's days fill a core's vectors as well as its events would, and need no choosing.
     is_short, workers = events <= SHORT_DAY, min(devices, chunk or days)
-    width = events_per_step or (1 if is_short or together() < LANES else width_for(together()))
+    width = events_per_step or (1 if is_short or together() < LANES else width_on_cpu(setting, together()))
     at_once = min(width, VECTOR)
     most = _days_on_a_core(setting, controller, days) if width == 1 else max(VECTOR // width, 1)
     if chunk is not None:

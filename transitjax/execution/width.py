@@ -1,11 +1,13 @@
 """How many events a step should take, given the network, the controller and the device."""
 
+import math
+
 import numpy as np
 
 from transitjax.control.asking import memory_bytes
 from transitjax.control.controller import Controller, Hearing
 from transitjax.numerics.indexing import NEVER
-from transitjax.numerics.sizes import step_up
+from transitjax.numerics.sizes import round_up, step_up
 from transitjax.scenario.arrays.claims import lines_in_touch
 from transitjax.simulator.setting import Setting
 
@@ -15,6 +17,8 @@ _SHORT_LINKS = 5
 _WIDEST = 256
 # In a narrower step, choosing the events would cost what taking them together saves.
 _NARROWEST = 4
+# A CPU's widths go up by so many, which is two of its widest vectors.
+_CPU_STEP = 32
 
 
 def events_together(setting: Setting, controller: Controller) -> float:
@@ -41,3 +45,9 @@ def width_for(together: float, *, room: int = _WIDEST) -> int:
     """The width that holds about so many events. `room` is how many the device could work out for each day."""
     width = min(step_up(int(together), 1, 2**30), _WIDEST, 2 ** (max(room, 1).bit_length() - 1))
     return width if width >= _NARROWEST else 1
+
+
+def width_on_cpu(setting: Setting, together: float) -> int:
+    """A core pays for every slot that a step scans, and for every pair of its candidates. This balances the two."""
+    slots = setting.network.shape[0] * setting.network.buses
+    return min(width_for(together), max(round_up(math.isqrt(slots), _CPU_STEP), 2 * _CPU_STEP))
