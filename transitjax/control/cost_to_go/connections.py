@@ -14,6 +14,7 @@ from transitjax.control.mpc.hub import LEAST_SD, LOGISTIC
 from transitjax.control.mpc.window import Window
 from transitjax.numerics.extremes import maximum, minimum
 from transitjax.numerics.indexing import NEVER, as_index, take
+from transitjax.numerics.kernels import along_days, computed_once
 from transitjax.numerics.smooth import positive
 from transitjax.scenario.arrays.network import PartnerRow, StopRow
 
@@ -65,24 +66,26 @@ def other_connections(
 
     def side(last_order: Array, scheduled: Array, lag: Array, people: Array) -> OtherConnections:
         """Each second of margin costs `people` a second, and they gain a headway where it passes zero."""
-        at = jnp.minimum(last_order, end)
+        at = along_days(jnp.minimum(last_order, end))
         expected = observation.arrival - observation.now + (scheduled - here.arrival) * running
+        expected, lag = computed_once((expected, lag))
         times = arrivals + lag[:, None]
         distance = jnp.abs(times - (expected + _LOOK_AHEAD)[:, None])
         nearest = distance == minimum(distance)[:, None]
         time = maximum(jnp.where(nearest, times, -2 * NEVER))
+        time, variance, expected = along_days((time, maximum(jnp.where(nearest, variances, 0)), expected))
         priced = partners.exists & (at >= observation.stop) & (jnp.abs(time - expected) < 0.7 * there.headway)
-        variance = maximum(jnp.where(nearest & priced[:, None], variances, 0))
-        width = (
-            sd_factor * LOGISTIC * jnp.sqrt(variance + positive(mine.run_variance - here.run_variance) + LEAST_SD**2)
-        )
-        slope = jnp.where(priced, weight * people, 0) * 0.5 ** ((width / there.headway / _WIDEST) ** 4)
-        departure = (window.stop[:, :1] == at).astype(float)
+        variance = jnp.where(priced, variance, 0) + positive(mine.run_variance - here.run_variance)
+        width = sd_factor * LOGISTIC * jnp.sqrt(variance + LEAST_SD**2)
+        fading = 0.5 ** ((width / there.headway / _WIDEST) ** 4)
+        slope = jnp.where(priced, weight * along_days(people), 0) * fading
+        is_there = along_days(window.stop[:, :1]) == at
+        departure, run_change = along_days((is_there.astype(float), (is_there & (at < along_days(hub))).astype(float)))
         rest = (scheduled - network.stops[observation.line, at].departure) * running
-        margin = jnp.where(priced, rest - time, 0)
+        margin, width, slope = along_days((jnp.where(priced, rest - time, 0), width, slope))
         return OtherConnections(
             departure=departure,
-            run_change=departure * (at < hub),
+            run_change=run_change,
             margin=margin,
             width=width,
             slope=slope,
