@@ -24,7 +24,7 @@ from transitjax.simulator.independent import independent_events
 from transitjax.simulator.setting import Setting
 from transitjax.simulator.state import State, begin_day
 from transitjax.simulator.tally import Facts, add_up, count, with_odd_seconds
-from transitjax.simulator.totals import Tally
+from transitjax.simulator.totals import Tally, zeros
 from transitjax.simulator.turns import in_full_turns, in_turns
 from transitjax.simulator.visit import Driven, comply, overruled, visit
 from transitjax.solvers.base import Status
@@ -110,8 +110,11 @@ def _take_in_turns(setting: Setting, width: Width, controller: Controller, luck:
 def _decide_in_turns(
     setting: Setting, controller: Controller, state: State, due: Due, events: Event, *, at_once: int
 ) -> Table[_Decided]:
-    """By event. Where no order can be given the bus is only observed, and a closing round is not even that."""
-    nothing = _Decided(Order(status=int(Status.CONVERGED)), LastBus._make([0.0] * len(LastBus._fields)))  # type: ignore[arg-type]
+    """An optimiser's decisions for all of a step's events.
+
+    A bus that can be given no order is only observed, for the sake of its reports. A closing round needs neither.
+    """
+    nothing = _Decided(Order(status=int(Status.CONVERGED)), zeros(LastBus))
 
     def decide(due: Due, *, asks: bool) -> _Decided:
         event = event_of(setting.network, state, due)

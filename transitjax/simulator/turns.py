@@ -50,7 +50,10 @@ def in_turns(
 
 
 def in_full_turns(due: Due, time: Float[Array, " event"], *, at_once: int, counted: ArrayLike = True) -> Due:
-    """Without the latest few events, if the `counted` would leave a last turn part empty. The next step takes those."""
+    """The step's events, less the latest few if they would leave its last turn part empty. The next step takes those.
+
+    Only the events that are `counted` take up a place in a turn.
+    """
     is_counted, after_first = due.real & counted, jax.lax.stop_gradient(time - time[0])
     count, seconds = is_counted.sum(dtype=jnp.int32), computed_once(jnp.where(is_counted, after_first, NEVER))
     spare, span = count % at_once, jnp.where(is_counted, after_first, 0).max()
